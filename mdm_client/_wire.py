@@ -1,0 +1,97 @@
+"""Callers' ids, specs and arrays as the service takes them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypedDict
+from urllib.parse import quote
+
+import numpy as np
+import orjson
+
+from mdm_client._errors import InvalidError
+from mdm_core import MdmError, Receipt, Spec
+from mdm_core._inputs.numbers import to_floats
+from mdm_core._inputs.times import to_nanoseconds
+
+
+class Fields(TypedDict, total=False):
+    """The keywords that go with `z`, as in a batch."""
+
+    t: Any
+    time_unit: str | None
+    u: Any
+    F: Any
+    G: Any
+    E: Any
+    H: Any
+    D: Any
+
+
+def stream_path(stream: str, tail: str = "") -> str:
+    # These three would name another route, however they were quoted.
+    if not isinstance(stream, str) or stream in ("", ".", ".."):
+        raise InvalidError(f"stream: {stream!r:.40} is not an id. Give a name such as 'gyro-1'.")
+    return "/v1/streams/" + quote(stream, safe="", errors="surrogatepass") + tail
+
+
+def spec_document(spec: Spec | dict[str, Any]) -> dict[str, Any]:
+    with _as_invalid():
+        return Spec.parse(spec).to_dict()
+
+
+def batch_columns(z: Any, fields: Fields) -> dict[str, Any]:
+    """Return checked copies as plain lists, with `t` in whole nanoseconds.
+
+    The check cannot be left to the service: JSON would turn an infinity into a missing value.
+    """
+    if unknown := fields.keys() - Fields.__optional_keys__:
+        known = ", ".join(Fields.__annotations__)
+        raise InvalidError(f"{min(unknown)}: unknown field. Remove it, or use one of {known}.")
+    with _as_invalid():
+        columns = {"z": _numbers(z, "z")}
+        for name, value in fields.items():
+            if name == "t" and value is not None:
+                columns[name] = to_nanoseconds(value, fields.get("time_unit")).tolist()
+            elif name != "time_unit" and value is not None:
+                columns[name] = _numbers(value, name)
+    return columns
+
+
+def batch_document(columns: dict[str, Any], seq: int | None = None) -> dict[str, Any]:
+    document = dict(columns)
+    if "t" in columns:
+        document["time_unit"] = "ns"
+    if seq is not None:
+        document["seq"] = whole_number(seq, "seq", least=0)
+    return document
+
+
+def whole_number(value: Any, name: str, *, least: int) -> int:
+    integral = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not integral or not least <= value < 2**63:
+        raise InvalidError(f"{name}: got {value!r:.40}. Give a whole number of {least} or more.")
+    return int(value)
+
+
+def encode(document: dict[str, Any]) -> bytes:
+    """NaN becomes null, the missing value."""
+    return orjson.dumps(document)
+
+
+def read_receipt(reply: dict[str, int]) -> Receipt:
+    return Receipt(reply["accepted"], reply["duplicates"], reply["rejected"], reply["samples"])
+
+
+def _numbers(value: Any, name: str) -> Any:
+    array = to_floats(value, name, missing=name.startswith("z"))
+    if array is None:  # samples that differ in shape
+        return [_numbers(item, f"{name}[{k}]") for k, item in enumerate(value)]
+    return array.tolist()
+
+
+@contextmanager
+def _as_invalid() -> Iterator[None]:
+    try:
+        yield
+    except MdmError as error:
+        raise InvalidError(str(error)) from None
