@@ -1,0 +1,235 @@
+"""Applies edits exactly once: compute the next record, then compare and set it in Redis.
+
+The record comes from the worker's cache, so an uncontended edit is one round trip. A conflict
+returns the current record, and the edit is computed again. A writer that keeps losing, as a long
+batch does against a flow of short ones, claims the stream for a moment. Claims only order
+writers; correctness rests on the comparison alone.
+"""
+
+import asyncio
+import hashlib
+import random
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import orjson
+
+from mdm_core import MdmError
+from service.store import history, records
+from service.store.cache import Cache
+from service.store.database import Command, Database, Script
+from service.store.edits import Edit, Fed, Update
+from service.store.errors import ConnectionLost, StoreError, Unavailable
+from service.store.records import FORMAT, OPERATION_ID_BYTES, Record
+from service.store.threads import off_loop
+from service.store.turns import Turns
+
+Outcome = Fed | StoreError | MdmError
+
+_STREAMS_PER_PIPELINE = 250
+_LIGHT_STREAMS = 16
+_CONTENTION_SECONDS = 60.0
+_COMMITTED, _CLAIMED = 1, 0
+
+# The state's digest is compared as well as the version, so that damage is never overwritten.
+_COMMIT = Script(f"""{history.APPEND_LUA}
+local key, expected, digest, version, state, info = KEYS[1], unpack(ARGV, 1, 5)
+local writer, claim_ms, stride, point = unpack(ARGV, 6, 9)
+local function now_ms()
+  local time = redis.call('TIME')
+  return time[1] * 1000 + math.floor(time[2] / 1000)
+end
+
+local held = redis.call('HMGET', key, 'format', 'version', 'state', 'info', 'claim')
+if held[1] ~= '{FORMAT.decode()}' or not (held[2] and held[3] and held[4]) then return held end
+if string.find(held[2], string.sub(version, 1, {OPERATION_ID_BYTES}), 1, true) then
+  redis.call('HSET', key, 'version', held[2])  -- Sent twice. A write, for WAIT to wait on.
+  return {_COMMITTED}
+end
+if held[5] then
+  local owner, from, length = string.match(held[5], '^(%x+) (%d+) (%d+)$')
+  if owner and owner ~= writer and math.abs(now_ms() - from) < tonumber(length) then
+    return {_CLAIMED}
+  end
+end
+if held[2] ~= expected or redis.sha1hex(held[3]) ~= digest then
+  if claim_ms and claim_ms ~= '0' then
+    redis.call('HSET', key, 'claim', string.format('%s %d %s', writer, now_ms(), claim_ms))
+  end
+  return held
+end
+
+if held[5] then redis.call('HDEL', key, 'claim') end
+if point == 'clear' then
+  redis.call('HDEL', key, 'history')
+elseif point and point ~= '' then
+  local points = redis.call('HGET', key, 'history') or ''
+  redis.call('HSET', key, 'history', append(points, point, tonumber(stride)))
+end
+redis.call('HSET', key, 'version', version, 'state', state, 'info', info)
+return {_COMMITTED}
+""")
+
+
+@dataclass(slots=True)
+class _Attempt:
+    """One edit on its way into Redis."""
+
+    stream_id: str
+    edit: Edit
+    record: Record | None = None
+    from_cache: bool = False
+    update: Update | None = None
+    seconds: float = 0.0  # that computing the update took
+    conflicts: int = 0
+    in_doubt: bool = False  # the update was sent, and its reply lost
+    outcome: Outcome | None = None
+
+    def is_light(self) -> bool:
+        """A stream that this worker has not seen may have a model still to be analysed."""
+        assert self.record is not None
+        return (self.from_cache or self.conflicts > 0) and self.edit.is_light(self.record)
+
+    def compute(self) -> None:
+        assert self.record is not None
+        start = time.monotonic()
+        try:
+            self.update = self.edit.update(self.record, self.record.estimator(self.stream_id))
+        except (MdmError, StoreError) as error:
+            if self.from_cache:  # The stream may have another spec by now.
+                self.record = None
+            else:
+                self.outcome = error
+        self.seconds = time.monotonic() - start
+
+    def command(self, writer: bytes) -> Command:
+        assert self.record is not None and self.update is not None
+        new = self.update.record
+        digest = hashlib.sha1(self.record.state, usedforsecurity=False).hexdigest()
+        arguments: list[bytes | str | int] = [self.record.version, digest]
+        arguments += [new.version, new.state, orjson.dumps(new.info), writer]
+        point = b"clear" if self.update.clears_history else self.update.point
+        if point or self.conflicts:
+            # The first conflict is usually just a cache that another worker has outdated.
+            claim_ms = int(self.conflicts * (250 + 2000 * self.seconds))
+            arguments += [claim_ms, history.stride(new.info.samples), point]
+        return _COMMIT(records.key_of(self.stream_id), *arguments)
+
+    def take(self, current: Record | StoreError) -> None:
+        """Go on from what Redis holds now."""
+        if isinstance(current, StoreError):
+            self.outcome = current
+        elif self.in_doubt and not self._directly_precedes(current):
+            self.outcome = Unavailable("The reply from Redis was lost. Send the batch again.")
+        else:
+            self.record, self.update = current, None
+            self.from_cache = self.in_doubt = False
+
+    def _directly_precedes(self, current: Record) -> bool:
+        """If so, `current` lists every operation since, and the lost one was not among them."""
+        assert self.record is not None
+        return self.record.version[:OPERATION_ID_BYTES] in current.version
+
+
+class Committer:
+    def __init__(self, database: Database, cache_bytes: int) -> None:
+        self._database = database
+        self._records: Cache[Record] = Cache(cache_bytes)
+        self._turns = Turns()
+        self._writer = records.next_version()
+
+    async def commit(self, stream_id: str, edit: Edit) -> Outcome:
+        if outage := await self._turns.take(stream_id):
+            return outage
+        return (await self._finish([_Attempt(stream_id, edit)]))[stream_id]
+
+    async def commit_many(self, edits: Mapping[str, Edit]) -> dict[str, Outcome]:
+        """Each stream commits or fails on its own."""
+        ids = list(edits)
+        shares = [
+            {stream_id: edits[stream_id] for stream_id in ids[at : at + _STREAMS_PER_PIPELINE]}
+            for at in range(0, len(ids), _STREAMS_PER_PIPELINE)
+        ]
+        outcomes: dict[str, Outcome] = {}
+        for share in shares:
+            outcomes.update(await self._commit_share(share))
+            if outage := _total_outage([outcomes[stream_id] for stream_id in share]):
+                return dict.fromkeys(ids, outage) | outcomes
+        return outcomes
+
+    async def _commit_share(self, edits: Mapping[str, Edit]) -> dict[str, Outcome]:
+        """Streams in use go last, so that no turn is held while waiting for another."""
+        free = [_Attempt(*pair) for pair in edits.items() if self._turns.take_if_free(pair[0])]
+        outcomes = await self._finish(free)
+        busy = [stream_id for stream_id in edits if stream_id not in outcomes]
+        later = await asyncio.gather(*(self.commit(each, edits[each]) for each in busy))
+        return outcomes | dict(zip(busy, later, strict=True))
+
+    async def _finish(self, attempts: list[_Attempt]) -> dict[str, Outcome]:
+        """Carry through attempts whose turns are held, and give the turns back."""
+        deadline = time.monotonic() + _CONTENTION_SECONDS
+        try:
+            for attempt in attempts:
+                attempt.record = self._records.get(attempt.stream_id)
+                attempt.from_cache = attempt.record is not None
+            pending = attempts
+            while pending:
+                await self._prepare(pending)
+                await self._send([each for each in pending if each.update and not each.outcome])
+                pending = [each for each in pending if each.outcome is None]
+                if pending and time.monotonic() > deadline + 10 * pending[0].seconds:
+                    break
+        finally:
+            for attempt in attempts:
+                outage = attempt.outcome if isinstance(attempt.outcome, Unavailable) else None
+                self._turns.release(attempt.stream_id, outage)
+        return {
+            attempt.stream_id: attempt.outcome
+            or Unavailable("Other senders kept this stream busy. Send the batch again.")
+            for attempt in attempts
+        }
+
+    async def _prepare(self, attempts: list[_Attempt]) -> None:
+        if unread := [attempt for attempt in attempts if attempt.record is None]:
+            found = await records.read(self._database, [each.stream_id for each in unread])
+            for attempt, current in zip(unread, found, strict=True):
+                attempt.take(current)
+        work = [each for each in attempts if each.update is None and each.outcome is None]
+        if len(work) <= _LIGHT_STREAMS and all(attempt.is_light() for attempt in work):
+            _compute(work)
+        else:
+            await off_loop(_compute, work)
+
+    async def _send(self, attempts: list[_Attempt]) -> None:
+        commands = [attempt.command(self._writer) for attempt in attempts]
+        replies = await self._database.run(commands, durable=True)
+        for attempt, reply in zip(attempts, replies, strict=True):
+            self._settle(attempt, reply)
+        if _CLAIMED in replies:
+            await asyncio.sleep(random.uniform(0.001, 0.01))
+
+    def _settle(self, attempt: _Attempt, reply: Any) -> None:
+        assert attempt.update is not None
+        if reply == _COMMITTED:
+            record = attempt.update.record
+            self._records.put(attempt.stream_id, record, len(record.state))
+            attempt.outcome = attempt.update.fed
+        elif isinstance(reply, ConnectionLost) and not attempt.in_doubt:
+            attempt.in_doubt = True  # Its operation id makes sending it once more safe.
+        elif reply != _CLAIMED:
+            self._records.discard(attempt.stream_id)
+            attempt.conflicts += 1
+            attempt.take(records.decode(attempt.stream_id, reply))
+
+
+def _compute(attempts: list[_Attempt]) -> None:
+    for attempt in attempts:
+        attempt.compute()
+
+
+def _total_outage(outcomes: list[Outcome]) -> Unavailable | None:
+    """Further pipelines would only add their timeouts."""
+    outages = [outcome for outcome in outcomes if isinstance(outcome, Unavailable)]
+    return outages[0] if len(outages) == len(outcomes) else None

@@ -1,0 +1,179 @@
+"""Commands to Redis of any topology: pipelined, under a deadline, with the store's errors."""
+
+import asyncio
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+from redis import exceptions
+from redis.asyncio import RedisCluster
+from redis.asyncio.cluster import ClusterNode
+
+from service.settings import Settings, SettingsError
+from service.store.clients import MAX_CONNECTIONS, make_client
+from service.store.errors import ConnectionLost, StoreError, Unavailable, unwrap
+
+# A command's name, then its arguments. Each touches one key, and so one slot of a cluster.
+Command = tuple[Any, ...]
+
+_FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
+_SOURCES: dict[str, str] = {}
+
+
+class WrongType(StoreError):
+    """The key holds something that the store did not write."""
+
+
+class Script:
+    """One atomic step on one key."""
+
+    def __init__(self, body: str) -> None:
+        # With this first line, a server that is full or read-only refuses the script as a whole.
+        self.source = "#!lua\n" + body
+        self._sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
+        _SOURCES[self._sha] = self.source
+
+    def __call__(self, key: str, *arguments: bytes | str | int) -> Command:
+        return ("EVALSHA", self._sha, 1, key, *arguments)
+
+
+_WRITABLE = Script("return 1")
+
+
+class Database:
+    def __init__(self, settings: Settings) -> None:
+        if settings.redis_url is None:
+            raise SettingsError("The store needs a Redis URL; `mdm serve` supplies one.")
+        self._client = make_client(settings.redis_url, settings.redis_timeout)
+        self._cluster = self._client if isinstance(self._client, RedisCluster) else None
+        self._timeout = settings.redis_timeout
+        self._replicas = settings.wait_replicas
+        self._slots = asyncio.Semaphore(MAX_CONNECTIONS)
+
+    async def close(self) -> None:
+        await self._client.aclose()
+
+    async def call(self, command: Command, *, durable: bool = False) -> Any:
+        return unwrap((await self.run([command], durable=durable))[0])
+
+    async def run(self, commands: Sequence[Command], *, durable: bool = False) -> list[Any]:
+        """Return a reply or a StoreError for each command. `durable` waits for the replicas."""
+        if not commands:
+            return []
+        wait = durable and self._replicas > 0
+        replies = await self._attempt(commands, wait)
+        cold = [i for i, reply in enumerate(replies) if isinstance(reply, exceptions.NoScriptError)]
+        if cold:  # These did not run. EVAL also caches the script, on whichever node has the key.
+            spelled = [("EVAL", _SOURCES[commands[i][1]], *commands[i][2:]) for i in cold]
+            for i, reply in zip(cold, await self._attempt(spelled, wait), strict=True):
+                replies[i] = reply
+        return [_translate(reply) if isinstance(reply, Exception) else reply for reply in replies]
+
+    async def check_writable(self) -> None:
+        """Raise Unavailable unless every primary would take and acknowledge a write."""
+        probe = [("EVAL", _WRITABLE.source, 0)]
+        try:
+            async with asyncio.timeout(self._patience()):
+                for node in await self._primaries():
+                    unwrap((await self._on_node(node, probe, self._replicas > 0))[0])
+            if self._cluster:  # Only a command with a key learns that the cluster is down.
+                await self.call(("EXISTS", "mdm:index"))
+        except _FAILURES as error:
+            raise _translate(error) from error
+
+    async def scan(self, pattern: str) -> set[bytes]:
+        """All keys that match, from every primary."""
+        keys: set[bytes] = set()
+        try:
+            for node in await self._primaries():
+                cursor = None
+                while cursor != 0:
+                    command = ("SCAN", cursor or 0, "MATCH", pattern, "COUNT", 1000)
+                    async with asyncio.timeout(self._patience()):
+                        cursor, found = unwrap((await self._on_node(node, [command], False))[0])
+                    if isinstance(cursor, dict):  # a cluster gives one for each node asked
+                        (cursor,) = cursor.values()
+                    keys.update(found)
+        except _FAILURES as error:
+            raise _translate(error) from error
+        return keys
+
+    def _patience(self) -> float:
+        """A cluster client looks for a new primary only if its own timeout fires before ours."""
+        return self._timeout * 1.25 if self._cluster else self._timeout
+
+    async def _attempt(self, commands: Sequence[Command], wait: bool) -> list[Any]:
+        try:
+            async with asyncio.timeout(self._patience()), self._slots:
+                if wait and self._cluster:
+                    return await self._node_by_node(self._cluster, commands)
+                if wait or len(commands) > 1:
+                    return await self._on_node(None, commands, wait)
+                return [await self._client.execute_command(*commands[0])]  # type: ignore[no-untyped-call]
+        except _FAILURES as error:
+            return [error] * len(commands)
+
+    async def _on_node(
+        self, node: ClusterNode | None, commands: Sequence[Command], wait: bool
+    ) -> list[Any]:
+        """One pipeline, because WAIT counts only the writes of its own connection."""
+        target = {"target_nodes": node} if node else {}
+        # A redirected command would run on another connection than the WAIT.
+        routing = {"allow_redirections": False} if node else {}
+        pipeline: Any = self._client.pipeline(transaction=False)
+        for command in commands:
+            pipeline.execute_command(*command, **target)
+        if wait:
+            pipeline.execute_command("WAIT", self._replicas, int(500 * self._timeout) + 1, **target)
+        replies = await pipeline.execute(raise_on_error=False, **routing)
+        if wait and (isinstance(held := replies.pop(), Exception) or held < self._replicas):
+            short = Unavailable(
+                f"Fewer than {self._replicas} Redis replicas confirmed in time (--wait-replicas). "
+                "Try again shortly."
+            )
+            return [reply if isinstance(reply, Exception) else short for reply in replies]
+        return replies
+
+    async def _node_by_node(self, cluster: RedisCluster, commands: Sequence[Command]) -> list[Any]:
+        await cluster.initialize()
+        keys = [command[3 if command[0].startswith("EVAL") else 1] for command in commands]
+        shares: dict[ClusterNode | None, list[int]] = {}
+        for i, key in enumerate(keys):
+            shares.setdefault(cluster.get_node_from_key(key), []).append(i)
+        replies: dict[int, Any] = {}
+        for node, share in shares.items():
+            answers = await self._on_node(node, [commands[i] for i in share], True)
+            replies.update(zip(share, answers, strict=True))
+        for i, reply in replies.items():
+            if isinstance(reply, exceptions.MovedError):
+                await cluster.exists(keys[i])  # Following the redirection teaches the client.
+        return [replies[i] for i in range(len(commands))]
+
+    async def _primaries(self) -> Sequence[ClusterNode | None]:
+        if not self._cluster:
+            return [None]
+        await self._cluster.initialize()
+        return self._cluster.get_primaries()
+
+
+def _translate(error: Exception) -> StoreError:
+    """Messages reach HTTP clients, so addresses stay in the cause, which only operators see."""
+    translated: StoreError
+    if isinstance(error, StoreError):
+        return error
+    if isinstance(error, exceptions.OutOfMemoryError):
+        translated = Unavailable("Redis is full. Raise its maxmemory or delete streams.")
+    elif isinstance(error, exceptions.AuthenticationError):
+        translated = Unavailable("Redis refused the service's password. Correct the Redis URL.")
+    elif isinstance(error, TimeoutError | exceptions.TimeoutError):
+        translated = Unavailable("Redis did not answer in time. Try again shortly.")
+    elif isinstance(error, exceptions.AskError):
+        translated = ConnectionLost("Redis is moving this stream. Try again shortly.")
+    elif not isinstance(error, exceptions.ResponseError):
+        translated = ConnectionLost("Redis cannot be reached. Try again shortly.")
+    elif "WRONGTYPE" in str(error):
+        translated = WrongType("a Redis key of the service holds another type of value")
+    else:
+        translated = Unavailable(f"Redis refused: {error!s:.200}")
+    translated.__cause__ = error
+    return translated

@@ -1,0 +1,108 @@
+"""A stream as Redis holds it: one hash, so that every change is atomic and in one slot.
+
+mdm:{stream:ID}   format    the version of this layout
+                  version   the ids of the latest operations, newest first
+                  state     the estimator's bytes, which hold the spec
+                  info      JSON, see `Info`
+                  history   packed points, see `history`
+                  claim     a starved writer's right to go next, see `commits`
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import orjson
+
+from mdm_core import Estimator, StateError
+from service.store.database import Command, Database, WrongType
+from service.store.errors import BadName, DamagedStream, StoreError, StreamNotFound
+
+FORMAT = b"1"
+OPERATION_ID_BYTES = 16
+_OPERATIONS_KEPT = 16
+_MAX_NAME = 200
+_PREFIX, _SUFFIX = "mdm:{stream:", "}"
+KEY_PATTERN = f"{_PREFIX}*{_SUFFIX}"
+
+
+@dataclass(slots=True)
+class Info:
+    """What the service knows of a stream beside its estimator. Times are Unix seconds."""
+
+    created: float
+    updated: float
+    point_time: float  # when the latest history point was taken, or the data began
+    point_samples: int = 0
+    status: str = "warming_up"  # at that point
+    samples: int = 0
+    bad_rows: int = 0
+    last_reason: str | None = None
+
+
+class Record(NamedTuple):
+    version: bytes
+    state: bytes
+    info: Info
+
+    def estimator(self, stream_id: str) -> Estimator:
+        try:
+            return Estimator.from_bytes(self.state)
+        except StateError as error:
+            raise DamagedStream(stream_id, str(error)) from error
+
+
+def check_name(name: str) -> None:
+    """Refuse what could not stand, percent-encoded, as one segment of a URL's path."""
+    if not 0 < len(name) <= _MAX_NAME or not name.isprintable() or name in (".", ".."):
+        raise BadName(
+            f"{name[:60]!r} cannot be an id. Use 1 to {_MAX_NAME} printable characters, "
+            "other than '.' and '..'."
+        )
+
+
+def key_of(stream_id: str) -> str:
+    """The word inside the braces keeps the hash tag from being empty, whatever the id."""
+    check_name(stream_id)
+    return f"{_PREFIX}{stream_id}{_SUFFIX}"
+
+
+def id_of(key: bytes) -> str:
+    return key.decode().removeprefix(_PREFIX).removesuffix(_SUFFIX)
+
+
+def next_version(version: bytes = b"") -> bytes:
+    """Ids are random: a counter would repeat after a delete, a restore or a failover."""
+    operation = os.urandom(OPERATION_ID_BYTES // 2).hex().encode()
+    return operation + version[: OPERATION_ID_BYTES * (_OPERATIONS_KEPT - 1)]
+
+
+def read_command(stream_id: str, *more: str) -> Command:
+    return ("HMGET", key_of(stream_id), "format", "version", "state", "info", *more)
+
+
+def decode(stream_id: str, reply: Any) -> Record | StoreError:
+    """Interpret the reply to `read_command`."""
+    if isinstance(reply, WrongType):
+        return DamagedStream(stream_id, "its Redis key is not a hash")
+    if isinstance(reply, StoreError):
+        return reply
+    layout, version, state, info = reply[:4]
+    if not any(reply):
+        return StreamNotFound(stream_id)
+    if layout and layout != FORMAT:
+        found = layout[:20].decode(errors="replace")
+        cause = f"it is stored in format {found}, and this release reads {FORMAT.decode()}"
+        return DamagedStream(stream_id, cause)
+    if not (layout and version and state and info):
+        return DamagedStream(stream_id, "a field of its Redis hash is missing")
+    try:
+        return Record(version, state, Info(**orjson.loads(info)))
+    except (ValueError, TypeError):
+        return DamagedStream(stream_id, "the field `info` of its Redis hash is damaged")
+
+
+async def read(database: Database, stream_ids: Sequence[str]) -> list[Record | StoreError]:
+    replies = await database.run([read_command(stream_id) for stream_id in stream_ids])
+    return [decode(*pair) for pair in zip(stream_ids, replies, strict=True)]

@@ -1,0 +1,240 @@
+"""Everything that can be done with streams, as one object for the routes to call."""
+
+import struct
+from collections.abc import AsyncIterator, Container, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import orjson
+
+from mdm_core import Batch, Counters, Estimate, MdmError, Receipt, Spec
+from service.settings import Settings
+from service.store import history, records
+from service.store.cache import Cache
+from service.store.commits import Committer, Outcome
+from service.store.database import Database, Script
+from service.store.edits import Fed, Feed, Reset, first_record
+from service.store.errors import (
+    BadName,
+    DamagedStream,
+    SpecConflict,
+    StoreError,
+    StreamNotFound,
+    Unavailable,
+    unwrap,
+)
+from service.store.index import Index
+from service.store.readings import Reading, Readings
+from service.store.records import Record
+from service.store.templates import Templates
+from service.store.threads import off_loop
+
+_CREATE = Script("""
+if redis.call('EXISTS', KEYS[1]) == 1 then
+  return redis.call('HMGET', KEYS[1], 'format', 'version', 'state', 'info')
+end
+redis.call('HSET', KEYS[1], 'format', ARGV[1], 'version', ARGV[2], 'state', ARGV[3],
+           'info', ARGV[4])
+return 1
+""")
+
+
+@dataclass(frozen=True, slots=True)
+class Description:
+    """Times are Unix seconds on the service's clock."""
+
+    id: str
+    spec: Spec
+    channels: tuple[str, ...]
+    status: str
+    counters: Counters
+    bad_rows: int
+    last_reason: str | None
+    created: float
+    updated: float
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    streams: list[Description | DamagedStream]
+    next_cursor: str | None
+    total: int  # in the deployment, whatever the search
+
+
+class Streams:
+    """Use as `async with Streams(settings) as streams`. Redis need not be up yet.
+
+    Any method may raise BadName or Unavailable, and those that read a stream also
+    StreamNotFound or DamagedStream.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._database = Database(settings)
+        self._index = Index(self._database, settings.max_streams)
+        tenth = settings.cache_bytes // 10
+        self._committer = Committer(self._database, 7 * tenth)
+        self._readings = Readings(self._database, 2 * tenth)
+        self._statuses: Cache[tuple[bytes, str]] = Cache(tenth)
+        self.templates = Templates(self._database)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._database.close()
+
+    async def check_ready(self) -> None:
+        """Raise Unavailable unless Redis would take a write."""
+        await self._database.check_writable()
+
+    async def count(self) -> int:
+        return await self._index.count()
+
+    async def create(self, stream_id: str, spec: Spec) -> bool:
+        """Tell whether the stream is new. Raise SpecError, SpecConflict or LimitReached."""
+        key = records.key_of(stream_id)
+        new = await off_loop(first_record, spec)
+        await self._index.reserve(stream_id)
+        command = _CREATE(key, records.FORMAT, new.version, new.state, orjson.dumps(new.info))
+        (reply,) = await self._database.run([command], durable=True)
+        if reply != 1:
+            old: Record = unwrap(records.decode(stream_id, reply))
+            if not await off_loop(_same_spec, stream_id, old, new):
+                raise SpecConflict(stream_id)
+        await self._index.add(stream_id)
+        return bool(reply == 1)
+
+    async def delete(self, stream_id: str) -> None:
+        """Works on a damaged stream too, and while Redis is full."""
+        existed = await self._database.call(("DEL", records.key_of(stream_id)), durable=True)
+        await self._index.remove(stream_id)
+        if not existed:
+            raise StreamNotFound(stream_id)
+
+    async def reset(self, stream_id: str) -> None:
+        records.check_name(stream_id)
+        unwrap(await self._committer.commit(stream_id, Reset()))
+
+    async def push(self, stream_id: str, batch: Batch) -> Receipt:
+        """Apply a batch whole, or raise BatchError and apply none of it."""
+        records.check_name(stream_id)
+        fed: Fed = unwrap(await self._committer.commit(stream_id, Feed.of(batch)))
+        return fed.receipt
+
+    async def push_many(
+        self, batches: Mapping[str, Batch]
+    ) -> dict[str, Receipt | StoreError | MdmError]:
+        """Push to many streams. Errors are returned, each under its stream."""
+        outcomes = await self.feed_many({name: Feed.of(batch) for name, batch in batches.items()})
+        return {
+            name: outcome.receipt if isinstance(outcome, Fed) else outcome
+            for name, outcome in outcomes.items()
+        }
+
+    async def feed_many(self, feeds: Mapping[str, Feed]) -> dict[str, Outcome]:
+        """As `push_many`, for samples that can only be shaped with the stream's spec in hand."""
+        outcomes: dict[str, Outcome] = {}
+        for name in feeds:
+            try:
+                records.check_name(name)
+            except BadName as error:
+                outcomes[name] = error
+        named = {name: feed for name, feed in feeds.items() if name not in outcomes}
+        outcomes.update(await self._committer.commit_many(named))
+        return {name: outcomes[name] for name in feeds}
+
+    async def estimate(
+        self, stream_id: str, dt: float | None = None, known: Container[str] = ()
+    ) -> Reading:
+        """The estimate as JSON, which is left out if its ETag is among `known`."""
+        return await self._readings.get(stream_id, dt, known)
+
+    def watch(self, stream_id: str, dt: float | None = None) -> AsyncIterator[Reading]:
+        """The estimate now and after changes by any worker. Outlasts outages of Redis."""
+        return self._readings.watch(stream_id, dt)
+
+    async def snapshot(self, stream_id: str, dt: float | None = None) -> tuple[Spec, Estimate]:
+        """A spec and an estimate that belong together."""
+        record: Record = unwrap((await records.read(self._database, [stream_id]))[0])
+        estimator = await off_loop(record.estimator, stream_id)
+        return estimator.spec, await off_loop(estimator.estimate, dt)
+
+    async def history(self, stream_id: str) -> list[dict[str, Any]]:
+        """Past estimates, oldest first, and the present one last."""
+        (reply,) = await self._database.run([records.read_command(stream_id, "history")])
+        record: Record = unwrap(records.decode(stream_id, reply))
+        return await off_loop(_points, stream_id, record, reply[-1] or b"")
+
+    async def describe(self, stream_id: str) -> Description:
+        return unwrap((await self._describe([stream_id]))[0])
+
+    async def page(self, cursor: str | None = None, limit: int = 100, search: str = "") -> Page:
+        """Streams in order of id. Only a `next_cursor` of None means that there are no more."""
+        ids, next_cursor = await self._index.page(cursor or "", limit, search)
+        streams: list[Description | DamagedStream] = []
+        for stream_id, found in zip(ids, await self._describe(ids), strict=True):
+            if isinstance(found, StreamNotFound):
+                await self._index.remove(stream_id)
+            else:
+                streams.append(found if isinstance(found, DamagedStream) else unwrap(found))
+        return Page(streams, next_cursor, await self.count())
+
+    async def _describe(self, ids: list[str]) -> list[Description | StoreError]:
+        found = await records.read(self._database, ids)
+        for record in found:
+            if isinstance(record, Unavailable):
+                raise record
+        statuses = [self._known_status(*pair) for pair in zip(ids, found, strict=True)]
+        described = await off_loop(lambda: list(map(_description, ids, found, statuses)))
+        for record, status, each in zip(found, statuses, described, strict=True):
+            if status is None and isinstance(record, Record) and isinstance(each, Description):
+                self._statuses.put((each.id, record.info.point_time), (record.version, each.status))
+        return described
+
+    def _known_status(self, stream_id: str, record: Record | StoreError) -> str | None:
+        """A young stream's estimate is dear, so it is made only until warm-up is seen to end."""
+        if isinstance(record, StoreError):
+            return None
+        info = record.info
+        if info.status != "warming_up" or info.samples == info.point_samples:
+            return info.status
+        version, status = self._statuses.get((stream_id, info.point_time)) or (b"", "warming_up")
+        return status if status != "warming_up" or version == record.version else None
+
+
+def _same_spec(stream_id: str, old: Record, new: Record) -> bool:
+    return old.estimator(stream_id).spec.to_dict() == new.estimator(stream_id).spec.to_dict()
+
+
+def _description(
+    stream_id: str, record: Record | StoreError, status: str | None
+) -> Description | StoreError:
+    if isinstance(record, StoreError):
+        return record
+    try:
+        estimator = record.estimator(stream_id)
+    except DamagedStream as error:
+        return error
+    return Description(
+        id=stream_id,
+        spec=estimator.spec,
+        channels=estimator.channels,
+        counters=estimator.counters(),
+        status=status or estimator.estimate().status,
+        bad_rows=record.info.bad_rows,
+        last_reason=record.info.last_reason,
+        created=record.info.created,
+        updated=record.info.updated,
+    )
+
+
+def _points(stream_id: str, record: Record, packed: bytes) -> list[dict[str, Any]]:
+    estimate = record.estimator(stream_id).estimate()
+    names = [parameter.name for parameter in estimate.parameters]
+    try:
+        past = history.unpack(packed, names)
+    except struct.error:
+        raise DamagedStream(stream_id, "its history is damaged") from None
+    present = history.unpack(history.pack(estimate, record.info.updated), names)
+    earlier = [point for point in past if point["samples"] < estimate.samples]
+    return earlier + present if estimate.samples else []
