@@ -1,0 +1,36 @@
+// Numbers and codes as text. Variances run from 1e-33 to 1e10, so digits count and decimals do not.
+
+import { badge } from "./dom.js";
+
+const STATUS_TONES = { ready: "good", warming_up: "quiet", unidentifiable: "caution" };
+
+/** Round to significant digits, in a form that can be pasted into code. */
+export function number(value, digits = 4) {
+  if (value == null) return "unknown";
+  const rounded = Number(value.toPrecision(digits));
+  const size = Math.abs(rounded);
+  if (size === 0 || (size >= 1e-3 && size < 1e6)) return String(rounded);
+  return rounded.toExponential().replace("e+", "e");
+}
+
+/** An interval, with as many digits as it takes to tell its ends apart. */
+export function interval([low, high]) {
+  const digits = [3, 4, 5, 6].find((n) => number(low, n) !== number(high, n)) ?? 3;
+  return `${number(low, digits)} to ${number(high, digits)}`;
+}
+
+export const count = (value) => value.toLocaleString("en");
+
+export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
+
+export const shortCount = (value) =>
+  value.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
+
+/** "model_mismatch" becomes "Model mismatch". */
+export const words = (code) => code[0].toUpperCase() + code.slice(1).replaceAll("_", " ");
+
+/** A ready estimate with warnings is not shown as plainly good. */
+export function statusBadge(status, warnings = []) {
+  if (status === "ready" && warnings.length) return badge("caution", counted(warnings.length, "warning"));
+  return badge(STATUS_TONES[status] ?? "bad", words(status));
+}

@@ -1,0 +1,55 @@
+// Follows one stream: its description, its history and each new estimate, through outages.
+
+import { pause } from "../timing.js";
+import { events } from "./events.js";
+import { requestJson, streamPath } from "./requests.js";
+
+const RETRY_MS = 2000;
+const COUNTERS_MS = 2000;
+// After this many live points the service's thinned history replaces them, which bounds memory.
+const MOST_LIVE_POINTS = 400;
+
+/** Call onStream(stream), onEstimate(estimate, history, stream) and onError until the signal aborts. */
+export async function follow(id, dt, listeners, signal) {
+  while (!signal.aborted) {
+    const connection = new AbortController();
+    try {
+      await listen(id, dt, listeners, AbortSignal.any([signal, connection.signal]));
+      await pause(RETRY_MS / 10, signal);
+    } catch (error) {
+      if (!signal.aborted) listeners.onError(error);
+      await pause(RETRY_MS, signal);
+    } finally {
+      connection.abort();
+    }
+  }
+}
+
+async function listen(id, dt, { onStream, onEstimate }, signal) {
+  const stream = await requestJson(streamPath(id), { signal });
+  onStream(stream);
+  pollCounters(id, onStream, signal);
+  let history;
+  let live = 0;
+  for await (const { name, data } of events(streamPath(id, "/events"), { dt }, signal)) {
+    if (name !== "estimate") continue;
+    const estimate = JSON.parse(data);
+    const wasReset = estimate.samples < history?.at(-1).samples;
+    if (!history || wasReset || ++live > MOST_LIVE_POINTS) {
+      ({ history } = await requestJson(streamPath(id, "/history"), { signal }));
+      live = 0;
+    }
+    const { samples, parameters } = estimate;
+    history = history.filter((point) => point.samples < samples);
+    history.push({ time: Date.now() / 1000, samples, parameters });
+    onEstimate(estimate, history, stream);
+  }
+}
+
+/** A duplicate or a skipped row changes the counters and not the estimate, so no event tells of it. */
+async function pollCounters(id, onStream, signal) {
+  for (await pause(COUNTERS_MS, signal); !signal.aborted; await pause(COUNTERS_MS, signal)) {
+    // A failure here ends the events too, and is reported from there.
+    await requestJson(streamPath(id), { signal }).then(onStream, () => {});
+  }
+}
