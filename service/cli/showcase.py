@@ -1,0 +1,99 @@
+"""The demo's streams: simulated here, and sent over HTTP like any sensor's."""
+
+import sys
+import threading
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mdm_client import Client, ClientError, NotFoundError, UnavailableError
+from mdm_core._examples import (
+    Example,
+    Simulator,
+    clock_ensemble,
+    scalar_ltv,
+    tracker,
+    unknown_input,
+)
+from service.cli.report import aligned, parameter_cells
+
+_BATCH = 50
+_PAUSE_SECONDS = 0.5
+_HALF_LIFE = 500
+_SPELL = 3000  # samples between changes of the changing stream's noise
+_NOISY = np.array([1.0, 9.0])  # what its truth is multiplied by in every other spell
+
+
+class _Feed:
+    """One simulated sensor. It keeps a batch until the service has confirmed it."""
+
+    def __init__(self, example: Example, seed: int, *, changing: bool = False) -> None:
+        self.example, self._changing = example, changing
+        self.stream = f"demo-{example.name.replace('_', '-')}"
+        self._simulator = Simulator(example, seed)
+        self._unsent: dict[str, Any] | None = None
+
+    def start(self, client: Client) -> None:
+        """Replace the stream of an earlier run, and send a record of the paper's length."""
+        with suppress(NotFoundError):
+            client.delete(self.stream)
+        client.create(self.stream, self.example.spec)
+        while self._simulator.samples < self.example.samples:
+            self.send(client)
+
+    def send(self, client: Client) -> None:
+        if self._unsent is None:
+            seq = self._simulator.samples
+            noisy = self._changing and seq // _SPELL % 2
+            truth = self.example.truth * _NOISY if noisy else None
+            self._unsent = self._simulator.take(_BATCH, truth) | {"seq": seq}
+        client.push(self.stream, **self._unsent)
+        self._unsent = None
+
+
+def show(url: str, token: str | None, stop: threading.Event) -> None:
+    """Print each example's estimate beside its truth, then feed the streams until `stop`."""
+    # Clocks that start at zero never outgrow the digits of a float64.
+    examples = [replace(clock_ensemble(), start=0.0), unknown_input(), scalar_ltv()]
+    feeds = [_Feed(example, seed) for seed, example in enumerate(examples)]
+    base = tracker(dt=0.1, q=1.0, r=1.0, samples=_SPELL - 1000)
+    spec = base.spec | {"half_life": _HALF_LIFE}
+    changing = _Feed(replace(base, name="changing_noise", spec=spec), len(feeds), changing=True)
+    with Client(url, token=token, timeout=120) as client:
+        try:
+            for feed in feeds:
+                feed.start(client)
+                print(f"\n{_comparison(client, feed)}", flush=True)
+            changing.start(client)
+        except ClientError as error:
+            print(f"mdm demo: {error}", file=sys.stderr)
+            return
+        print(
+            f"\nThe streams keep growing, and in {changing.stream} R swings between 1 and 9."
+            f"\nDashboard: {url}/  (Ctrl-C stops)",
+            flush=True,
+        )
+        _keep_feeding(client, [*feeds, changing], stop)
+
+
+def _comparison(client: Client, feed: _Feed) -> str:
+    estimate = client.estimate(feed.stream)
+    rows = [("parameter", "truth", "estimate", "95% interval")]
+    for parameter, truth in zip(estimate.parameters, feed.example.truth, strict=True):
+        name, value, _, interval = parameter_cells(parameter)
+        rows.append((name, f"{truth:.5g}", value, interval))
+    return f"{feed.stream}, after {estimate.samples:,} samples\n{aligned(rows)}"
+
+
+def _keep_feeding(client: Client, feeds: list[_Feed], stop: threading.Event) -> None:
+    while feeds and not stop.wait(_PAUSE_SECONDS):
+        for feed in feeds.copy():
+            try:
+                feed.send(client)
+            except UnavailableError:
+                break  # the service is stopping, or its store is away
+            except ClientError as error:
+                print(f"mdm demo: no longer feeding {feed.stream}: {error}", file=sys.stderr)
+                feeds.remove(feed)

@@ -1,0 +1,1 @@
+"""Turn the bytes that users send or save into batches."""

@@ -1,0 +1,190 @@
+"""Find the delimiter, the header and the first row of data in the top of a table."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice, pairwise
+
+from service.readers.table import dates
+from service.readers.table.cells import COMMENT, is_text, is_value, split
+from service.readers.table.names import bare, is_unit, names_a_time, unit_in
+from service.readers.table.numbers import is_number
+from service.readers.table.options import DELIMITERS, TableError, TableOptions
+from service.readers.table.text import Block
+
+_TOP_LINES = 1000  # a preamble ends within these
+_TYPICAL_LINES = 50  # the last of those show what data looks like
+_COMMA_NUMBER = re.compile(r"[+-]?\d+(?:,(\d+))?(?:[eE][+-]?\d+)?")
+
+Line = tuple[int, str]
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    names: list[str]  # one per cell of a row; blank where the header gives none
+    header: str | None  # its line, which comes again where files were joined
+    start: int  # the number of the first line that may hold data
+    labelled: bool  # rows begin with a word, so that "total" there is no summary
+
+
+def find_layout(head: Block, options: TableOptions, channel_count: int | None) -> Layout:
+    numbered = enumerate(head.lines, head.first)
+    filled = (pair for pair in numbered if pair[1].strip(" \t,;|") and not COMMENT.match(pair[1]))
+    lines = list(islice(filled, _TOP_LINES))
+    if any("\0" in line for _, line in lines):
+        raise TableError("This is not a text table: it holds zero bytes. Save it as CSV.")
+    delimiter = _delimiter(lines, options, channel_count)
+    rows = [(number, split(line, delimiter) or []) for number, line in lines]
+    rows = [row for row in rows if any(row[1])]
+    typical = [cells for _, cells in rows if any(map(is_value, cells))][-_TYPICAL_LINES:]
+    if not typical:
+        raise TableError("The table has no rows of numbers. Give one line per sample.")
+    width = Counter(len(cells) for cells in reversed(typical)).most_common(1)[0][0]
+    valued = _value_columns([cells for cells in typical if len(cells) == width])
+    above = _above_data(rows, width, valued, options)
+    if delimiter == " ":
+        above = [(n, _realign(head.lines[n - head.first], typical[-1])) for n, _ in above]
+    start = above[-1][0] + 1 if above else head.first
+    labelled = sum(is_text(cells[0]) for cells in typical) > len(typical) / 2
+    header = _header(above, width, valued, options)
+    if header is not None:
+        number, names = header
+        units = next((cells for n, cells in above if n > number), [])
+        line = head.lines[number - head.first]
+        return Layout(delimiter, _with_time_units(names, units), line, start, labelled)
+    if above and delimiter != " " and sum(map(bool, above[-1][1])) > 1:
+        _refuse_header(above[-1], width, options)
+    first = next(number for number, _ in rows if number >= start)
+    names = _commented_header(head.lines[: first - head.first], delimiter, width)
+    return Layout(delimiter, names, None, start, labelled)
+
+
+def _delimiter(lines: list[Line], options: TableOptions, channel_count: int | None) -> str:
+    """Each line votes for the delimiter that leaves most of its digits in numbers and dates."""
+    if options.delimiter:
+        return DELIMITERS[options.delimiter]
+    votes: Counter[str] = Counter()
+    for _, line in lines[-_TYPICAL_LINES:]:
+        scores = {delimiter: _score(line, delimiter) for delimiter in DELIMITERS.values()}
+        best = max(scores, key=scores.__getitem__)
+        digits, divides = scores[best]
+        votes[best if divides else "\t"] += digits  # a tab leaves "31 Jan 2024" and "12,5" whole
+    delimiter = votes.most_common(1)[0][0] if votes else ","
+    if delimiter == "," and _is_one_column(lines, options, channel_count):
+        return "\t"
+    return delimiter
+
+
+def _score(line: str, delimiter: str) -> tuple[int, bool]:
+    cells = split(line, delimiter) or []
+    digits = sum(sum(map(str.isdigit, cell)) for cell in cells[:200] if is_value(cell))
+    return digits, len(cells) > 1
+
+
+def _is_one_column(lines: list[Line], options: TableOptions, channel_count: int | None) -> bool:
+    """Lines such as 12,5 are two whole numbers, or one with a decimal comma."""
+    matches = [_COMMA_NUMBER.fullmatch(line.strip()) for _, line in lines]
+    first = next((k for k, match in enumerate(matches) if match), None)
+    if first is None or not all(matches[first:]) or (first and "," in lines[first - 1][1]):
+        return False
+    if options.decimal:
+        return options.decimal == "comma"
+    named = [*(options.columns or ()), *options.inputs, options.time or "1"]
+    if channel_count == 2 or "2" in named:
+        return False
+    fractions = [match[1] for match in matches if match]
+    if any(digits is None or re.match(r"0\d", digits) for digits in fractions):
+        return True
+    number, line = lines[first]
+    raise TableError(
+        f"line {number}: {line.strip()[:40]!r} may be one number or two. Give "
+        f"{options.spell('decimal', 'comma')} or {options.spell('delimiter', 'comma')}."
+    )
+
+
+def _value_columns(rows: list[list[str]]) -> list[int]:
+    """The positions that mostly hold numbers or dates."""
+    counts = [(sum(map(is_value, c)), sum(map(is_text, c))) for c in zip(*rows, strict=True)]
+    mostly = [k for k, (values, texts) in enumerate(counts) if values and values >= texts]
+    return mostly or [k for k, (values, _) in enumerate(counts) if values]
+
+
+def _above_data(rows: list[Row], width: int, valued: list[int], options: TableOptions) -> list[Row]:
+    """Return the title and header rows. One that may be damaged data is left to be refused."""
+    codes = {code.lower() for code in options.missing}
+    end = 0
+    for k, (_, cells) in enumerate(rows):
+        telling = [cells[i] for i in valued if i < len(cells)]
+        has_text = any(is_text(cell) and cell.lower() not in codes for cell in telling)
+        if len(cells) >= width and not has_text:
+            break
+        # A header may number its channels, as in "time,1,2".
+        heading = has_text and (not any(map(is_value, telling)) or names_a_time(cells[0]))
+        if heading or (is_text(cells[0]) and len(cells) != width):
+            end = k + 1
+    if end == len(rows):
+        raise TableError("The table has no rows of numbers below its header. Add the samples.")
+    return rows[:end]
+
+
+def _realign(line: str, sample: list[str]) -> list[str]:
+    """With spaces as delimiter, "Time (s)" is one name and "2024-01-31 12:00" is two cells."""
+    names = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", line) if '"' not in line else split(line, " ")
+    if names and len(names) == len(sample) - 1:
+        for k, (left, right) in enumerate(pairwise(sample)):
+            if dates.is_date(left) and ":" in right:
+                return [*names[: k + 1], "", *names[k + 1 :]]
+    aligned = re.split(r"\s{2,}", line.strip())
+    return aligned if len(names or ()) != len(sample) == len(aligned) else names or []
+
+
+def _header(above: list[Row], width: int, valued: list[int], options: TableOptions) -> Row | None:
+    """Choose among a row of groups, one of names and one of units."""
+    wanted = {bare(name) for name in (*(options.columns or ()), options.time or "") if name}
+
+    def merit(row: Row) -> tuple[int, ...]:
+        number, names = row
+        return (
+            len(wanted & set(map(bare, names))),
+            any(names_a_time(name) and not is_unit(name) for name in names),
+            not all(is_unit(name) for name in names if name),
+            len(set(names) - {""}),
+            number,
+        )
+
+    fitting = [
+        (number, (cells + [""] * width)[:width])
+        for number, cells in above[-4:]
+        if len(cells) > valued[-1] and cells[valued[-1]] and not any(cells[width:])
+    ]
+    return max(fitting, key=merit, default=None)
+
+
+def _with_time_units(names: list[str], units: list[str]) -> list[str]:
+    """A row of units says what "time" is counted in."""
+    return [
+        f"{name} [{unit_in(unit)}]" if names_a_time(name) and unit_in(unit) else name
+        for name, unit in zip(names, units + [""] * len(names), strict=False)
+    ]
+
+
+def _refuse_header(row: Row, width: int, options: TableOptions) -> None:
+    number, cells = row
+    raise TableError(
+        f"line {number}: has {sum(map(bool, cells))} names, but the rows below have {width} cells. "
+        "Give each column one name, and put numbers with a decimal comma in quotes; "
+        f"if the line is no header, give {options.spell('skip', number)}."
+    )
+
+
+def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str]:
+    """NumPy, gnuplot and ROS write the header as the last comment above the data."""
+    last = next((line for line in reversed(lines) if line.strip()), "")
+    if (mark := COMMENT.match(last)) and "`" not in mark[0]:
+        for names in (split(last[mark.end() :], delimiter), last[mark.end() :].split()):
+            if names and len(names) == width and not any(map(is_number, names)):
+                # One column's last comment is more often a sentence than a name.
+                return names if width > 1 or " " not in names[0] else [""]
+    return [""] * width

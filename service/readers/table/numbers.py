@@ -1,0 +1,148 @@
+"""Cells to floats: decimal marks, grouped digits and missing values."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdm_core._arrays import LARGEST
+from service.readers.table.options import DECIMALS, TableError, TableOptions
+
+_BLANKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", ".", "?"}
+_OTHER_MARK = {".": ",", ",": "."}
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d++|[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})++)(?:[{mark}]\d*+)?|[{mark}]\d++)"
+        r"(?:[eEdD][+-]?\d++)?",
+        re.ASCII,
+    )
+    for mark, group in _OTHER_MARK.items()
+}
+_TYPOGRAPHY = str.maketrans("−–’", "--'")
+
+
+@dataclass(frozen=True)
+class Column:
+    """One block's cells of one column."""
+
+    name: str
+    cells: Sequence[str]
+    lines: Sequence[int]
+
+    def refuse(self, row: int, cause: str) -> NoReturn:
+        cell = self.cells[row].strip()[:40]
+        raise TableError(f"line {self.lines[row]}, column {self.name}: {cell!r} {cause}") from None
+
+
+def tidy(cell: str) -> str:
+    """Trim, and turn full-width digits, hard spaces and typeset minus signs into plain ones."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
+    return cell.strip()
+
+
+def is_blank(cell: str) -> bool:
+    return tidy(cell).lower() in _BLANKS
+
+
+def is_number(cell: str) -> bool:
+    return bool(_marks(tidy(cell)))
+
+
+def _marks(cell: str) -> list[str]:
+    """The decimal marks with which this is a number."""
+    return [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
+
+
+class Numbers:
+    """Reads a table's numbers. All share one decimal mark, fixed by the first that shows it."""
+
+    def __init__(self, options: TableOptions, delimiter: str) -> None:
+        self._options = options
+        self._delimiter = delimiter
+        self._mark = DECIMALS.get(options.decimal or "")
+        self._codes = {tidy(code).lower() for code in options.missing}
+        self._numeric_codes = [float(_plain(c, m[0])) for c in self._codes if (m := _marks(c))]
+
+    def settle(self, columns: Sequence[Column]) -> None:
+        """Fix the decimal mark from these cells, or refuse a 1,234 that nothing explains."""
+        if self._mark:
+            return
+        doubts = []
+        for column in columns:
+            joined = "".join(column.cells)
+            if "." not in joined and "," not in joined:
+                continue
+            for row, cell in enumerate(column.cells):
+                marks = _marks(tidy(cell)) if "." in cell or "," in cell else []
+                if len(marks) == 1:
+                    self._mark = marks[0]
+                    return
+                if marks and ("," in cell or self._may_group_by_points(column)):
+                    doubts.append((column, row))
+                    if len(doubts) > 2000:
+                        break
+        if doubts:
+            column, row = doubts[0]
+            column.refuse(
+                row,
+                "may have a decimal mark or a thousands separator. Give "
+                f"{self._options.spell('decimal', 'point')} or "
+                f"{self._options.spell('decimal', 'comma')}.",
+            )
+
+    def _may_group_by_points(self, column: Column) -> bool:
+        """Spreadsheets that write 1.234 for a thousand separate cells with semicolons or tabs."""
+        whole = any(cell.strip().isdigit() for cell in column.cells[:50])
+        return self._delimiter == ";" or (self._delimiter == "\t" and whole)
+
+    def plain(self, cell: str) -> str | None:
+        """Return the number as Python spells it, or None if it is none."""
+        cell, mark = tidy(cell), self._mark or "."
+        return _plain(cell, mark) if _SPELLINGS[mark].fullmatch(cell) else None
+
+    def quickly(self, cells: Sequence[str]) -> Sequence[str]:
+        """Respell a whole column at once; whatever is unusual is left for float() to refuse."""
+        if self._mark != ",":
+            return cells
+        return "\n".join(cells).replace(".", "?").replace(",", ".").split("\n")
+
+    def floats(self, column: Column) -> NDArray[np.float64]:
+        """Return the column with NaN for what is missing."""
+        count = len(column.cells)
+        try:
+            values = np.fromiter(map(float, self.quickly(column.cells)), np.float64, count)
+        except ValueError:
+            values = np.fromiter((self._one(column, k) for k in range(count)), np.float64, count)
+        if self._codes:
+            values[np.isin(values, self._numeric_codes)] = np.nan
+        for row in np.flatnonzero(np.abs(values) > LARGEST).tolist():
+            values[row] = self._unusable(column, row, f"is infinite or larger than {LARGEST:g}")
+        return values
+
+    def _one(self, column: Column, row: int) -> float:
+        cell = column.cells[row]
+        if (number := self.plain(cell)) is not None:
+            return float(number)
+        if is_blank(cell):
+            return np.nan
+        if is_number(cell):
+            return self._unusable(column, row, "has another decimal mark than the rest")
+        return self._unusable(column, row, "is not a number")
+
+    def _unusable(self, column: Column, row: int, cause: str) -> float:
+        cell = tidy(column.cells[row])
+        if cell.lower() not in self._codes:
+            remedy = self._options.spell("missing", cell[:40])
+            column.refuse(row, f"{cause}. Correct it, or give {remedy} if it means no reading.")
+        return np.nan
+
+
+def _plain(cell: str, mark: str) -> str:
+    for group in (_OTHER_MARK[mark], "'", " "):
+        cell = cell.replace(group, "")
+    return cell.replace(",", ".").lower().replace("d", "e")

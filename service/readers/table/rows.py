@@ -1,0 +1,129 @@
+"""Blocks of lines to columns of cells, without what is not a sample."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+
+from service.readers.table.cells import COMMENT, is_value, split
+from service.readers.table.layout import Layout
+from service.readers.table.options import TableError
+from service.readers.table.text import Block
+
+_SUMMARY = r"(?:grand )?(?:totals?|sum|mean|average)\b"
+_SUMMARY_CELL = re.compile(_SUMMARY + ":?", re.IGNORECASE)
+# How every line begins that needs a second look.
+_UNUSUAL = re.compile(rf"\n[ \t]*+(?:[#%/`\n,;|]|{_SUMMARY})", re.IGNORECASE)
+_LONGEST_RECORD = 100  # lines, where a quoted cell holds line breaks
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A block's samples, column by column."""
+
+    lines: Sequence[int]
+    columns: Sequence[Sequence[str]]
+
+
+def read_cells(blocks: Iterator[Block], layout: Layout, notes: list[str]) -> Iterator[Cells]:
+    careful = _CarefulSplitter(layout, notes)
+    for block in blocks:
+        skipped = max(layout.start - block.first, 0)
+        block = Block(block.first + skipped, block.lines[skipped:])
+        cells = (None if careful.open_record else _regular(block, layout)) or careful.split(block)
+        if cells.lines:
+            yield cells
+    careful.finish()
+
+
+def _regular(block: Block, layout: Layout) -> Cells | None:
+    """Split a block in one go if each of its lines is a plain row of the right width."""
+    text = "\n".join(["", *block.lines, ""])
+    if '"' in text or _UNUSUAL.search(text) or (layout.header and f"\n{layout.header}\n" in text):
+        return None
+    width, delimiter = len(layout.names), layout.delimiter
+    if delimiter == " ":
+        widths, cells = set(map(len, map(str.split, block.lines))), text.split()
+    else:
+        widths = {count + 1 for count in set(map(str.count, block.lines, repeat(delimiter)))}
+        cells = delimiter.join(block.lines).split(delimiter)
+    if widths != {width}:
+        return None
+    lines = range(block.first, block.first + len(block.lines))
+    return Cells(lines, [cells[k::width] for k in range(width)])
+
+
+class _CarefulSplitter:
+    """Goes line by line, past comments, empty lines, repeated headers and totals."""
+
+    def __init__(self, layout: Layout, notes: list[str]) -> None:
+        self._layout, self._notes = layout, notes
+        self._skipped_summary = False
+        self.open_record: list[tuple[int, str]] = []
+
+    def split(self, block: Block) -> Cells:
+        lines, rows = [], []
+        for number, line in enumerate(block.lines, block.first):
+            if not self.open_record and self._is_filler(line):
+                continue
+            record = " ".join([*(text for _, text in self.open_record), line])
+            cells = split(record, self._layout.delimiter)
+            if cells is None:
+                self._hold(number, line)
+                continue
+            if self.open_record:
+                number = self._close(cells)
+            if not self._is_summary(number, cells):
+                lines.append(number)
+                rows.append(self._fitted(number, cells))
+        return Cells(lines, list(zip(*rows, strict=True)))
+
+    def finish(self) -> None:
+        if self.open_record:
+            self._refuse_quote()
+
+    def _is_filler(self, line: str) -> bool:
+        if line.strip():
+            return bool(COMMENT.match(line)) or line == self._layout.header
+        # Tabs alone are a row of blank cells, like commas alone.
+        return self._layout.delimiter != "\t" or "\t" not in line or len(self._layout.names) == 1
+
+    def _hold(self, number: int, line: str) -> None:
+        self.open_record.append((number, line))
+        if len(self.open_record) > _LONGEST_RECORD:
+            self._refuse_quote()
+
+    def _close(self, cells: list[str]) -> int:
+        """Two stray quotes would swallow the rows between them, so look for numbers inside."""
+        number, delimiter = self.open_record[0][0], self._layout.delimiter
+        for cell in cells:
+            parts = cell.split(delimiter)
+            if len(parts) >= len(self._layout.names) and any(map(is_value, parts)):
+                self._refuse_quote()
+        self.open_record = []
+        return number
+
+    def _refuse_quote(self) -> None:
+        raise TableError(
+            f"line {self.open_record[0][0]}: opens a quote that is not closed. Close or remove it."
+        )
+
+    def _is_summary(self, number: int, cells: list[str]) -> bool:
+        if self._layout.labelled or not _SUMMARY_CELL.fullmatch(cells[0]):
+            return False
+        if not self._skipped_summary:
+            self._notes.append(f"Summary rows are left out, such as {cells[0]!r} on line {number}.")
+        self._skipped_summary = True
+        return True
+
+    def _fitted(self, number: int, cells: list[str]) -> list[str]:
+        width = len(self._layout.names)
+        if len(cells) == width or not any(cells):
+            return cells if any(cells) else [""] * width
+        if len(cells) > width and not any(cells[width:]):
+            return cells[:width]
+        shown = self._layout.delimiter.join(cells)[:60]
+        raise TableError(
+            f"line {number}: {shown!r} has {len(cells)} cells where the other rows have {width}. "
+            "Complete or remove the line; write a missing reading as NaN."
+        )

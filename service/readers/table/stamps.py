@@ -1,0 +1,137 @@
+"""A time column to exact integer nanoseconds. No stamp passes through a float."""
+
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from service.readers.table import dates
+from service.readers.table.names import names_a_date, unit_in
+from service.readers.table.numbers import Column, Numbers, is_blank, is_number, tidy
+from service.readers.table.options import DATE_ORDERS, NANOSECONDS, TableOptions
+
+_LIMIT_NS = 9 * 10**18
+_DAY_NS = NANOSECONDS["d"]
+_ISO_COLUMN = re.compile(
+    r"(?:(?:19|20)\d\d-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?Z?)?\n)*+", re.ASCII
+)
+_UNIX_SECONDS = (9.4e8, 4.2e9)  # the years 2000 to 2100
+
+
+class Stamps:
+    """Reads one time column. What its first cells settle holds for the rest."""
+
+    def __init__(self, numbers: Numbers, options: TableOptions, notes: list[str]) -> None:
+        self._numbers, self._options, self._notes = numbers, options, notes
+        self._started = False
+        self._scale: int | None = None  # nanoseconds per unit; None for dates
+        self._orders = {options.date_order} if options.date_order else set(DATE_ORDERS)
+        self._last_clock: int | None = None
+
+    def nanoseconds(self, column: Column) -> NDArray[np.int64]:
+        if not self._started:
+            self._started = True
+            self._scale = self._choose_scale(column)
+        if self._scale is None:
+            return self._from_dates(column)
+        return self._from_numbers(column, self._scale)
+
+    def _choose_scale(self, column: Column) -> int | None:
+        first, unit = tidy(column.cells[0]), self._options.time_unit or unit_in(column.name)
+        if not is_number(first):
+            return None
+        if unit:
+            return NANOSECONDS[unit]
+        compact = len(first) >= 14 or names_a_date(column.name)
+        if compact and dates.is_date(first):
+            return None
+        size = float(self._numbers.plain(first) or 0)
+        low, high = _UNIX_SECONDS
+        for unit in ("s", "ms", "us", "ns"):
+            if low <= size * NANOSECONDS[unit] / 1e9 <= high:
+                return self._assume(column, f"Unix time in {unit}", unit)
+        if names_a_date(column.name):
+            remedy = self._options.spell("time_unit", "d")
+            column.refuse(0, f"is not a date. If it counts days as spreadsheets do, give {remedy}.")
+        return self._assume(column, "seconds", "s")
+
+    def _assume(self, column: Column, meaning: str, unit: str) -> int:
+        remedy = self._options.spell("time_unit", "UNIT")
+        self._notes.append(f"Column {column.name} is taken as {meaning}; if not, give {remedy}.")
+        return NANOSECONDS[unit]
+
+    def _from_numbers(self, column: Column, scale: int) -> NDArray[np.int64]:
+        """Floats only check the spelling and the range; the digits give the value."""
+        rough = self._numbers.floats(column)
+        for row in np.flatnonzero(~(np.abs(rough) * scale <= _LIMIT_NS)).tolist():
+            if np.isnan(rough[row]):
+                self._refuse_missing(column, row)
+            remedy = self._options.spell("time_unit", "UNIT")
+            column.refuse(row, f"is over 285 years from zero. Give its unit with {remedy}.")
+        try:
+            return _scaled(self._numbers.quickly(column.cells), scale)
+        except ArithmeticError:
+            plain = [self._numbers.plain(cell) or "0" for cell in column.cells]
+        # What a float cannot tell from zero may have an exponent that Decimal refuses.
+        return _scaled([cell if float(cell) else "0" for cell in plain], scale)
+
+    def _from_dates(self, column: Column) -> NDArray[np.int64]:
+        joined = "\n".join(map(str.strip, column.cells)) + "\n"
+        if _ISO_COLUMN.fullmatch(joined):
+            try:
+                return np.array(joined.replace("Z", "").split("\n")[:-1], "M8[ns]").view(np.int64)
+            except ValueError:
+                pass  # the careful way names the line
+        moments = [self._parse(column, row) for row in range(len(column.cells))]
+        stamps = [self._place(column, row, moment) for row, moment in enumerate(moments)]
+        return np.array(stamps, dtype=np.int64)
+
+    def _parse(self, column: Column, row: int) -> dates.Moment:
+        """Also rule out the orders of day, month and year in which this is no date."""
+        moment = dates.parse(column.cells[row])
+        if moment is None:
+            if is_blank(column.cells[row]):
+                self._refuse_missing(column, row)
+            column.refuse(row, "is not a time. Write it like 2024-01-31 13:45:10.5+01:00.")
+        if moment.days is not None:
+            self._orders &= moment.days.keys()
+            if not self._orders:
+                column.refuse(
+                    row, "has day and month in another order than the rest. Use one throughout."
+                )
+        return moment
+
+    def _place(self, column: Column, row: int, moment: dates.Moment) -> int:
+        clock = moment.nanoseconds or 0
+        if moment.days is None:
+            return self._across_midnight(clock)
+        days = {moment.days[order] for order in self._orders}
+        if len(days) > 1:
+            choices = [self._options.spell("date_order", order) for order in sorted(self._orders)]
+            column.refuse(row, f"can be read as different dates. Give {' or '.join(choices)}.")
+        stamp = days.pop() * _DAY_NS + clock
+        if abs(stamp) > _LIMIT_NS:
+            column.refuse(row, "is over 285 years from 1970. Correct the year.")
+        return stamp
+
+    def _across_midnight(self, clock: int) -> int:
+        """A time without a date lies on the day that brings it nearest to the one before."""
+        if self._last_clock is None:
+            self._notes.append("The times have no date; rows are taken as under 12 hours apart.")
+        else:
+            clock += (self._last_clock - clock + _DAY_NS // 2) // _DAY_NS * _DAY_NS
+        self._last_clock = clock
+        return clock
+
+    def _refuse_missing(self, column: Column, row: int) -> None:
+        column.refuse(row, "is no time, yet the row has readings. Fill it in, or remove the row.")
+
+
+def _scaled(cells: Sequence[str], scale: int) -> NDArray[np.int64]:
+    try:
+        return np.fromiter(map(int, cells), np.int64, len(cells)) * scale
+    except ValueError:
+        exact = map(Decimal(scale).__mul__, map(Decimal, cells))
+        return np.fromiter(map(round, exact), np.int64, len(cells))
