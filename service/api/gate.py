@@ -1,0 +1,74 @@
+"""What every request passes: the origin check on its way in, and the accounting on its way out."""
+
+import logging
+import time
+
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from service.api import metrics
+from service.api.access import Access
+from service.api.logs import log
+from service.api.problems import Problem
+
+_NO_SNIFFING = (b"x-content-type-options", b"nosniff")
+
+
+class Gate:
+    """Plain ASGI middleware, which costs a few microseconds and buffers nothing."""
+
+    def __init__(self, app: ASGIApp, access: Access) -> None:
+        self._app = app
+        self._access = access
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        start, status = time.perf_counter(), 0
+
+        async def counting_send(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                message["headers"] = [*message.get("headers", ()), _NO_SNIFFING]
+                seconds = time.perf_counter() - start
+                metrics.count_request(scope["method"], _route(scope), status, seconds)
+            await send(message)
+
+        try:
+            self._access.check_origin(scope["method"], dict(scope["headers"]))
+            if scope["path"].startswith("/v1/"):
+                # Routed while still encoded, so that %2F can stand in an id.
+                scope["path"] = scope["raw_path"].decode("latin-1")
+            await self._app(scope, receive, counting_send)
+        except ClientDisconnect:
+            log(logging.INFO, "client left before its body was whole", **_fields(scope))
+        except Exception as error:
+            problem = Problem.of(error)
+            _log_problem(scope, problem, error)
+            if not status:
+                await problem.response()(scope, receive, counting_send)
+        else:
+            log(logging.DEBUG, "request served", status=status, **_fields(scope))
+        return None
+
+
+def _route(scope: Scope) -> str:
+    """The route's pattern, never the path, whose values are without number."""
+    return getattr(scope.get("route"), "path", None) or "other"
+
+
+def _fields(scope: Scope) -> dict[str, object]:
+    client = scope.get("client") or (None,)
+    where = {"method": scope["method"], "route": _route(scope), "client": client[0]}
+    return where | {name: text[:200] for name, text in scope.get("path_params", {}).items()}
+
+
+def _log_problem(scope: Scope, problem: Problem, error: Exception) -> None:
+    fields = _fields(scope) | {"status": problem.status, "detail": problem.detail}
+    if problem.status == 500:
+        log(logging.ERROR, "request failed", error, **fields)
+    elif problem.status == 503:
+        log(logging.WARNING, "request put off", None, cause=error.__cause__, **fields)
+    else:
+        log(logging.INFO, "request refused", None, **fields)
