@@ -1,6 +1,7 @@
 """`mdm demo`: the service, fed with simulated streams whose true noise is known."""
 
 import argparse
+import os
 import threading
 from typing import Any
 
@@ -16,7 +17,7 @@ def register(subparsers: Any) -> None:
         "estimates beside the truth, and keep feeding the dashboard until Ctrl-C.",
     )
     serve.add_options(parser)
-    parser.set_defaults(run=run, log_level="warning")
+    parser.set_defaults(run=run, log_level=os.environ.get("MDM_LOG_LEVEL", "warning"))
 
 
 def run(args: argparse.Namespace) -> None:

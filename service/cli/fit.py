@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
         if dropped := counters.duplicates + counters.late:
             note(
                 f"{dropped:,} of {spool.rows:,} rows repeat a time or go back, and are left out. "
-                "If the stamps are too coarse and the rows evenly spaced, give --dt S and no --time."
+                "If the rows are evenly spaced under coarse stamps, give --dt S and no --time."
             )
         print(_result(args, spec, estimate, counters, spool))
         if args.plot:
