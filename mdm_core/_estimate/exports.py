@@ -113,9 +113,17 @@ def _filterpy(fitted: _Fitted) -> Export:
         dt = model.dt
     correlated = [f"correlated_{name}" for name in model.channels[: model.extra_states]]
     document = {
-        **{"dim_x": len(F), "dim_z": len(R), "dim_u": B.shape[1], "dt": dt},
-        **{"F": F, "H": model.H, "Q": (Q + Q.T) / 2, "R": R, "B": B if B.size else None},
-        **{"states": [*model.states, *correlated], "channels": model.channels},
+        "dim_x": len(F),
+        "dim_z": len(R),
+        "dim_u": B.shape[1],
+        "dt": dt,
+        "F": F,
+        "H": model.H,
+        "Q": (Q + Q.T) / 2,
+        "R": R,
+        "B": B if B.size else None,
+        "states": [*model.states, *correlated],
+        "channels": model.channels,
     }
     order = _ORDERS.get(fitted.preset, 0)
     if order > 1 and not model.extra_states and _is_diagonal(W):
@@ -242,8 +250,12 @@ def _allan(fitted: _Fitted) -> Export:
 
 def _power_laws(tau: Floats, name: str, q1: float, q2: float, R: float) -> dict[str, Any]:
     return {
-        **{"name": name, "q1": q1, "q2": q2, "R": R},
-        **{"h0": 2 * q1, "h_minus_2": q2 / (2 * np.pi**2)},
+        "name": name,
+        "q1": q1,
+        "q2": q2,
+        "R": R,
+        "h0": 2 * q1,
+        "h_minus_2": q2 / (2 * np.pi**2),
         "allan_deviation": np.sqrt(3 * R / tau**2 + q1 / tau + q2 * tau / 3),
     }
 

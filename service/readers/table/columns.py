@@ -137,8 +137,10 @@ class Chooser:
 
     def _remaining(self, free: list[int], wanted: Wanted, timed: bool) -> list[int]:
         """Every column of numbers that is not a time or a row number."""
-        numeric = [k for k in free if self._is_numeric(k) and not names_a_time(self._names[k])]
-        empty = [k for k in free if not self._samples[k]]
+        names = self._names
+        possible = [k for k in free if not (names_a_time(names[k]) or names_a_counter(names[k]))]
+        numeric = [k for k in possible if self._is_numeric(k)]
+        empty = [k for k in possible if not self._samples[k]]
         if len(numeric) + len(empty) == wanted.count:
             return sorted(numeric + empty)
         channels = numeric

@@ -45,7 +45,7 @@ def parse(cell: str) -> Moment | None:
     cell = tidy(cell)
     if len(cell) > 64:
         return None
-    if compact := _COMPACT.fullmatch(cell):
+    if compact := _COMPACT.fullmatch(cell.removesuffix(".0")):
         year, month, day, hour, minute, second, fraction, zone = compact.groups("")
         cell = f"{year}-{month}-{day}" + (hour and f" {hour}:{minute}:{second}{fraction}{zone}")
     cell = _APACHE.sub(" ", cell)

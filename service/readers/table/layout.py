@@ -15,6 +15,7 @@ from service.readers.table.text import Block
 _TOP_LINES = 1000  # a preamble ends within these
 _TYPICAL_LINES = 50  # the last of those show what data looks like
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(?:,(\d+))?(?:[eE][+-]?\d+)?")
+_DAMAGED = re.compile(r"#[A-Z/0]+[!?]|(?i:[+-]?inf(?:inity)?)|(?:[a-z]+ |[<>~])[+-]?\d+[.,]\d+")
 
 Line = tuple[int, str]
 Row = tuple[int, list[str]]
@@ -25,7 +26,7 @@ class Layout:
     delimiter: str
     names: list[str]  # one per cell of a row; blank where the header gives none
     header: str | None  # its line, which comes again where files were joined
-    start: int  # the number of the first line that may hold data
+    start: int  # the number of the first line of data
     labelled: bool  # rows begin with a word, so that "total" there is no summary
 
 
@@ -36,7 +37,7 @@ def find_layout(head: Block, options: TableOptions, channel_count: int | None) -
     if any("\0" in line for _, line in lines):
         raise TableError("This is not a text table: it holds zero bytes. Save it as CSV.")
     delimiter = _delimiter(lines, options, channel_count)
-    rows = [(number, split(line, delimiter) or []) for number, line in lines]
+    rows = [(number, _cells(line, delimiter)) for number, line in lines]
     rows = [row for row in rows if any(row[1])]
     typical = [cells for _, cells in rows if any(map(is_value, cells))][-_TYPICAL_LINES:]
     if not typical:
@@ -46,7 +47,8 @@ def find_layout(head: Block, options: TableOptions, channel_count: int | None) -
     above = _above_data(rows, width, valued, options)
     if delimiter == " ":
         above = [(n, _realign(head.lines[n - head.first], typical[-1])) for n, _ in above]
-    start = above[-1][0] + 1 if above else head.first
+    start = rows[len(above)][0]
+    above = [(n, cells) for n, cells in above if cells and not cells[0].endswith(":")]  # details
     labelled = sum(is_text(cells[0]) for cells in typical) > len(typical) / 2
     header = _header(above, width, valued, options)
     if header is not None:
@@ -56,9 +58,13 @@ def find_layout(head: Block, options: TableOptions, channel_count: int | None) -
         return Layout(delimiter, _with_time_units(names, units), line, start, labelled)
     if above and delimiter != " " and sum(map(bool, above[-1][1])) > 1:
         _refuse_header(above[-1], width, options)
-    first = next(number for number, _ in rows if number >= start)
-    names = _commented_header(head.lines[: first - head.first], delimiter, width)
+    names = _commented_header(head.lines[: start - head.first], delimiter, width)
     return Layout(delimiter, names, None, start, labelled)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    """A line whose quoted cell goes on in the next still shows what kind of row it begins."""
+    return split(line, delimiter) or split(line + '"', delimiter) or []
 
 
 def _delimiter(lines: list[Line], options: TableOptions, channel_count: int | None) -> str:
@@ -78,7 +84,7 @@ def _delimiter(lines: list[Line], options: TableOptions, channel_count: int | No
 
 
 def _score(line: str, delimiter: str) -> tuple[int, bool]:
-    cells = split(line, delimiter) or []
+    cells = _cells(line, delimiter)
     digits = sum(sum(map(str.isdigit, cell)) for cell in cells[:200] if is_value(cell))
     return digits, len(cells) > 1
 
@@ -118,7 +124,10 @@ def _above_data(rows: list[Row], width: int, valued: list[int], options: TableOp
     for k, (_, cells) in enumerate(rows):
         telling = [cells[i] for i in valued if i < len(cells)]
         has_text = any(is_text(cell) and cell.lower() not in codes for cell in telling)
-        if len(cells) >= width and not has_text:
+        if end and set(cells) <= {"", "-"}:  # a row of units that has none
+            end = k + 1
+            continue
+        if len(cells) >= width and (not has_text or any(map(_DAMAGED.fullmatch, telling))):
             break
         # A header may number its channels, as in "time,1,2".
         heading = has_text and (not any(map(is_value, telling)) or names_a_time(cells[0]))
@@ -182,7 +191,7 @@ def _refuse_header(row: Row, width: int, options: TableOptions) -> None:
 def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str]:
     """NumPy, gnuplot and ROS write the header as the last comment above the data."""
     last = next((line for line in reversed(lines) if line.strip()), "")
-    if (mark := COMMENT.match(last)) and "`" not in mark[0]:
+    if (mark := COMMENT.match(last)) and "`" not in mark[0] and ": " not in last:
         for names in (split(last[mark.end() :], delimiter), last[mark.end() :].split()):
             if names and len(names) == width and not any(map(is_number, names)):
                 # One column's last comment is more often a sentence than a name.

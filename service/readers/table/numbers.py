@@ -107,9 +107,12 @@ class Numbers:
 
     def quickly(self, cells: Sequence[str]) -> Sequence[str]:
         """Respell a whole column at once; whatever is unusual is left for float() to refuse."""
-        if self._mark != ",":
+        text = "\n".join(cells)
+        if self._mark == ",":
+            text = text.replace(".", "?").replace(",", ".")
+        elif "_" not in text:
             return cells
-        return "\n".join(cells).replace(".", "?").replace(",", ".").split("\n")
+        return text.replace("_", "?").split("\n")  # Python would read 1_0 as 10
 
     def floats(self, column: Column) -> NDArray[np.float64]:
         """Return the column with NaN for what is missing."""

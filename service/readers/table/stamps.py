@@ -18,6 +18,7 @@ _ISO_COLUMN = re.compile(
     r"(?:(?:19|20)\d\d-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?Z?)?\n)*+", re.ASCII
 )
 _UNIX_SECONDS = (9.4e8, 4.2e9)  # the years 2000 to 2100
+_SERIAL_DAYS = (25569, 73050)  # 1970 to 2100, as a spreadsheet counts
 
 
 class Stamps:
@@ -52,10 +53,18 @@ class Stamps:
         for unit in ("s", "ms", "us", "ns"):
             if low <= size * NANOSECONDS[unit] / 1e9 <= high:
                 return self._assume(column, f"Unix time in {unit}", unit)
-        if names_a_date(column.name):
-            remedy = self._options.spell("time_unit", "d")
-            column.refuse(0, f"is not a date. If it counts days as spreadsheets do, give {remedy}.")
+        if names_a_date(column.name) or self._may_be_serial_days(column):
+            days, seconds = (self._options.spell("time_unit", unit) for unit in "ds")
+            column.refuse(0, f"may count days, as spreadsheets do. Give {days} or {seconds}.")
         return self._assume(column, "seconds", "s")
+
+    def _may_be_serial_days(self, column: Column) -> bool:
+        """As days these would fall on whole seconds, and as seconds on no round millisecond."""
+        values = np.array([float(self._numbers.plain(cell) or 0) for cell in column.cells[:20]])
+        if len(values) < 3 or not np.all((values > _SERIAL_DAYS[0]) & (values < _SERIAL_DAYS[1])):
+            return False
+        in_days, in_seconds = (np.abs(values * k - np.rint(values * k)).max() for k in (86400, 1e3))
+        return bool(in_days < 0.05 and in_seconds > 0.01)
 
     def _assume(self, column: Column, meaning: str, unit: str) -> int:
         remedy = self._options.spell("time_unit", "UNIT")
