@@ -1,0 +1,58 @@
+"""Noise covariances Q and R of a linear state-space model, by the measurement difference method.
+
+Data flows one way: `_inputs` (spec, batch), `_steps`, `_sums`, `_estimate`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from mdm_core._errors import BatchError, ExportError, MdmError, SpecError, StateError
+from mdm_core._estimate.results import Analysis, Estimate, Notice, Parameter
+from mdm_core._inputs.batch import Batch, Counters, Receipt
+from mdm_core._inputs.spec import Spec
+
+if TYPE_CHECKING:
+    from mdm_core._estimate.exports import export
+    from mdm_core._estimator import Estimator
+    from mdm_core._fit import fit, fit_batches
+    from mdm_core._plan import analyze
+    from mdm_core._warm_up import warm_up
+else:
+    # These load numba, which a client that only reads estimates has no use for.
+    _HOMES = {
+        "Estimator": "_estimator",
+        "analyze": "_plan",
+        "export": "_estimate.exports",
+        "fit": "_fit",
+        "fit_batches": "_fit",
+        "warm_up": "_warm_up",
+    }
+
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+
+
+__all__ = [
+    "Analysis",
+    "Batch",
+    "BatchError",
+    "Counters",
+    "Estimate",
+    "Estimator",
+    "ExportError",
+    "MdmError",
+    "Notice",
+    "Parameter",
+    "Receipt",
+    "Spec",
+    "SpecError",
+    "StateError",
+    "analyze",
+    "export",
+    "fit",
+    "fit_batches",
+    "warm_up",
+]

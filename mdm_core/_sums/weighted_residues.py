@@ -77,7 +77,7 @@ def lead_in(steps: Steps, window: int) -> Steps:
 def choose_design(steps: Steps, chunks: list[Ints], window: int, first: Floats) -> Design:
     """Take the noise of the first estimate, with R kept off singular at the data's own scale."""
     channels = steps.z.shape[1]
-    noiseless = steps._replace(Q=steps.Q[:, :0], R=steps.R[:, :0])
+    noiseless = steps._replace(Q=steps.Q[:, :0], R=steps.R[:, :0], prior=steps.prior[:0])
     squares, shares = np.zeros((2, channels))
     for starts in chunks:
         annihilator = stack_model(noiseless, starts, window).annihilator

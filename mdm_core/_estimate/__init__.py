@@ -1,0 +1,1 @@
+"""From running sums to what is reported: values, intervals, warnings and exports."""

@@ -1,0 +1,113 @@
+"""One part's values and error bars, valid for noise that is not Gaussian."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdm_core._arrays import Bools, Floats
+from mdm_core._sums.run import Run, Task
+from mdm_core._sums.sliding import overlap
+from mdm_core._sums.sums import Solution, Sums, solve
+
+_Z = 1.959964
+_MIN_STEPS = 6  # with a residue, before a part gives any number
+_GAUSSIAN_STEPS = 20  # the weight, in steps, of the Gaussian formula beside the sandwich
+_GAUSSIAN_FLOOR = 0.25  # uniform noise, about the lightest there is, has 0.4
+_MAX_STRETCH = 0.6
+
+
+class Fitted(NamedTuple):
+    """A method's answer before the constraint, and what the intervals need to know of it."""
+
+    solution: Solution
+    covariance: Floats
+    metric: Floats  # in which the nearest positive semidefinite α is taken
+    freedom: float  # degrees of freedom behind the covariance
+
+
+class Numbers(NamedTuple):
+    raw: Floats
+    value: Floats
+    covariance: Floats
+    low: Floats
+    high: Floats
+    identifiable: Bools
+    moved: bool  # whether the constraint changed the answer
+    loss: Floats  # variance over that of the unbounded window
+
+
+def has_enough(task: Task, run: Run) -> bool:
+    """Whether there are enough residues, and noise in them, to put error bars on a number."""
+    needed = max(_MIN_STEPS, (2 * task.cone.free.sum() + 2) / len(run.gate))
+    if run.sums.tally[0] < needed or run.gate["seen"].max() < _MIN_STEPS - 2:
+        return False
+    windows = 1 if task.efficient else _MIN_STEPS
+    return run.window_sums is None or bool(run.window_sums.tally[0] >= windows)
+
+
+def fit_sums(task: Task, run: Run) -> Fitted:
+    """Solve the sums of the task's method."""
+    if run.window_sums is None or not task.window:
+        return _from_sums(task, run.sums, 0.0, efficient=True)
+    seen = run.sums.gram.diagonal() > 0  # the recursion is the better judge of round-off
+    sums = run.window_sums._replace(gram=run.window_sums.gram * np.outer(seen, seen))
+    return _from_sums(task, sums, overlap(task.window, task.efficient), efficient=task.efficient)
+
+
+def _from_sums(task: Task, sums: Sums, echo: float, *, efficient: bool) -> Fitted:
+    solution = solve(sums.gram, sums.moment, task.part.known)
+    _, weight, squares = sums.tally
+    steps = weight**2 / squares if squares > 1e-200 else 1.0
+    # The scatter is taken about an estimate from the same steps, which hides this many of them.
+    hidden = 1 + 2 * echo / (1 - echo) * (1 - (1 - echo**steps) / (steps * (1 - echo)))
+    covariance = solution.sandwich(sums.scatter) / max(1 - hidden / steps, 0.25)
+    freedom = 2 * steps / hidden
+    if not efficient:
+        return Fitted(solution, covariance, precision(covariance), freedom)
+    gaussian = 2 * solution.inverse * (squares / weight if squares > 1e-200 else 1.0)
+    share = _GAUSSIAN_STEPS / (_GAUSSIAN_STEPS + steps / hidden)
+    covariance = (1 - share) * covariance + share * gaussian
+    covariance = at_least(covariance, _GAUSSIAN_FLOOR * gaussian.diagonal())
+    return Fitted(solution, covariance, sums.gram, freedom + 2 * _GAUSSIAN_STEPS)
+
+
+def precision(covariance: Floats) -> Floats:
+    """Return the pseudo-inverse, whatever the parameters' scales."""
+    p = len(covariance)
+    return solve(covariance, np.zeros(p), np.full(p, np.nan)).inverse
+
+
+def at_least(covariance: Floats, variances: Floats) -> Floats:
+    return covariance + np.diag(np.maximum(variances - covariance.diagonal(), 0.0))
+
+
+def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
+    """Constrain a method's answer, by default the task's own, and put intervals round it."""
+    best = _from_sums(task, run.sums, 0.0, efficient=True)
+    if fitted is None and task.window:
+        fitted = fit_sums(task, run)
+        # Few windows can understate their scatter, and none does better than the unbounded one.
+        floor = best.covariance.diagonal() * fitted.solution.identifiable
+        fitted = fitted._replace(covariance=at_least(fitted.covariance, floor))
+    solution, covariance, metric, freedom = fitted or best
+    raw, cone = solution.raw, task.cone
+    value = cone.nearest(raw, metric)
+    error = np.sqrt(covariance.diagonal())
+    reach = (_Z + 2.4 / freedom + 3 / freedom**2) * error
+    # A variance's error grows with the variance, so its interval reaches further upwards.
+    size = np.abs(run.sums.gram)
+    against = size @ cone.level(value)
+    stretch = reach * size.diagonal() / np.where(against > 0, against, np.inf)
+    above = reach / (1 - np.minimum(stretch, _MAX_STRETCH) * (cone.sign > 0))
+    low = np.minimum(raw, value) - reach
+    best_variance = best.covariance.diagonal()
+    return Numbers(
+        raw=raw,
+        value=value,
+        covariance=covariance,
+        low=np.where(cone.nonnegative, np.maximum(low, 0.0), low),
+        high=np.maximum(raw, value) + above,
+        identifiable=solution.identifiable & np.isfinite(error),
+        moved=bool((np.abs(value - raw) > 1e-3 * error)[solution.identifiable].any()),
+        loss=error**2 / np.where(best_variance > 0, best_variance, np.inf),
+    )

@@ -1,0 +1,1 @@
+"""What callers hand over: a spec once, then batches."""

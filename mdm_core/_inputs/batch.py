@@ -1,0 +1,77 @@
+"""A batch as the caller sent it, and the reply to it."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Self
+
+from mdm_core._errors import BatchError
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Batch:
+    """Samples as lists or arrays. Their values are checked when an estimator applies them.
+
+    A sample's F, G, E and u lead into that sample, as in a filter's predict-then-update.
+    """
+
+    z: Any
+    t: Any = None
+    time_unit: str | None = None
+    u: Any = None
+    seq: int | None = None
+    F: Any = None
+    G: Any = None
+    E: Any = None
+    H: Any = None
+    D: Any = None
+
+    @classmethod
+    def parse(cls, document: object) -> Self:
+        """Make a batch from decoded JSON."""
+        if not isinstance(document, dict):
+            raise BatchError('batch: must be a JSON object such as {"z": [[1.2], [1.3]]}.')
+        for name in document:
+            if name not in _FIELDS:
+                raise BatchError(
+                    f"{name!s:.60}: unknown field. Remove it, or use one of {', '.join(_FIELDS)}."
+                )
+        if document.get("z") is None:
+            raise BatchError("z: missing. Give the measurements, one row per sample.")
+        return cls(**document)
+
+
+_FIELDS = tuple(field.name for field in fields(Batch))
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    """What became of a batch. The first three add up to its number of samples."""
+
+    accepted: int
+    duplicates: int
+    rejected: int  # came after later samples had been applied
+    samples: int  # the stream's total
+
+    def to_dict(self) -> dict[str, int]:
+        return {
+            "accepted": self.accepted,
+            "duplicates": self.duplicates,
+            "rejected": self.rejected,
+            "samples": self.samples,
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class Counters:
+    """What became of all of a stream's samples."""
+
+    samples: int
+    duplicates: int
+    late: int
+    missed: int  # numbers or periods jumped over
+    outliers: int  # readings among `samples` that the estimate leaves out
+    time_jumps: int
+    next_seq: int
+    last_time_ns: int | None
+
+    def to_dict(self) -> dict[str, int | None]:
+        return asdict(self)

@@ -1,0 +1,101 @@
+"""The spec's `noise` as structure matrices: Q = Σ α_i BQ_i and R = Σ α_i BR_i."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._errors import SpecError
+from mdm_core._inputs.spec import MAX_PARAMETERS, Pattern, Shorthand, Structure
+
+
+class Term(NamedTuple):
+    """One noise parameter."""
+
+    name: str
+    unit: str | None
+    known: float  # NaN when it is to be estimated
+    BQ: Floats
+    BR: Floats
+
+
+class Sources(NamedTuple):
+    """The entries of the process noise w, or of the measurement noise v."""
+
+    names: list[str]  # of their variances
+    units: list[str | None]
+
+
+def expand_noise(noise: list[Structure] | Shorthand, w: Sources, v: Sources) -> list[Term]:
+    """Return one term per parameter: for a shorthand Q first, upper triangles by rows."""
+    no_Q, no_R = np.zeros((len(w.names),) * 2), np.zeros((len(v.names),) * 2)
+    if isinstance(noise, Shorthand):
+        terms = [Term(name, unit, np.nan, B, no_R) for name, unit, B in _spell(noise.Q, "q", w)]
+        terms += [Term(name, unit, np.nan, no_Q, B) for name, unit, B in _spell(noise.R, "r", v)]
+        return terms
+    terms = []
+    for i, structure in enumerate(noise):
+        BQ = _symmetric(structure.Q, no_Q, f"noise[{i}].Q", "column of E, or per state without E")
+        BR = _symmetric(structure.R, no_R, f"noise[{i}].R", "column of D, or per channel without D")
+        if not (BQ.any() or BR.any()):
+            raise SpecError(f"noise[{i}]: its matrices are all zero. Remove it, or fill one in.")
+        known = np.nan if structure.known is None else structure.known
+        terms.append(Term(structure.name or f"alpha_{i + 1}", None, known, BQ, BR))
+    return terms
+
+
+def check_terms(terms: list[Term]) -> None:
+    """Refuse too many parameters, none to estimate, and names that cannot be told apart."""
+    if len(terms) > MAX_PARAMETERS:
+        raise SpecError(
+            f"noise: {len(terms)} parameters are past the limit of {MAX_PARAMETERS}. "
+            'Use "diagonal", or list only the entries that matter.'
+        )
+    if not any(np.isnan(term.known) for term in terms):
+        raise SpecError("noise: every parameter is known. Remove `known` from those to estimate.")
+    check_unique([term.name for term in terms], "noise")
+
+
+def check_unique(names: list[str], field: str) -> None:
+    for i, name in enumerate(names):
+        if name in names[:i]:
+            raise SpecError(f"{field}: the name {name!r} stands twice. Give each its own name.")
+
+
+def _spell(
+    pattern: Pattern, letter: str, sources: Sources
+) -> Iterator[tuple[str, str | None, Floats]]:
+    size = len(sources.names)
+    if pattern == "scalar":
+        yield letter, sources.units[0] if len(set(sources.units)) == 1 else None, np.eye(size)
+        return
+    for row in range(size):
+        for column in range(row, size if pattern == "full" else row + 1):
+            matrix = np.zeros((size, size))
+            matrix[row, column] = matrix[column, row] = 1.0
+            if row == column:
+                yield sources.names[row], sources.units[row], matrix
+            else:
+                yield f"{letter}_{row + 1}_{column + 1}", None, matrix
+
+
+def _symmetric(rows: list[list[float]] | None, zero: Floats, field: str, per: str) -> Floats:
+    if rows is None:
+        return zero
+    matrix = np.array(rows)
+    if matrix.shape != zero.shape:
+        raise SpecError(
+            f"{field}: has shape {matrix.shape}, but needs {zero.shape}. "
+            f"Give one row and column per {per}."
+        )
+    # Forgive the round-off of a product such as E @ Q @ E.T, and nothing more.
+    deviation = np.sqrt(np.abs(np.diag(matrix)))
+    size = np.abs(matrix) + np.outer(deviation, deviation)
+    if len(faulty := np.argwhere(np.abs(matrix - matrix.T) > 1e-10 * size)):
+        i, j = faulty[0]
+        raise SpecError(
+            f"{field}: is not symmetric: entry [{i}][{j}] is {matrix[i, j]:g} and [{j}][{i}] is "
+            f"{matrix[j, i]:g}. Write a covariance on both sides of the diagonal."
+        )
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,102 @@
+"""Named continuous-time models: dx = A x dt + E dw, where w has intensity Q, and z = H x + v."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._errors import SpecError
+from mdm_core._inputs.spec import MAX_DIMENSION, ModelSpec
+
+
+class _Axis(NamedTuple):
+    """A chain of integrators whose first state is measured."""
+
+    states: tuple[str, ...]
+    noises: dict[str, int]  # parameter name: the state that it drives
+
+
+_LEVEL = _Axis(("level",), {"q": 0})
+_CLOCK = _Axis(("phase", "frequency"), {"white_fm": 0, "random_walk_fm": 1})
+_AXES = {
+    "level": _LEVEL,
+    "constant_velocity": _Axis(("position", "velocity"), {"q": 1}),
+    "constant_acceleration": _Axis(("position", "velocity", "acceleration"), {"q": 2}),
+    "clock": _CLOCK,
+    "clock_ensemble": _CLOCK,
+    "imu": _Axis(("bias",), {"q": 0}),
+}
+_IMU_CHANNELS = ["gyro_x", "gyro_y", "gyro_z", "accel_x", "accel_y", "accel_z"]
+_INTENSITY_UNITS = ("unit²/s", "unit²/s³", "unit²/s⁵")  # by the state driven
+
+
+class Preset(NamedTuple):
+    A: Floats
+    E: Floats
+    H: Floats
+    states: list[str]
+    channels: list[str]
+    noises: list[str]  # one name per column of E
+    units: list[str]  # of their intensities
+
+
+def expand_preset(model: ModelSpec, channels: list[str] | None) -> Preset:
+    """Lay the preset's axes side by side, in the state order [x, vx, y, vy]."""
+    axis = _AXES[str(model.preset)]
+    order, count = len(axis.states), _count_axes(model)
+    if order * count > MAX_DIMENSION:
+        raise SpecError(
+            f"model: {order * count} states are past the limit of {MAX_DIMENSION}. "
+            "Split the axes over several streams."
+        )
+    measured = np.eye(count)
+    if model.preset == "clock_ensemble":
+        measured = measured[0] - measured[1:]
+        labels = [str(clock) for clock in range(1, count + 1)]
+        channels = channels or [f"1-{label}" for label in labels[1:]]
+    else:
+        labels = channels = channels or _default_channels(model, count)
+    if len(channels) != len(measured):
+        raise SpecError(
+            f"channels: {len(channels)} names for the {len(measured)} channels of this preset. "
+            "Give one name per channel, or change model.axes or model.clocks."
+        )
+    suffixes = [f"_{label}" if count > 1 else "" for label in labels]
+    driven = list(axis.noises.values())
+    return Preset(
+        A=np.kron(np.eye(count), np.eye(order, k=1)),
+        E=np.kron(np.eye(count), np.eye(order)[:, driven]),
+        H=np.kron(measured, np.eye(1, order)),
+        states=[state + suffix for suffix in suffixes for state in axis.states],
+        channels=channels,
+        noises=[noise + suffix for suffix in suffixes for noise in axis.noises],
+        units=[_INTENSITY_UNITS[state] for state in driven] * count,
+    )
+
+
+def _count_axes(model: ModelSpec) -> int:
+    if model.preset == "imu":
+        if model.axes not in (None, 1, 3, 6):
+            raise SpecError(
+                "model.axes: the imu preset always has six channels. "
+                'Remove axes, or use the "level" preset for some of the sensors.'
+            )
+        return len(_IMU_CHANNELS)
+    if model.preset == "clock_ensemble":
+        if model.clocks == 1:
+            raise SpecError('model.clocks: an ensemble needs two or more. For one, use "clock".')
+        return model.clocks or 3
+    return model.axes or 1
+
+
+def _default_channels(model: ModelSpec, count: int) -> list[str]:
+    if model.preset == "imu":
+        return _IMU_CHANNELS
+    if str(model.preset).startswith("constant") and count <= 3:
+        return list("xyz"[:count])
+    return numbered("z", count)
+
+
+def numbered(stem: str, count: int) -> list[str]:
+    """Return default names: the stem alone for one thing, else counted from 1."""
+    return [stem] if count == 1 else [f"{stem}{i}" for i in range(1, count + 1)]

@@ -1,0 +1,189 @@
+"""A batch checked against a model, as arrays."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mdm_core._arrays import Floats, Ints
+from mdm_core._errors import BatchError
+from mdm_core._inputs.batch import Batch
+from mdm_core._inputs.model import Model
+from mdm_core._inputs.numbers import to_floats, to_padded
+from mdm_core._inputs.spec import MAX_DIMENSION
+
+MATRICES = ("F", "G", "E", "H", "D")
+
+
+@dataclass(eq=False, slots=True)
+class Samples:
+    """N samples. Where their dimensions vary, z is padded with NaN and the rest with zeros."""
+
+    z: Floats  # (N, m)
+    u: Floats  # (N, k); k is 0 without a known input
+    # (N,), since the sample before: seconds, or periods of a discrete model. NaN where unknown.
+    interval: Floats
+    matrices: dict[str, Floats]  # those that came with the samples, (N, rows, columns)
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, rows: Any) -> Self:
+        matrices = {name: stack[rows] for name, stack in self.matrices.items()}
+        return type(self)(self.z[rows], self.u[rows], self.interval[rows], matrices)
+
+    def with_readings(self, z: Floats) -> Self:
+        return replace(self, z=z)
+
+
+def read_samples(batch: Batch, model: Model) -> Samples:
+    """Check a batch's numbers and shapes. The intervals are left for the timeline to fill."""
+    if batch.F is batch.G is batch.E is batch.H is batch.D is None:
+        z = _read_rows(batch.z, len(model.H))
+        return Samples(z, _read_inputs(batch, model, len(z), None), np.empty(len(z)), {})
+    matrices, shapes = _read_matrices(batch, model)
+    z = _read_own_rows(batch.z, model, shapes)
+    for name, stack in matrices.items():
+        _check_count(name, len(stack), len(z))
+    u = _read_inputs(batch, model, len(z), shapes["G"][:, 1] if "G" in shapes else None)
+    return Samples(z, u, np.empty(len(z)), matrices)
+
+
+def _check_count(field: str, count: int, samples: int) -> None:
+    if count != samples:
+        raise BatchError(f"{field}: has {count} entries for {samples} samples. Give one for each.")
+
+
+def _read_rows(value: Any, m: int) -> Floats:
+    z = to_floats(value, "z", missing=True)
+    if z is None:
+        raise BatchError(
+            f"z: its rows differ in length. Give {m} values in each, with null where one is missing."
+        )
+    if z.ndim == 2 and z.shape[1] == m:
+        return z
+    if (z.ndim < 2 and (m == 1 or z.size == m)) or z.shape == (0,):
+        return z.reshape(-1, m)
+    raise BatchError(
+        f"z: has shape {z.shape}, but the model has {m} channels. "
+        f"Give one row of {m} values per sample, with null where one is missing."
+    )
+
+
+def _read_own_rows(value: Any, model: Model, shapes: dict[str, Ints]) -> Floats:
+    """With its own H and D, a sample may have any number of measurements."""
+    m = len(model.H)
+    heights = {name: shapes[name][:, 0] for name in "HD" if name in shapes}
+    if all((height == m).all() for height in heights.values()):
+        return _read_rows(value, m)
+    if len(heights) < 2:
+        (name,) = heights
+        raise BatchError(
+            f"{name}: has other than the model's {m} rows. Send both H and D with a sample "
+            "whose number of measurements differs, or mark missing channels with null."
+        )
+    _check_count("D", len(heights["D"]), len(heights["H"]))
+    flat = to_floats(value, "z", missing=True)
+    if flat is not None and flat.ndim < 2:
+        value = flat.reshape((1, -1) if len(heights["H"]) == 1 else (-1, 1))
+    z, widths = to_padded(value, "z", 1, MAX_DIMENSION, np.nan)
+    _check_count("H", len(heights["H"]), len(z))
+    for name, height in heights.items():
+        _check_equal(name, "rows", height, widths[:, 0], "one per value in that sample's z")
+    return z
+
+
+def _read_matrices(batch: Batch, model: Model) -> tuple[dict[str, Floats], dict[str, Ints]]:
+    n = len(model.F)
+    wanted = {  # rows and columns; None where they may vary
+        "F": (n, n),
+        "G": (n, None),
+        "E": (n, model.E.shape[1]),
+        "H": (None, n),
+        "D": (None, model.D.shape[1]),
+    }
+    matrices, shapes = {}, {}
+    for name in MATRICES:
+        if (value := getattr(batch, name)) is None:
+            continue
+        if model.extra_states:
+            raise BatchError(
+                f"{name}: per-sample matrices do not go with correlation_time. "
+                "Put the correlated noise in the model as states of its own."
+            )
+        if name == "F" and model.continuous:
+            raise BatchError("F: a continuous model derives F from A and t. Send t instead.")
+        stack, shape = to_padded(value, name, 2, MAX_DIMENSION, 0.0)
+        rows, columns = wanted[name]
+        # A sample with no measurements, or no inputs, may write its matrix as [].
+        given = shape.all(axis=1) | (None not in wanted[name])
+        for axis, (what, size) in enumerate([("rows", rows), ("columns", columns)]):
+            if size is not None:
+                sizes = np.where(given, shape[:, axis], size)
+                _check_equal(name, what, sizes, size, "as in the spec's model")
+        full = (rows or stack.shape[1], columns or stack.shape[2])
+        matrices[name], shapes[name] = _padded(stack, full, 0.0), shape
+    return matrices, shapes
+
+
+def _check_equal(field: str, what: str, sizes: Ints, wanted: Any, why: str) -> None:
+    if len(faulty := np.flatnonzero(sizes != wanted)):
+        k = faulty[0]
+        size = np.broadcast_to(wanted, sizes.shape)[k]
+        raise BatchError(f"{field}[{k}]: has {sizes[k]} {what}, but needs {size}, {why}.")
+
+
+def _read_inputs(batch: Batch, model: Model, count: int, widths: Ints | None) -> Floats:
+    """`widths` holds each sample's number of inputs, where the samples bring their own G."""
+    k = model.G.shape[1] if widths is None else int(widths.max(initial=0))
+    if model.unknown_input or not k or not count:
+        if batch.u is not None and count and (model.unknown_input or widths is None):
+            cause = 'its input is "unknown"' if model.unknown_input else "it has no G"
+            raise BatchError(
+                f"u: the model takes none, as {cause}. Leave u out, or change the spec."
+            )
+        return np.empty((count, 0 if model.unknown_input else k))
+    if batch.u is None:
+        raise BatchError(
+            "u: missing, and the model has G. Give one row of inputs per sample, "
+            'or create the stream with "input": "unknown".'
+        )
+    flat = to_floats(batch.u, "u")
+    if flat is not None and flat.ndim < 2:
+        flat = flat.reshape((-1, 1) if k == 1 else (1, -1))
+    if flat is not None and flat.shape == (count, k) and widths is None:
+        return flat
+    u, sizes = to_padded(batch.u if flat is None else flat, "u", 1, MAX_DIMENSION, 0.0)
+    _check_count("u", len(u), count)
+    _check_equal("u", "values", sizes[:, 0], k if widths is None else widths, "one per column of G")
+    return u
+
+
+def join_samples(first: Samples, second: Samples, model: Model) -> Samples:
+    """Put two runs end to end. A matrix that only one of them brought is the model's in the other."""
+    if not len(first):
+        return second
+    both = (first, second)
+    matrices = {}
+    for name in MATRICES:
+        if name in first.matrices or name in second.matrices:
+            own = getattr(model, name)
+            stacks = [
+                s.matrices.get(name, np.broadcast_to(own, (len(s), *own.shape))) for s in both
+            ]
+            matrices[name] = _stacked(stacks, 0.0)
+    z, u = _stacked([s.z for s in both], np.nan), _stacked([s.u for s in both], 0.0)
+    return Samples(z, u, np.concatenate([s.interval for s in both]), matrices)
+
+
+def _stacked(stacks: list[Floats], fill: float) -> Floats:
+    shape = tuple(map(max, *(stack.shape[1:] for stack in stacks)))
+    return np.concatenate([_padded(stack, shape, fill) for stack in stacks])
+
+
+def _padded(stack: Floats, shape: tuple[int, ...], fill: float) -> Floats:
+    if stack.shape[1:] == shape:
+        return stack
+    padded = np.full((len(stack), *shape), fill)
+    padded[tuple(map(slice, stack.shape))] = stack
+    return padded

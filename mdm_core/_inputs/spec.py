@@ -1,0 +1,237 @@
+"""The spec: a model, the structure of its noise, and how to estimate it."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
+
+from mdm_core._arrays import LARGEST
+from mdm_core._errors import SpecError
+
+MAX_DIMENSION = 64
+MAX_PARAMETERS = 128
+MAX_WINDOW = 256
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _moderate(value: float) -> float:
+    if abs(value) > LARGEST:
+        raise ValueError(f"{value:g} is too large to square safely; rescale to below {LARGEST:g}")
+    return value
+
+
+def _rows(value: Any) -> Any:
+    value = _plain(value)
+    if not isinstance(value, list | tuple):
+        raise ValueError("a matrix is a list of rows, such as [[1]] or [[1, 0], [0, 1]]")
+    rows = [_plain(row) for row in value]
+    if not all(isinstance(row, list | tuple) for row in rows):
+        raise ValueError("a matrix is a list of rows; write one row as [[1, 0]]")
+    if len({len(row) for row in rows}) > 1:
+        raise ValueError("its rows differ in length; give every row the same number of entries")
+    return rows
+
+
+def _printable(name: str) -> str:
+    if not name.isprintable():
+        raise ValueError("a name holds printable characters only; remove line breaks and tabs")
+    return name
+
+
+def _one_message(message: str) -> WrapValidator:
+    """Replace a union's error per alternative with one sentence."""
+
+    def validate(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return handler(_plain(value))
+        except ValidationError:
+            raise ValueError(message) from None
+
+    return WrapValidator(validate)
+
+
+Number = Annotated[
+    float,
+    Field(strict=True, allow_inf_nan=False),
+    BeforeValidator(_plain),
+    AfterValidator(_moderate),
+]
+Seconds = Annotated[float, Field(strict=True, ge=1e-12, le=1e12), BeforeValidator(_plain)]
+Count = Annotated[int, Field(strict=True, ge=1, le=MAX_DIMENSION), BeforeValidator(_plain)]
+Name = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_printable)]
+Names = Annotated[list[Name], Field(max_length=MAX_DIMENSION)]
+Row = Annotated[list[Number], Field(min_length=1, max_length=MAX_DIMENSION)]
+Matrix = Annotated[list[Row], Field(min_length=1, max_length=MAX_DIMENSION), BeforeValidator(_rows)]
+Pattern = Literal["diagonal", "full", "scalar"]
+PresetName = Literal[
+    "level", "constant_velocity", "constant_acceleration", "clock", "clock_ensemble", "imu"
+]
+Window = Annotated[
+    Literal["auto", "unbounded"] | Annotated[int, Field(strict=True, ge=1, le=MAX_WINDOW)],
+    _one_message(f'use "auto", "unbounded" or a whole number from 1 to the limit of {MAX_WINDOW}'),
+]
+Channel = Annotated[
+    Name | Annotated[int, Field(strict=True, ge=0, lt=MAX_DIMENSION)],
+    _one_message("use a channel's name, or its position counted from 0"),
+]
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class ModelSpec(_Part):
+    """x ← F x + G u + E w and z = H x + D v; or A in place of F; or a preset."""
+
+    F: Matrix | None = Field(None, description="Transition of a discrete model.")
+    A: Matrix | None = Field(None, description="Dynamics of a continuous model, per second.")
+    H: Matrix | None = Field(None, description="One row per channel.")
+    G: Matrix | None = Field(None, description="One column per input.")
+    E: Matrix | None = Field(None, description="Shapes the process noise. Default: identity.")
+    D: Matrix | None = Field(None, description="Shapes the measurement noise. Default: identity.")
+    input: Literal["known", "unknown"] = "known"
+    dt: Seconds | None = Field(None, description="Nominal period in seconds.")
+    preset: PresetName | None = None
+    axes: Count | None = None
+    clocks: Count | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if sum(kind is not None for kind in (self.F, self.A, self.preset)) != 1:
+            raise ValueError("give exactly one of F (discrete), A (continuous) and preset")
+        if self.preset is None and self.H is None:
+            raise ValueError("H is missing; give one row per channel")
+        if self.preset is None:
+            stray = ["axes", "clocks"]
+        else:
+            stray = ["H", "G", "E", "D", "axes" if self.preset == "clock_ensemble" else "clocks"]
+        for name in stray:
+            if getattr(self, name) is not None:
+                kind = f"the preset {self.preset}" if self.preset else "a model given by matrices"
+                raise ValueError(f"{name} does not go with {kind}; remove it")
+        if self.input == "unknown" and self.G is None:
+            raise ValueError(
+                "an unknown input needs G, which says where it acts; give the matrices"
+            )
+        return self
+
+
+class Structure(_Part):
+    """One noise parameter: what a unit of it adds to Q and to R."""
+
+    name: Name | None = None
+    Q: Matrix | None = None
+    R: Matrix | None = None
+    known: Number | None = Field(None, description="Fixes the parameter at this value.")
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        if self.Q is None and self.R is None:
+            raise ValueError("give Q, R or both")
+        return self
+
+
+class Shorthand(_Part):
+    """The usual structures by name."""
+
+    Q: Pattern = "diagonal"
+    R: Pattern = "diagonal"
+
+
+Noise = Annotated[
+    Annotated[list[Structure], Field(min_length=1, max_length=MAX_PARAMETERS), Tag("[list]")]
+    | Annotated[Shorthand, Tag("[shorthand]")],
+    Discriminator(lambda noise: "[list]" if isinstance(noise, list | tuple) else "[shorthand]"),
+]
+
+
+class Spec(_Part):
+    """Everything that defines a stream. Only `model` is required."""
+
+    model: ModelSpec
+    noise: Noise | None = None
+    channels: Names | None = Field(None, description="Names for the rows of H.")
+    states: Names | None = Field(None, description="Names for the columns of H.")
+    method: Literal["efficient", "ordinary", "weighted"] = "efficient"
+    window: Window = "auto"
+    half_life: Annotated[Number, Field(ge=10)] | None = Field(None, description="In samples.")
+    outliers: Literal["reject", "keep"] | None = None
+    angles: Annotated[list[Channel], Field(max_length=MAX_DIMENSION)] | None = Field(
+        None, description="Channels that wrap round."
+    )
+    angle_unit: Literal["rad", "deg"] = "rad"
+    correlation_time: Seconds | None = Field(
+        None, description="Adds Gauss-Markov noise with this time constant to each channel."
+    )
+
+    @model_validator(mode="after")
+    def _method_suits(self) -> Self:
+        if self.window == "unbounded" and self.method != "efficient":
+            raise ValueError(
+                f'window: "unbounded" needs the method "efficient"; give "{self.method}" a number'
+            )
+        if self.method == "weighted" and self.half_life is not None:
+            raise ValueError('half_life: "weighted" does not forget; use "efficient" or "ordinary"')
+        return self
+
+    @classmethod
+    def parse(cls, spec: "Spec | dict[str, Any]") -> "Spec":
+        """Check a dict's fields, and raise SpecError for what is wrong with them."""
+        if isinstance(spec, Spec):
+            return spec
+        try:
+            return cls.model_validate(spec)
+        except ValidationError as error:
+            raise SpecError(_explain(error)) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the JSON form with defaults filled in, so that equal specs compare equal."""
+        spec = self.model_dump(exclude_none=True)
+        spec.setdefault("outliers", "reject" if self.method == "efficient" else "keep")
+        preset = self.model.preset
+        if preset is None:
+            spec.setdefault("noise", Shorthand().model_dump())
+        elif preset not in ("clock_ensemble", "imu"):
+            spec["model"].setdefault("axes", 1)
+        return spec
+
+
+def _explain(error: ValidationError) -> str:
+    sentences = []
+    for problem in error.errors(include_url=False, include_input=False)[:5]:
+        path = [part for part in problem["loc"] if part not in ("[list]", "[shorthand]")]
+        field = "".join(f"[{p}]" if isinstance(p, int) else f".{p[:60]}" for p in path).lstrip(".")
+        cause = problem["msg"].removeprefix("Value error, ")
+        if problem["type"] == "extra_forbidden":
+            cause = (
+                f"unknown field; remove it, or use one of {', '.join(_fields_at(problem['loc']))}"
+            )
+        elif problem["type"] == "model_type":
+            cause = "must be a JSON object"
+        elif problem["type"] == "too_long":
+            cause = f"past the size limit ({cause}); split the model into several streams"
+        sentences.append(f"{field or 'spec'}: {cause}.")
+    return " ".join(sentences)
+
+
+def _fields_at(location: tuple[int | str, ...]) -> list[str]:
+    part: type[_Part] = Spec
+    if len(location) > 1:
+        parts: dict[int | str, type[_Part]] = {"[list]": Structure, "[shorthand]": Shorthand}
+        part = ModelSpec if location[0] == "model" else parts[location[1]]
+    return list(part.model_fields)

@@ -1,0 +1,137 @@
+"""A spec compiled into all that its streams share."""
+
+import json
+from functools import cached_property, lru_cache
+from typing import Any
+
+from mdm_core._errors import BatchError, MdmError, SpecError
+from mdm_core._estimate.analysis import Reach, describe, find_reach
+from mdm_core._estimate.results import Analysis
+from mdm_core._inputs.model import build_model
+from mdm_core._inputs.samples import Samples
+from mdm_core._inputs.spec import Spec
+from mdm_core._steps.parts import Part, split_model, whole_part
+from mdm_core._sums.cone import Cone
+from mdm_core._sums.run import Task
+
+_MAX_FILTER_ENTRIES = 1_000_000  # p(p+1)/2 · n² of one coupled part: 8 MB of state
+_MAX_WINDOW_ROWS = 1024
+_MAX_WINDOW_ENTRIES = 4_000_000
+_LIGHT_ENTRIES = 2_000
+
+
+class Plan:
+    """Immutable, and so safe to share between threads. What is costly waits until it is needed."""
+
+    def __init__(self, text: bytes) -> None:
+        self.text = text
+        self.spec = spec = Spec.parse(json.loads(text))
+        self.model = build_model(spec)
+        self.decay = 0.5 ** (1 / spec.half_life) if spec.half_life else 1.0
+        self.reject = spec.outliers == "reject"
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        parts = split_model(self.model)
+        for part in parts:
+            _check_size(part, None, len(part.channels), SpecError)
+        return parts
+
+    @cached_property
+    def is_split(self) -> bool:
+        """Whether the parts are other than the whole model."""
+        shapes = [(*part.model.H.shape, len(part.known)) for part in self.parts]
+        return shapes != [(*self.model.H.shape, len(self.model.terms))]
+
+    @cached_property
+    def reach(self) -> Reach:
+        model = self.model
+        if self.is_split:
+            Cone(model.BQ, model.BR, model.known)  # each part checks only its own parameters
+        window = self.spec.window
+        return find_reach(model, self.parts, window if isinstance(window, int) else None)
+
+    @cached_property
+    def window(self) -> int | None:
+        """The sliding window's length, or None when it is unbounded."""
+        window = self.spec.window
+        if isinstance(window, int):
+            return window
+        # The unbounded window is both more accurate and cheaper than any sliding one.
+        if self.spec.method == "efficient":
+            return None
+        return self.reach.min_window or len(self.model.F) + 2
+
+    @cached_property
+    def tasks(self) -> list[Task]:
+        for part in self.parts:
+            _check_size(part, self.window, len(part.channels), SpecError)
+        return [self._task(part) for part in self.parts]
+
+    @cached_property
+    def whole_task(self) -> Task:
+        """For samples that bring their own matrices, which may couple anything."""
+        return self._task(whole_part(self.model))
+
+    def _task(self, part: Part) -> Task:
+        return Task(part, self.window, self.spec.method == "efficient", self.reject, self.decay)
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return describe(self.model, self.reach, self.window)
+
+    def check(self) -> None:
+        """Raise SpecError unless streams of this spec can work."""
+        reach = self.reach
+        if self.window and reach.first_residue and self.window < reach.first_residue:
+            raise SpecError(
+                f"window: {self.window} is too short: the state takes up every reading, and no "
+                f"residue is left. Use a window of at least {reach.first_residue}; "
+                f'L = {reach.min_window} identifies all that this model can, as does "auto".'
+            )
+        _ = self.tasks
+
+    def check_own_matrices(self, samples: Samples) -> None:
+        _check_size(self.whole_task.part, self.window, samples.z.shape[1], BatchError)
+
+
+def _check_size(part: Part, window: int | None, m: int, error: type[MdmError]) -> None:
+    n, p = len(part.model.F), len(part.known)
+    if p * (p + 1) // 2 * n * n > _MAX_FILTER_ENTRIES:
+        raise error(
+            f"model: {n} coupled states with {p} parameters are past the size limit, "
+            f"p(p+1)/2 · n² ≤ {_MAX_FILTER_ENTRIES:,}. Estimate fewer parameters, or split the model."
+        )
+    rows = (window or 0) * m
+    if rows > _MAX_WINDOW_ROWS or p * rows * rows > _MAX_WINDOW_ENTRIES:
+        raise error(
+            f"window: {window} samples of {m} coupled channels with {p} parameters are past the size "
+            f"limit of {_MAX_WINDOW_ROWS} readings and p · readings² ≤ {_MAX_WINDOW_ENTRIES:,}. "
+            'Use a shorter window, or "unbounded".'
+        )
+
+
+def plan_for(spec: Spec | dict[str, Any]) -> Plan:
+    return plan_of(json.dumps(Spec.parse(spec).to_dict(), separators=(",", ":")).encode())
+
+
+def plan_of(text: bytes) -> Plan:
+    """Return the plan of a canonical spec. Many small plans are cached, and a few large ones."""
+    return _light_plan(text) or _recent_plan(text)
+
+
+@lru_cache(maxsize=8)
+def _recent_plan(text: bytes) -> Plan:
+    return Plan(text)
+
+
+@lru_cache(maxsize=2048)
+def _light_plan(text: bytes) -> Plan | None:
+    plan = _recent_plan(text)
+    size = sum(term.BQ.size + term.BR.size + plan.model.F.size for term in plan.model.terms)
+    return plan if size <= _LIGHT_ENTRIES else None
+
+
+def analyze(spec: Spec | dict[str, Any]) -> Analysis:
+    """Say what a spec can identify, and its shortest window, from the model alone."""
+    return plan_for(spec).analysis

@@ -1,0 +1,89 @@
+"""The model over one interval: exact for continuous time, and folded over missed periods."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdm_core._arrays import Floats, congruence, transposed
+
+_SERIES_TERMS = 18  # enough for float64 while ‖A‖·dt ≤ 1/2
+
+
+class Moves(NamedTuple):
+    """What happens to the state over each of N intervals."""
+
+    F: Floats  # (N, n, n)
+    Q: Floats  # (N, p, n, n)
+    G: Floats  # (N, n, k), for an input held over the interval
+
+
+def discretise(A: Floats, B: Floats, G: Floats, intervals: Floats) -> Moves:
+    """Return e^(A t), ∫ e^(A s) B_i e^(Aᵀs) ds and ∫ e^(A s) ds G for each interval t.
+
+    Sums the power series over a short piece of the interval and doubles up. Unlike Van Loan's
+    block exponential this never forms e^(−A t), which overflows for a stable A and a long gap,
+    and it keeps the t⁵/20 of an integrator chain accurate beside its t.
+
+    Args:
+        B: (1 or N, p, n, n), intensities in state space.
+        G: (1 or N, n, k).
+    """
+    n = len(A)
+    doublings = np.zeros(len(intervals), dtype=np.int64)
+    nilpotent = not np.linalg.matrix_power((A != 0).astype(float), n).any()
+    if not nilpotent:
+        norm = max(np.abs(A).sum(axis=0).max(), np.abs(A).sum(axis=1).max())
+        doublings = np.maximum(np.frexp(2 * norm * intervals)[1], 0).astype(np.int64)
+    t = np.ldexp(intervals, -doublings)[:, None, None]
+    term = Moves(np.eye(n) + 0 * t, B * t[:, None], G * t)
+    total = Moves(*(part.copy() for part in term))
+    for order in range(1, 2 * n + (0 if nilpotent else _SERIES_TERMS)):
+        spread = A @ term.Q * (t[:, None] / (order + 1))
+        term = Moves(
+            A @ term.F * t / order, spread + transposed(spread), A @ term.G * t / (order + 1)
+        )
+        if nilpotent and not any(part.any() for part in term):
+            break
+        for part, addend in zip(total, term, strict=True):
+            part += addend
+    for level in range(doublings.max(initial=0)):
+        rows = doublings > level
+        half = _select(total, rows)
+        _assign(total, rows, _chain(half, half))
+    return total
+
+
+def repeat(F: Floats, Q: Floats, G: Floats, periods: Floats) -> Moves:
+    """Fold a whole number of periods into one move, by repeated squaring.
+
+    Args:
+        F, Q, G: one period, with a leading axis of 1 or N.
+    """
+    counts = periods.astype(np.int64)
+    power = Moves(*(np.broadcast_to(part, (len(counts), *part.shape[1:])) for part in (F, Q, G)))
+    total = Moves(*(part.copy() for part in power))
+    rows = counts != 1
+    if not rows.any():
+        return total
+    power, counts = _select(power, rows), counts[rows]
+    folded = Moves(*(np.zeros_like(part) for part in power))
+    folded.F[:] = np.eye(F.shape[1])
+    while counts.any():
+        odd = counts % 2 == 1
+        _assign(folded, odd, _chain(_select(folded, odd), _select(power, odd)))
+        power, counts = _chain(power, power), counts // 2
+    _assign(total, rows, folded)
+    return total
+
+
+def _chain(first: Moves, then: Moves) -> Moves:
+    return Moves(then.F @ first.F, congruence(then.F, first.Q) + then.Q, then.F @ first.G + then.G)
+
+
+def _select(moves: Moves, rows: np.ndarray) -> Moves:
+    return Moves(*(part[rows] for part in moves))
+
+
+def _assign(moves: Moves, rows: np.ndarray, values: Moves) -> None:
+    for part, value in zip(moves, values, strict=True):
+        part[rows] = value

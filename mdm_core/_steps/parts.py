@@ -1,0 +1,165 @@
+"""Split a model into parts that share no state, channel or parameter, and make their steps."""
+
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from mdm_core._arrays import LARGEST, Floats, Ints, congruence
+from mdm_core._inputs.model import Model
+from mdm_core._inputs.samples import Samples
+from mdm_core._steps.discretise import Moves, discretise, repeat
+from mdm_core._steps.steps import Steps
+
+
+class Part:
+    """Some of a model's states, channels and parameters, which form a problem of their own."""
+
+    def __init__(self, whole: Model, states: Ints, channels: Ints, parameters: Ints) -> None:
+        self.channels, self.parameters = channels, parameters
+        self.model = model = replace(
+            whole,
+            F=whole.F[np.ix_(states, states)],
+            G=whole.G[states],
+            E=whole.E[states],
+            H=whole.H[np.ix_(channels, states)],
+            D=whole.D[channels],
+            terms=tuple(whole.terms[i] for i in parameters),
+            states=tuple(whole.states[i] for i in states if i < len(whole.states)),
+            channels=tuple(whole.channels[i] for i in channels),
+            periods=whole.periods[channels],
+        )
+        self.BQ, self.BR, self.known = model.BQ, model.BR, model.known
+        self.Q, self.R = congruence(model.E, self.BQ), congruence(model.D, self.BR)
+        self.moves_over = lru_cache(maxsize=4)(self._moves_over)
+
+    @cached_property
+    def chunk_rows(self) -> int:
+        """How many samples to work on at once, so that their tables stay near 8 MB."""
+        return int(np.clip(1e6 // (self.Q.size + self.R.size + 1), 16, 16384))
+
+    @cached_property
+    def usual_interval(self) -> float:
+        """One period; for a continuous model without one, its fastest time constant."""
+        model = self.model
+        if not model.continuous:
+            return 1.0
+        rate = np.abs(np.linalg.eigvals(model.F)).max(initial=0.0)
+        return model.dt or (1 / rate if rate > 1e-3 * np.abs(model.F).max(initial=0.0) else 1.0)
+
+    @cached_property
+    def prior(self) -> Floats:
+        """The stationary covariance of the Gauss-Markov states."""
+        prior = np.zeros_like(self.Q)
+        for state in range(len(self.model.states), len(self.model.F)):
+            rate = self.model.F[state, state]
+            loss = -2 * rate if self.model.continuous else 1 - rate**2
+            prior[:, state, state] = self.Q[:, state, state] / max(loss, 1e-16)
+        return prior
+
+    def select(self, samples: Samples) -> Samples:
+        """Return this part's channels of the stream's samples."""
+        if samples.matrices or len(self.channels) == samples.z.shape[1]:
+            return samples
+        return samples.with_readings(samples.z[:, self.channels])
+
+    def blank(self, count: int, interval: float) -> Steps:
+        """Return steps of the spec's own model, with zeros for readings."""
+        intervals = np.full(count, interval)
+        return self.steps(
+            Samples(np.zeros((count, len(self.channels))), np.empty((count, 0)), intervals, {})
+        )
+
+    def steps(self, samples: Samples) -> Steps:
+        """Return the steps for samples that hold this part's channels only."""
+        own, count = samples.matrices, len(samples)
+        restart = np.isnan(samples.interval)
+        unused = self.usual_interval if restart[-1] else samples.interval[-1]
+        intervals = np.where(restart, unused, samples.interval)
+        if own.keys() & {"F", "G", "E"}:
+            move, (moves, overflowed) = np.arange(count), self._moves(intervals, own)
+        elif (intervals == intervals[0]).all():
+            move, (moves, overflowed) = np.zeros(count, np.int64), self.moves_over(intervals[0])
+        else:
+            distinct, move = np.unique(intervals, return_inverse=True)
+            moves, overflowed = self._moves(distinct, {})
+        if overflowed.any():
+            restart |= overflowed[move]
+        sense, H, R = self._senses(own, count)
+        drive, G = np.empty((0, len(self.model.F))), moves.G
+        if not self.model.unknown_input:
+            G = np.empty((*moves.G.shape[:2], 0))
+            if samples.u.shape[1]:
+                drive = (moves.G[move] @ samples.u[:, :, None])[:, :, 0]
+                drive[restart] = 0.0
+        return Steps(
+            z=np.ascontiguousarray(samples.z),
+            drive=np.ascontiguousarray(drive),
+            restart=restart,
+            pace=np.full(count, np.nan) if own else intervals,
+            move=move,
+            F=moves.F,
+            Q=moves.Q,
+            G=G,
+            sense=sense,
+            H=H,
+            R=R,
+            prior=self.prior,
+            diffuse=len(self.model.states),
+        )
+
+    def _moves_over(self, interval: float) -> tuple[Moves, np.ndarray]:
+        return self._moves(np.array([interval]), {})
+
+    def _moves(self, intervals: Floats, own: dict[str, Floats]) -> tuple[Moves, np.ndarray]:
+        """Return the moves, and which of them outgrow float64 and so tell nothing of the state."""
+        model = self.model
+        Q = congruence(own["E"], self.BQ) if "E" in own else self.Q[None]
+        G = own.get("G", model.G[None])
+        with np.errstate(over="ignore", invalid="ignore"):
+            if model.continuous:
+                moves = discretise(model.F, Q, G, intervals)
+            else:
+                moves = repeat(own.get("F", model.F[None]), Q, G, intervals)
+        moves = Moves(*map(np.ascontiguousarray, moves))
+        sizes = [np.abs(part).reshape(len(intervals), -1).max(axis=1, initial=0) for part in moves]
+        overflowed = ~(np.maximum.reduce([sizes[0], sizes[1] ** 0.5, sizes[2]]) <= LARGEST)
+        for part in moves:
+            part[overflowed] = 0.0
+        return moves, overflowed
+
+    def _senses(self, own: dict[str, Floats], count: int) -> tuple[Ints, Floats, Floats]:
+        H, R = np.ascontiguousarray(self.model.H[None]), self.R[None]
+        if not own.keys() & {"H", "D"}:
+            return np.zeros(count, np.int64), H, R
+        H = np.ascontiguousarray(own["H"]) if "H" in own else np.repeat(H, count, axis=0)
+        R = congruence(own["D"], self.BR) if "D" in own else np.repeat(R, count, axis=0)
+        return np.arange(count), H, R
+
+
+def whole_part(model: Model) -> Part:
+    return Part(model, *map(np.arange, (len(model.F), len(model.H), len(model.terms))))
+
+
+def split_model(model: Model) -> list[Part]:
+    """Return the independent parts that have a channel and a parameter to estimate."""
+    n, m, p = len(model.F), len(model.H), len(model.terms)
+    states, channels, parameters = slice(0, n), slice(n, n + m), slice(n + m, None)
+    w, v = model.BQ.any(axis=2), model.BR.any(axis=2)  # the entries each parameter touches
+    link = np.eye(n + m + p, dtype=bool)
+    link[states, states] |= model.F != 0
+    if model.unknown_input:
+        link[states, states] |= (model.G != 0) @ (model.G != 0).T
+    link[channels, states] = model.H != 0
+    link[parameters, states] = w @ (model.E != 0).T
+    link[parameters, channels] = v @ (model.D != 0).T
+    link[parameters, parameters] |= w @ w.T | v @ v.T  # tied by positive semidefiniteness
+    link |= link.T
+    for _ in range(len(link).bit_length()):
+        link = link.astype(np.float32) @ link.astype(np.float32) > 0
+    groups = [link[first] for first in np.unique(link.argmax(axis=1))]
+    return [
+        Part(model, *(np.flatnonzero(group[kind]) for kind in (states, channels, parameters)))
+        for group in groups
+        if group[channels].any() and np.isnan(model.known[group[parameters]]).any()
+    ]

@@ -1,0 +1,127 @@
+"""Recursive least squares as running sums: J ← λJ + J_k and b ← λb + b_k, with α = J⁻¹b."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdm_core._arrays import Bools, Floats
+from mdm_core._jit import inlined, kernel
+
+_RANK_TOLERANCE = 1e-11  # on the eigenvalues of J with its diagonal scaled to one
+_NULL_SHARE = 1e-8  # of a parameter in the null space, above which it gets no number
+_TINY = 1e-290
+
+
+class Sums(NamedTuple):
+    gram: Floats  # (p, p), J
+    moment: Floats  # (p,), b
+    scatter: Floats  # (p, p), Σ g gᵀ with g_k = b_k − J_k α: the middle of the sandwich
+    echo: Floats  # (p,), recent g, where steps overlap and their g are correlated
+    level: Floats  # (p,), Σ J_ii times the noise level that J_ii was worked out for
+    tally: Floats  # (3,), steps that told something: their number, Σ λᵏ and Σ λ²ᵏ
+
+
+class Design(NamedTuple):
+    """The guesses at α under which steps are summed. They affect precision and never bias."""
+
+    weights: Floats  # (p,), α⁰
+    level: Floats  # (p,), the size of the noise that each parameter is measured against
+    centre: Floats  # (p,), the α in g_k
+
+
+def new_sums(p: int) -> Sums:
+    return Sums(*map(np.zeros, [(p, p), p, (p, p), p, p, 3]))
+
+
+@inlined
+def add_step(s: Sums, J: Floats, b: Floats, design: Design, decay: float, overlap: float) -> None:
+    """Add one step, turning `b` into its g on the way.
+
+    Args:
+        overlap: how much of the echo survives a step; 0 where the g_k are uncorrelated. Lags
+            weighted as its powers keep the scatter positive semidefinite.
+    """
+    p, told = len(b), False
+    for i in range(p):
+        told |= J[i, i] != 0
+        s.moment[i] = decay * s.moment[i] + b[i]
+        s.level[i] = decay * s.level[i] + J[i, i] * design.level[i]
+        s.echo[i] *= decay * overlap
+        for j in range(p):
+            s.gram[i, j] = decay * s.gram[i, j] + J[i, j]
+            b[i] -= J[i, j] * design.centre[j]
+    for i in range(p):
+        for j in range(p):
+            fresh = b[i] * (b[j] + s.echo[j]) + s.echo[i] * b[j]
+            s.scatter[i, j] = decay * decay * s.scatter[i, j] + fresh
+    for i in range(p):
+        s.echo[i] += b[i]
+    s.tally[0] += told
+    s.tally[1] = decay * s.tally[1] + told
+    s.tally[2] = decay * decay * s.tally[2] + told
+
+
+@kernel
+def add_steps(s: Sums, J: Floats, b: Floats, design: Design, decay: float, overlap: float) -> None:
+    for k in range(len(b)):
+        add_step(s, J[k], b[k], design, decay, overlap)
+
+
+class Solution(NamedTuple):
+    """Least squares on the sums. Where J is singular, `raw` is one of the many solutions."""
+
+    raw: Floats  # (p,), known parameters at their values
+    inverse: Floats  # (p, p), of J among the parameters to estimate, and zero elsewhere
+    identifiable: Bools  # (p,), true for known parameters too
+    null_space: Floats  # (p, nullity), in the units of α
+
+    def sandwich(self, scatter: Floats) -> Floats:
+        covariance = self.inverse @ scatter @ self.inverse
+        return (covariance + covariance.T) / 2
+
+
+def solve(gram: Floats, moment: Floats, known: Floats) -> Solution:
+    """Solve J α = b for the parameters whose entry in `known` is NaN."""
+    free, diagonal = np.isnan(known), gram.diagonal()
+    usable = free & (diagonal > _TINY) & np.isfinite(gram.sum(axis=1) + moment)
+    scale = np.zeros(len(known))
+    scale[usable] = diagonal[usable] ** -0.5
+    if not usable.all():
+        gram, moment = np.where(usable[:, None], gram, 0.0), np.where(usable, moment, 0.0)
+    values, vectors = np.linalg.eigh(scale[:, None] * gram * scale + np.diag(~free))
+    null = values <= _RANK_TOLERANCE
+    kept = vectors[:, ~null] * scale[:, None]
+    inverse = (kept / values[~null]) @ kept.T
+    fixed = np.where(free, 0.0, known)
+    return Solution(
+        raw=fixed + inverse @ (moment - gram @ fixed),
+        inverse=inverse,
+        identifiable=(vectors[:, null] ** 2).sum(axis=1) < _NULL_SHARE,
+        null_space=vectors[:, null] * np.where(usable, scale, 1.0)[:, None],
+    )
+
+
+def discount(s: Sums, level: Floats, known: Floats) -> None:
+    """Weigh the past as if it had been summed at a higher noise level, keeping its α.
+
+    J goes as 1/α⁰², so a stretch summed with weights that were too small would otherwise
+    outweigh everything after it. A past that was summed at too high a level is left alone: it
+    really is less precise.
+    """
+    diagonal, size = s.gram.diagonal(), np.abs(s.gram)
+    seen = diagonal > _TINY
+    past = np.where(seen, s.level / np.where(seen, diagonal, 1.0), level)
+    present = np.maximum(past, level)
+    shrink = np.where(seen, size @ past / np.maximum(size @ present, _TINY), 1.0)
+    if not shrink.min() < 0.9:
+        return
+    solution = solve(s.gram, s.moment, known)
+    tangled = seen & ~solution.identifiable
+    if tangled.any():  # unequal factors would turn the null space, and so fake information
+        shrink[tangled] = shrink[tangled].min()
+    s.gram[:] = shrink[:, None] * s.gram * shrink
+    carry = s.gram @ solution.inverse
+    s.moment[:] = s.gram @ solution.raw
+    s.scatter[:] = carry @ s.scatter @ carry.T
+    s.echo[:] = carry @ s.echo
+    s.level[:] = s.gram.diagonal() * present
