@@ -1,5 +1,6 @@
 """Streams in Redis, their only home, so that any worker can serve any stream."""
 
+from service.store.descriptions import Description, Page, Summary
 from service.store.edits import Fed, Feed
 from service.store.errors import (
     BadName,
@@ -12,7 +13,7 @@ from service.store.errors import (
 )
 from service.store.readings import Reading
 from service.store.records import check_name
-from service.store.streams import Description, Page, Streams
+from service.store.streams import Streams
 
 __all__ = [
     "BadName",
@@ -27,6 +28,7 @@ __all__ = [
     "StoreError",
     "StreamNotFound",
     "Streams",
+    "Summary",
     "Unavailable",
     "check_name",
 ]

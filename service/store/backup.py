@@ -24,7 +24,7 @@ from service.store.templates import Templates
 
 _FORMAT = 1
 _STREAMS_PER_PIPELINE = 100
-_WRONG_SHAPE = (AttributeError, KeyError, TypeError, ValueError)
+_WRONG_SHAPE = (AttributeError, KeyError, StopIteration, TypeError, ValueError)
 
 _RESTORE = Script("""
 if ARGV[1] == 'keep' and redis.call('EXISTS', KEYS[1]) == 1 then return 0 end
@@ -126,7 +126,7 @@ def _entries(file: IO[bytes], path: Path) -> Iterator[tuple[str, str, Any]]:
     """Yield the kind, name and content of each line, and check the file's end."""
     try:
         lines = map(orjson.loads, gzip.GzipFile(fileobj=file))
-        if (found := next(lines, {})["mdm_backup"]) != _FORMAT:
+        if (found := next(lines)["mdm_backup"]) != _FORMAT:
             raise BadBackup(
                 f"{path} is a backup of format {found!s:.20}, and this release reads {_FORMAT}. "
                 "Upgrade mdm."

@@ -8,6 +8,7 @@ from redis.asyncio.cluster import ClusterNode
 from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
+from redis.exceptions import RedisClusterException
 
 from service.settings import SettingsError
 
@@ -38,9 +39,11 @@ def make_client(url: str, timeout: float) -> Redis | RedisCluster:
             return RedisCluster(startup_nodes=nodes, **options | _url_options(url, scheme))
         # With one server there is no other to turn to, so the caller's deadline is enough,
         # and a socket timeout would cost a task for each command.
-        client: Redis = Redis.from_url(url, **options | {"socket_timeout": None})
+        options["socket_timeout"] = None
+        client = Redis.from_url(url, **options)
+        # Unknown options in the URL come to light only here.
         client.connection_pool.make_connection()  # type: ignore[no-untyped-call]
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, RedisClusterException):
         # The cause is left out because it may quote a password.
         raise SettingsError(f"--redis-url (MDM_REDIS_URL): write it as {_FORMS}.") from None
     return client

@@ -109,7 +109,7 @@ class Database:
                     return await self._node_by_node(self._cluster, commands)
                 if wait or len(commands) > 1:
                     return await self._on_node(None, commands, wait)
-                return [await self._client.execute_command(*commands[0])]  # type: ignore[no-untyped-call]
+                return [await self._client.execute_command(*commands[0])]
         except _FAILURES as error:
             return [error] * len(commands)
 

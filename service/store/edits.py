@@ -75,11 +75,13 @@ class Feed:
             bad_rows=old.bad_rows + fed.bad_rows,
             last_reason=_as_text(fed.last_reason) if fed.last_reason else old.last_reason,
         )
-        state, point = estimator.to_bytes(), b""
+        point = b""
         if history.is_due(old, info.samples, now):
             estimate = estimator.estimate()
             info.point_time, info.point_samples, info.status = now, info.samples, estimate.status
             point = history.pack(estimate, now)
+        # After the estimate, so that the state keeps the work that it took.
+        state = estimator.to_bytes()
         return Update(Record(next_version(record.version), state, info), fed, point)
 
 

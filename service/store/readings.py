@@ -10,7 +10,7 @@ import orjson
 from service.store import records
 from service.store.cache import Cache
 from service.store.database import Database
-from service.store.errors import Unavailable, unwrap
+from service.store.errors import Unavailable
 from service.store.records import FORMAT, OPERATION_ID_BYTES, Record
 from service.store.threads import off_loop
 
@@ -60,7 +60,7 @@ class Readings:
             await asyncio.sleep(_WATCH_SECONDS)
 
     async def _compute(self, stream_id: str, dt: float | None) -> Reading:
-        record: Record = unwrap((await records.read(self._database, [stream_id]))[0])
+        record = await records.read_one(self._database, stream_id)
         json = await off_loop(_estimate_json, stream_id, record, dt)
         reading = Reading(_etag(record.version, dt), json)
         self._latest.put((stream_id, dt), reading, len(json))

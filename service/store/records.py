@@ -13,11 +13,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import orjson
+from pydantic import TypeAdapter, ValidationError
 
 from mdm_core import Estimator, StateError
 from service.store.database import Command, Database, WrongType
-from service.store.errors import BadName, DamagedStream, StoreError, StreamNotFound
+from service.store.errors import BadName, DamagedStream, StoreError, StreamNotFound, unwrap
 
 FORMAT = b"1"
 OPERATION_ID_BYTES = 16
@@ -39,6 +39,9 @@ class Info:
     samples: int = 0
     bad_rows: int = 0
     last_reason: str | None = None
+
+
+_INFO = TypeAdapter(Info)
 
 
 class Record(NamedTuple):
@@ -98,11 +101,15 @@ def decode(stream_id: str, reply: Any) -> Record | StoreError:
     if not (layout and version and state and info):
         return DamagedStream(stream_id, "a field of its Redis hash is missing")
     try:
-        return Record(version, state, Info(**orjson.loads(info)))
-    except (ValueError, TypeError):
+        return Record(version, state, _INFO.validate_json(info))
+    except ValidationError:
         return DamagedStream(stream_id, "the field `info` of its Redis hash is damaged")
 
 
 async def read(database: Database, stream_ids: Sequence[str]) -> list[Record | StoreError]:
     replies = await database.run([read_command(stream_id) for stream_id in stream_ids])
     return [decode(*pair) for pair in zip(stream_ids, replies, strict=True)]
+
+
+async def read_one(database: Database, stream_id: str) -> Record:
+    return unwrap((await read(database, [stream_id]))[0])

@@ -2,17 +2,16 @@
 
 import struct
 from collections.abc import AsyncIterator, Container, Mapping
-from dataclasses import dataclass
 from typing import Any, Self
 
 import orjson
 
-from mdm_core import Batch, Counters, Estimate, MdmError, Receipt, Spec
+from mdm_core import Batch, Estimate, MdmError, Receipt, Spec
 from service.settings import Settings
 from service.store import history, records
-from service.store.cache import Cache
 from service.store.commits import Committer, Outcome
 from service.store.database import Database, Script
+from service.store.descriptions import Description, Page, Summaries, describe
 from service.store.edits import Fed, Feed, Reset, first_record
 from service.store.errors import (
     BadName,
@@ -20,7 +19,6 @@ from service.store.errors import (
     SpecConflict,
     StoreError,
     StreamNotFound,
-    Unavailable,
     unwrap,
 )
 from service.store.index import Index
@@ -39,28 +37,6 @@ return 1
 """)
 
 
-@dataclass(frozen=True, slots=True)
-class Description:
-    """Times are Unix seconds on the service's clock."""
-
-    id: str
-    spec: Spec
-    channels: tuple[str, ...]
-    status: str
-    counters: Counters
-    bad_rows: int
-    last_reason: str | None
-    created: float
-    updated: float
-
-
-@dataclass(frozen=True, slots=True)
-class Page:
-    streams: list[Description | DamagedStream]
-    next_cursor: str | None
-    total: int  # in the deployment, whatever the search
-
-
 class Streams:
     """Use as `async with Streams(settings) as streams`. Redis need not be up yet.
 
@@ -74,7 +50,7 @@ class Streams:
         tenth = settings.cache_bytes // 10
         self._committer = Committer(self._database, 7 * tenth)
         self._readings = Readings(self._database, 2 * tenth)
-        self._statuses: Cache[tuple[bytes, str]] = Cache(tenth)
+        self._summaries = Summaries(tenth)
         self.templates = Templates(self._database)
 
     async def __aenter__(self) -> Self:
@@ -155,7 +131,7 @@ class Streams:
 
     async def snapshot(self, stream_id: str, dt: float | None = None) -> tuple[Spec, Estimate]:
         """A spec and an estimate that belong together."""
-        record: Record = unwrap((await records.read(self._database, [stream_id]))[0])
+        record = await records.read_one(self._database, stream_id)
         estimator = await off_loop(record.estimator, stream_id)
         return estimator.spec, await off_loop(estimator.estimate, dt)
 
@@ -166,66 +142,24 @@ class Streams:
         return await off_loop(_points, stream_id, record, reply[-1] or b"")
 
     async def describe(self, stream_id: str) -> Description:
-        return unwrap((await self._describe([stream_id]))[0])
+        return await off_loop(
+            describe, stream_id, await records.read_one(self._database, stream_id)
+        )
 
     async def page(self, cursor: str | None = None, limit: int = 100, search: str = "") -> Page:
         """Streams in order of id. Only a `next_cursor` of None means that there are no more."""
         ids, next_cursor = await self._index.page(cursor or "", limit, search)
-        streams: list[Description | DamagedStream] = []
-        for stream_id, found in zip(ids, await self._describe(ids), strict=True):
-            if isinstance(found, StreamNotFound):
+        found: dict[str, Record | DamagedStream] = {}
+        for stream_id, each in zip(ids, await records.read(self._database, ids), strict=True):
+            if isinstance(each, StreamNotFound):
                 await self._index.remove(stream_id)
             else:
-                streams.append(found if isinstance(found, DamagedStream) else unwrap(found))
-        return Page(streams, next_cursor, await self.count())
-
-    async def _describe(self, ids: list[str]) -> list[Description | StoreError]:
-        found = await records.read(self._database, ids)
-        for record in found:
-            if isinstance(record, Unavailable):
-                raise record
-        statuses = [self._known_status(*pair) for pair in zip(ids, found, strict=True)]
-        described = await off_loop(lambda: list(map(_description, ids, found, statuses)))
-        for record, status, each in zip(found, statuses, described, strict=True):
-            if status is None and isinstance(record, Record) and isinstance(each, Description):
-                self._statuses.put((each.id, record.info.point_time), (record.version, each.status))
-        return described
-
-    def _known_status(self, stream_id: str, record: Record | StoreError) -> str | None:
-        """A young stream's estimate is dear, so it is made only until warm-up is seen to end."""
-        if isinstance(record, StoreError):
-            return None
-        info = record.info
-        if info.status != "warming_up" or info.samples == info.point_samples:
-            return info.status
-        version, status = self._statuses.get((stream_id, info.point_time)) or (b"", "warming_up")
-        return status if status != "warming_up" or version == record.version else None
+                found[stream_id] = each if isinstance(each, DamagedStream) else unwrap(each)
+        return Page(await self._summaries.of(found), next_cursor, await self.count())
 
 
 def _same_spec(stream_id: str, old: Record, new: Record) -> bool:
     return old.estimator(stream_id).spec.to_dict() == new.estimator(stream_id).spec.to_dict()
-
-
-def _description(
-    stream_id: str, record: Record | StoreError, status: str | None
-) -> Description | StoreError:
-    if isinstance(record, StoreError):
-        return record
-    try:
-        estimator = record.estimator(stream_id)
-    except DamagedStream as error:
-        return error
-    return Description(
-        id=stream_id,
-        spec=estimator.spec,
-        channels=estimator.channels,
-        counters=estimator.counters(),
-        status=status or estimator.estimate().status,
-        bad_rows=record.info.bad_rows,
-        last_reason=record.info.last_reason,
-        created=record.info.created,
-        updated=record.info.updated,
-    )
 
 
 def _points(stream_id: str, record: Record, packed: bytes) -> list[dict[str, Any]]:
