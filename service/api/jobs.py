@@ -7,6 +7,7 @@ thread can be neither stopped nor kept from holding the interpreter's lock.
 import os
 import signal
 import sys
+import traceback
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
@@ -97,6 +98,9 @@ def _confined(work: Callable[..., T], arguments: tuple[Any, ...]) -> T:
     signal.alarm(limits.JOB_S + 5)
     try:
         return work(*arguments)
+    except Exception as error:
+        error.add_note(traceback.format_exc())  # Its traceback does not travel with it.
+        raise
     finally:
         signal.alarm(0)
 

@@ -51,7 +51,7 @@ def document(operations: Sequence[Operation]) -> dict[str, Any]:
     contents = [each.body for each in operations]
     contents += [content for each in operations for _, content in each.replies.values()]
     kinds = [_kind(entry) for content in contents for entry in content.values()]
-    types = {shapes.Problem: None} | {kind: None for kind in kinds if isinstance(kind, type)}
+    types = {shapes.Problem: None} | {kind: None for kind in kinds if not isinstance(kind, dict)}
     found, definitions = TypeAdapter.json_schemas(
         [(kind, "validation", TypeAdapter(kind)) for kind in types],
         ref_template="#/components/schemas/{model}",
@@ -133,7 +133,7 @@ def _content(content: Content, schemas: dict[type, Any]) -> dict[str, Any]:
     described: dict[str, Any] = {}
     for media_type, entry in content.items():
         kind = _kind(entry)
-        described[media_type] = {"schema": schemas[kind] if isinstance(kind, type) else kind}
+        described[media_type] = {"schema": kind if isinstance(kind, dict) else schemas[kind]}
         if isinstance(entry, Example):
             described[media_type]["example"] = entry.value
     return described

@@ -93,3 +93,8 @@ class WriteQuery(Query):
     precision: Literal["s", "ms", "us", "ns"] | None = Field(
         None, description="The stamps' unit. Default: ns in line protocol, s in JSON."
     )
+
+
+def interval_for(query: ExportQuery | FitQuery) -> float | None:
+    """Two formats hold no Q, and would take another interval for the sensor's own period."""
+    return None if query.format in ("kalibr", "allan") else query.dt

@@ -1,14 +1,14 @@
 """The JSON that routes take and give, for OpenAPI. Tests hold the replies to these shapes."""
 
-from typing import Annotated, Any, Literal, NotRequired
+from typing import Annotated, Literal, NotRequired
 
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from mdm_core import Spec
+from mdm_core import Analysis, Notice, Spec
+from mdm_core._estimate.results import Status, Window
 from service.api.mapping import Template
 
-Status = Literal["warming_up", "ready", "unidentifiable"]
 Interval = Annotated[list[float], Field(min_length=2, max_length=2, description="At 95%.")]
 Matrix = list[list[float | None]]
 PerSample = Annotated[list[list[list[float]]], Field(description="One matrix per sample.")]
@@ -54,18 +54,13 @@ class Parameter(TypedDict):
     identifiable: bool
 
 
-class Notice(TypedDict):
-    code: str
-    message: str
-
-
 class Estimate(TypedDict):
     """What is not known is null."""
 
     status: Status
     samples: int
     method: str
-    window: int | Literal["unbounded"]
+    window: Window
     dt: Annotated[float | None, Field(description="The interval in seconds that Q is for.")]
     states: list[str]
     channels: list[str]
@@ -81,23 +76,6 @@ class Fit(Estimate):
 
     spec: NotRequired[Spec]
     notes: NotRequired[Notes]
-
-
-class AnalysedParameter(TypedDict):
-    name: str
-    unit: str | None
-    identifiable: bool
-    known: Any
-
-
-class Analysis(TypedDict):
-    min_window: int | None
-    window: int | Literal["unbounded"]
-    states: list[str]
-    channels: list[str]
-    parameters: list[AnalysedParameter]
-    identifiable_combinations: list[dict[str, float]]
-    notes: list[str]
 
 
 class Counters(TypedDict):

@@ -7,12 +7,12 @@ from mdm_core import export
 from service.api import shapes
 from service.api.call import JSON, Call, json_response
 from service.api.events import EVENT_STREAM, EventStream
-from service.api.queries import ExportQuery, IntervalQuery, Query
+from service.api.queries import ExportQuery, IntervalQuery, Query, interval_for
 from service.api.routing import TEXT, Operations
 
 operations = Operations("Estimates")
 
-EXPORTS = {"text/*": TEXT, "application/yaml": {}}
+YAML = {"application/yaml": {"type": "object"}}
 
 
 @operations.add(
@@ -72,11 +72,11 @@ async def watch_estimate(call: Call, query: IntervalQuery) -> Response:
     "/v1/streams/{id}/export",
     right="read",
     query=ExportQuery,
-    replies={200: ("The configuration.", {**EXPORTS, JSON: {}})},
+    replies={200: ("The configuration.", {JSON: {"type": "object"}, **YAML})},
     errors=(409, 422),
 )
 async def export_estimate(call: Call, query: ExportQuery) -> Response:
     """Get the estimate as another tool's configuration."""
-    spec, estimate = await call.worker.streams.snapshot(call.name, query.dt)
+    spec, estimate = await call.worker.streams.snapshot(call.name, interval_for(query))
     exported = await to_thread.run_sync(export, spec, estimate, query.format)
     return Response(exported.text, media_type=exported.media_type)

@@ -5,11 +5,11 @@ from typing import Any
 import orjson
 from starlette.responses import Response
 
-from mdm_core import Batch, Spec, SpecError, export, fit_batches
+from mdm_core import Analysis, Batch, Spec, SpecError, export, fit_batches
 from service.api import bodies, models, shapes
 from service.api.call import JSON, Call, json_response
-from service.api.queries import FitQuery, Query
-from service.api.routes.estimates import EXPORTS
+from service.api.queries import FitQuery, Query, interval_for
+from service.api.routes.estimates import YAML
 from service.api.routes.streams import SPEC_BODY, read_spec
 from service.api.routing import TEXT, Example, Operations
 from service.readers.wire.errors import BodyError
@@ -29,7 +29,7 @@ _EXAMPLE = {
     right="read",
     query=FitQuery,
     body={JSON: Example(shapes.FitRequest, _EXAMPLE), "text/csv": TEXT},
-    replies={200: ("The estimate, or its export.", {JSON: shapes.Fit, **EXPORTS})},
+    replies={200: ("The estimate, or its export.", {JSON: shapes.Fit | dict[str, Any], **YAML})},
     errors=(422,),
 )
 async def fit_record(call: Call, query: FitQuery) -> Response:
@@ -49,7 +49,7 @@ async def fit_record(call: Call, query: FitQuery) -> Response:
     "/v1/analyze",
     right="read",
     body=SPEC_BODY,
-    replies={200: ("The analysis.", {JSON: shapes.Analysis})},
+    replies={200: ("The analysis.", {JSON: Analysis})},
     errors=(422,),
 )
 async def analyze_spec(call: Call, query: Query) -> Response:
@@ -69,7 +69,7 @@ def _fit(body: bytes, is_table: bool, query: FitQuery, max_samples: int) -> tupl
         spec_json, batch_json = bodies.members(read_json(body), "spec", "batch")
         spec = Spec.parse(spec_json)
         batch = bodies.within_limit(Batch.parse(batch_json), max_samples)
-    estimate, _ = fit_batches(spec, lambda: [batch], dt=None if is_table else query.dt)
+    estimate, _ = fit_batches(spec, lambda: [batch], dt=None if is_table else interval_for(query))
     if query.format is None:
         return orjson.dumps(estimate.to_dict() | extras), JSON
     exported = export(spec, estimate, query.format)
@@ -77,14 +77,15 @@ def _fit(body: bytes, is_table: bool, query: FitQuery, max_samples: int) -> tupl
 
 
 def _spec_of(query: FitQuery) -> Spec:
-    if (query.preset is None) == (query.spec is None):
+    if bool(query.preset) == bool(query.spec):
         raise SpecError("preset: a table needs a model. Give exactly one of ?preset= and ?spec=.")
     try:
-        given = read_json(query.spec.encode()) if query.spec is not None else None
+        given = (
+            read_json(query.spec.encode()) if query.spec else {"model": {"preset": query.preset}}
+        )
     except BodyError:
         raise SpecError("spec: is not JSON. Percent-encode the spec's JSON text.") from None
-    spec = Spec.parse({"model": {"preset": query.preset}} if query.preset else given)
-    document = spec.model_dump(exclude_unset=True)
+    document = Spec.parse(given).model_dump(exclude_unset=True)
     document |= query.model_dump(include={"method", "window", "outliers"}, exclude_none=True)
     document["model"] |= query.model_dump(include={"dt"}, exclude_none=True)
     return Spec.parse(document)

@@ -1,7 +1,5 @@
 """Creating, describing, listing, resetting and deleting streams."""
 
-from typing import Any
-
 from anyio import to_thread
 from starlette.responses import Response
 
@@ -10,7 +8,7 @@ from service.api import bodies, limits, models, shapes
 from service.api.call import JSON, Call, json_response
 from service.api.queries import ListQuery, Query
 from service.api.routing import Example, Operations
-from service.store import DamagedStream, Description, check_name
+from service.store import check_name
 
 operations = Operations("Streams")
 
@@ -76,8 +74,7 @@ async def reset_stream(call: Call, query: Query) -> Response:
 async def list_streams(call: Call, query: ListQuery) -> Response:
     """List streams in order of id."""
     page = await call.worker.streams.page(query.cursor, query.limit, query.search)
-    rows = [_row(stream) for stream in page.streams]
-    return json_response({"streams": rows, "next_cursor": page.next_cursor, "total": page.total})
+    return json_response(page)
 
 
 async def read_spec(call: Call) -> Spec:
@@ -98,10 +95,3 @@ async def _described(call: Call, status: int = 200) -> Response:
         "counters": {**stream.counters.to_dict(), **skips},
     }
     return json_response(document, status)
-
-
-def _row(stream: Description | DamagedStream) -> dict[str, Any]:
-    if isinstance(stream, DamagedStream):
-        return {"id": stream.stream_id, "status": "damaged", "samples": None, "updated": None}
-    samples = stream.counters.samples
-    return {"id": stream.id, "status": stream.status, "samples": samples, "updated": stream.updated}
