@@ -3,18 +3,16 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mdm_core._arrays import Floats, weighted_total
 from mdm_core._errors import ExportError
+from mdm_core._estimate.results import Estimate
 from mdm_core._inputs.model import Model, build_model
 from mdm_core._inputs.spec import Spec
 from mdm_core._steps.discretise import discretise
-
-if TYPE_CHECKING:
-    from mdm_core import Estimate
 
 # Presets whose axes are chains of integrators driven at the end: their states per axis.
 _ORDERS = {"level": 1, "imu": 1, "constant_velocity": 2, "constant_acceleration": 3}
@@ -40,7 +38,7 @@ class Export:
 class _Fitted:
     spec: Spec
     model: Model
-    estimate: "Estimate"
+    estimate: Estimate
 
     @property
     def preset(self) -> str:
@@ -81,7 +79,7 @@ class _Fitted:
             )
 
 
-def export(spec: Spec | dict[str, Any], estimate: "Estimate", format: str) -> Export:
+def export(spec: Spec | dict[str, Any], estimate: Estimate, format: str) -> Export:
     """Write the estimate for filterpy, stonesoup, kalibr, robot_localization or allan.
 
     Raises:
@@ -215,8 +213,8 @@ def _robot_localization(fitted: _Fitted) -> Export:
 
 def _robot_axes(fitted: _Fitted) -> list[str]:
     """Channels go by their names; up to three positions under other names are x, y and z."""
-    channels = [name.lower() for name in fitted.model.channels]
-    names = [_ROBOT_SYNONYMS.get(name, name) for name in channels]
+    given = fitted.spec.channels or [""] * len(fitted.model.channels)  # the default z is no height
+    names = [_ROBOT_SYNONYMS.get(name.lower(), name.lower()) for name in given]
     if set(names) <= set(_ROBOT_STATES) and len(set(names)) == len(names):
         return names
     misleading = any(n in _ROBOT_STATES or n.startswith(("lat", "lon")) for n in names)

@@ -1,7 +1,11 @@
 """`mdm fit`: the noise of one file, with no service."""
 
 import argparse
+import sys
 import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -55,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
     from service.readers.table import spec_for
 
     spec = requested_spec(args)
-    with tempfile.TemporaryFile(prefix="mdm-fit-") as file:
+    with tempfile.TemporaryFile(prefix="mdm-fit-") as file, _explaining_the_wait():
         with open_table(args, spec) as table:
             spec = spec_for(spec, table)
             remarks = analyze(spec).notes  # refuses a bad spec before a long file is read
@@ -75,6 +79,20 @@ def run(args: argparse.Namespace) -> None:
 
             draw(args.plot, spec, estimate, spool)
             note(f"The plot is in {args.plot}.")
+
+
+@contextmanager
+def _explaining_the_wait() -> Iterator[None]:
+    """Compiling the kernels moves no progress bar, and would look like a hang."""
+    from service.cli.inputs import note
+
+    timer = threading.Timer(10, note, ["Still working. A first run compiles for about a minute."])
+    if sys.stderr.isatty():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _result(

@@ -96,4 +96,4 @@ def open_table(args: argparse.Namespace, spec: Spec, *, even: bool = False) -> I
 
 def note(text: str) -> None:
     """Remarks go to stderr, so that stdout holds the result alone."""
-    print(f"note: {text}", file=sys.stderr)
+    tqdm.write(f"note: {text}", file=sys.stderr)

@@ -4,11 +4,10 @@ import json
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from mdm_core import Estimate, Estimator, ExportError, Parameter, Spec, export
 from mdm_core._inputs.model import build_model
@@ -27,7 +26,8 @@ def draw(path: Path, spec: Spec, estimate: Estimate, spool: Spool) -> None:
     upper, lower = -(-len(parameters) // columns), -(-len(channels) // columns)
     size = (max(4.0 * columns, 9), 2.6 * upper + 3.4 * lower + 0.8)
     figure = Figure(figsize=size, layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[2.6 * upper, 3.4 * lower])
+    grid = figure.add_gridspec(2, height_ratios=[2.6 * upper, 3.4 * lower])
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     top.suptitle("Estimates as the samples arrive", fontweight="bold")
     bottom.suptitle("Allan deviation", fontweight="bold")
     history = _history(spec, spool)
@@ -85,7 +85,9 @@ def _draw_parameter(axes: Axes, index: int, final: Parameter, history: list[Esti
     axes.grid(alpha=0.3)
 
 
-def _draw_deviations(part: Any, rows: int, spec: Spec, estimate: Estimate, spool: Spool) -> None:
+def _draw_deviations(
+    part: SubFigure, rows: int, spec: Spec, estimate: Estimate, spool: Spool
+) -> None:
     model, dt = build_model(spec), estimate.dt or 1.0
     channels = estimate.channels[:_MOST_PANELS]
     step = np.eye(len(model.F)) + model.F * dt if model.continuous else model.F

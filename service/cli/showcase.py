@@ -19,7 +19,8 @@ from mdm_core._examples import (
 )
 from service.cli.report import aligned, parameter_cells
 
-_BATCH = 50
+_RECORD = 10_000  # samples behind the printed estimates
+_FIRST_BATCH, _BATCH = 500, 50
 _PAUSE_SECONDS = 0.5
 _HALF_LIFE = 500
 _SPELL = 3000  # samples between changes of the changing stream's noise
@@ -35,20 +36,20 @@ class _Feed:
         self._simulator = Simulator(example, seed)
         self._unsent: dict[str, Any] | None = None
 
-    def start(self, client: Client) -> None:
-        """Replace the stream of an earlier run, and send a record of the paper's length."""
+    def start(self, client: Client, samples: int) -> None:
+        """Replace the stream of an earlier run, and send the first samples at once."""
         with suppress(NotFoundError):
             client.delete(self.stream)
         client.create(self.stream, self.example.spec)
-        while self._simulator.samples < self.example.samples:
-            self.send(client)
+        while self._simulator.samples < samples:
+            self.send(client, _FIRST_BATCH)
 
-    def send(self, client: Client) -> None:
+    def send(self, client: Client, count: int) -> None:
         if self._unsent is None:
             seq = self._simulator.samples
             noisy = self._changing and seq // _SPELL % 2
             truth = self.example.truth * _NOISY if noisy else None
-            self._unsent = self._simulator.take(_BATCH, truth) | {"seq": seq}
+            self._unsent = self._simulator.take(count, truth) | {"seq": seq}
         client.push(self.stream, **self._unsent)
         self._unsent = None
 
@@ -58,15 +59,15 @@ def show(url: str, token: str | None, stop: threading.Event) -> None:
     # Clocks that start at zero never outgrow the digits of a float64.
     examples = [replace(clock_ensemble(), start=0.0), unknown_input(), scalar_ltv()]
     feeds = [_Feed(example, seed) for seed, example in enumerate(examples)]
-    base = tracker(dt=0.1, q=1.0, r=1.0, samples=_SPELL - 1000)
+    base = tracker(dt=0.1, q=1.0, r=1.0)
     spec = base.spec | {"half_life": _HALF_LIFE}
     changing = _Feed(replace(base, name="changing_noise", spec=spec), len(feeds), changing=True)
     with Client(url, token=token, timeout=120) as client:
         try:
             for feed in feeds:
-                feed.start(client)
+                feed.start(client, _RECORD)
                 print(f"\n{_comparison(client, feed)}", flush=True)
-            changing.start(client)
+            changing.start(client, _SPELL - _FIRST_BATCH)
         except ClientError as error:
             print(f"mdm demo: {error}", file=sys.stderr)
             return
@@ -91,7 +92,7 @@ def _keep_feeding(client: Client, feeds: list[_Feed], stop: threading.Event) -> 
     while feeds and not stop.wait(_PAUSE_SECONDS):
         for feed in feeds.copy():
             try:
-                feed.send(client)
+                feed.send(client, _BATCH)
             except UnavailableError:
                 break  # the service is stopping, or its store is away
             except ClientError as error:

@@ -50,14 +50,15 @@ class _Sender:
 def upload(client: Client, args: argparse.Namespace) -> None:
     stream = _describe(client, args)
     spec = requested_spec(args, stream and stream["spec"])
-    counters = stream["counters"] if stream else {"next_seq": 0, "last_time_ns": None}
+    counters = stream["counters"] if stream else {}
+    next_seq = counters.get("next_seq", 0)
     # Times would make rows look new that this stream has already counted by their numbers.
-    untimed = counters["next_seq"] > 0 and counters["last_time_ns"] is None
+    untimed = next_seq > 0 and counters["last_time_ns"] is None
     if untimed and args.time is not None:
-        raise CommandError("The stream's samples have no times. Leave out --time, or use another.")
+        raise CommandError("The stream's samples have no times. Leave out --time.")
     with open_table(args, spec, even=untimed) as table:
         _agree(client, args.stream, spec, table, stream)
-        sender = _Sender(client, args.stream, _first_seq(args, table, counters["next_seq"]))
+        sender = _Sender(client, args.stream, _first_seq(args, table, next_seq))
         sender.most_rows //= len(table.channels)
         try:
             for batch in table.batches():
