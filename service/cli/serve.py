@@ -187,6 +187,7 @@ def _start_worker(settings: Settings) -> "FastAPI":
         threading.Thread(target=_stop_after, args=(parent,), daemon=True).start()
         configure_logging(settings.log_level)
         warm_up()
+        logger.info("Worker started")
     app = create_app(settings)
     gc.freeze()  # Collections then skip all that was imported, which large JSON bodies gain by.
     return app

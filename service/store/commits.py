@@ -14,8 +14,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import orjson
-
 from mdm_core import MdmError
 from service.store import history, records
 from service.store.cache import Cache
@@ -33,7 +31,8 @@ _LIGHT_STREAMS = 16
 _CONTENTION_SECONDS = 60.0
 _COMMITTED, _CLAIMED = 1, 0
 
-# The state's digest is compared as well as the version, so that damage is never overwritten.
+# The info and the state's digest are compared as well as the version,
+# so that damage is never overwritten.
 _COMMIT = Script(f"""{history.APPEND_LUA}
 local key, expected, digest, version, state, info = KEYS[1], unpack(ARGV, 1, 5)
 local writer, claim_ms, stride, point = unpack(ARGV, 6, 9)
@@ -54,7 +53,7 @@ if held[5] then
     return {_CLAIMED}
   end
 end
-if held[2] ~= expected or redis.sha1hex(held[3]) ~= digest then
+if held[2] .. held[4] ~= expected or redis.sha1hex(held[3]) ~= digest then
   if claim_ms and claim_ms ~= '0' then
     redis.call('HSET', key, 'claim', string.format('%s %d %s', writer, now_ms(), claim_ms))
   end
@@ -108,8 +107,8 @@ class _Attempt:
         assert self.record is not None and self.update is not None
         new = self.update.record
         digest = hashlib.sha1(self.record.state, usedforsecurity=False).hexdigest()
-        arguments: list[bytes | str | int] = [self.record.version, digest]
-        arguments += [new.version, new.state, orjson.dumps(new.info), writer]
+        arguments: list[bytes | str | int] = [self.record.version + self.record.info_json, digest]
+        arguments += [new.version, new.state, new.info_json, writer]
         point = b"clear" if self.update.clears_history else self.update.point
         if point or self.conflicts:
             # The first conflict is usually just a cache that another worker has outdated.

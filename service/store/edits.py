@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from mdm_core import Batch, Estimator, Receipt, Spec
 from service.store import history
-from service.store.records import Info, Record, next_version
+from service.store.records import Info, Record
 
 # Below both, applying samples takes less than handing them to a thread would.
 _LIGHT_ROWS = 64
@@ -82,7 +82,7 @@ class Feed:
             point = history.pack(estimate, now)
         # After the estimate, so that the state keeps the work that it took.
         state = estimator.to_bytes()
-        return Update(Record(next_version(record.version), state, info), fed, point)
+        return Update(Record.after(record.version, state, info), fed, point)
 
 
 class Reset:
@@ -91,16 +91,16 @@ class Reset:
 
     def update(self, record: Record, estimator: Estimator) -> Update:
         blank = first_record(estimator.spec)
-        blank.info.created = record.info.created
+        info = replace(blank.info, created=record.info.created)
         fed = Fed(Receipt(accepted=0, duplicates=0, rejected=0, samples=0))
-        return Update(blank._replace(version=next_version(record.version)), fed, b"", True)
+        return Update(Record.after(record.version, blank.state, info), fed, clears_history=True)
 
 
 def first_record(spec: Spec) -> Record:
     estimator, now = Estimator(spec), time.time()
     state = estimator.to_bytes()
     info = Info(created=now, updated=now, point_time=now, status=estimator.estimate().status)
-    return Record(next_version(), state, info)
+    return Record.after(b"", state, info)
 
 
 def _as_text(reason: str) -> str:

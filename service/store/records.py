@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import orjson
 from pydantic import TypeAdapter, ValidationError
 
 from mdm_core import Estimator, StateError
@@ -48,6 +49,12 @@ class Record(NamedTuple):
     version: bytes
     state: bytes
     info: Info
+    info_json: bytes
+
+    @classmethod
+    def after(cls, version: bytes, state: bytes, info: Info) -> "Record":
+        """The record that a new operation leaves, where `version` was before."""
+        return cls(next_version(version), state, info, orjson.dumps(info))
 
     def estimator(self, stream_id: str) -> Estimator:
         try:
@@ -101,7 +108,7 @@ def decode(stream_id: str, reply: Any) -> Record | StoreError:
     if not (layout and version and state and info):
         return DamagedStream(stream_id, "a field of its Redis hash is missing")
     try:
-        return Record(version, state, _INFO.validate_json(info))
+        return Record(version, state, _INFO.validate_json(info), info)
     except ValidationError:
         return DamagedStream(stream_id, "the field `info` of its Redis hash is damaged")
 

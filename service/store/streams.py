@@ -4,8 +4,6 @@ import struct
 from collections.abc import AsyncIterator, Container, Mapping
 from typing import Any, Self
 
-import orjson
-
 from mdm_core import Batch, Estimate, MdmError, Receipt, Spec
 from service.settings import Settings
 from service.store import history, records
@@ -71,7 +69,7 @@ class Streams:
         key = records.key_of(stream_id)
         new = await off_loop(first_record, spec)
         await self._index.reserve(stream_id)
-        command = _CREATE(key, records.FORMAT, new.version, new.state, orjson.dumps(new.info))
+        command = _CREATE(key, records.FORMAT, new.version, new.state, new.info_json)
         (reply,) = await self._database.run([command], durable=True)
         if reply != 1:
             old: Record = unwrap(records.decode(stream_id, reply))
@@ -142,9 +140,8 @@ class Streams:
         return await off_loop(_points, stream_id, record, reply[-1] or b"")
 
     async def describe(self, stream_id: str) -> Description:
-        return await off_loop(
-            describe, stream_id, await records.read_one(self._database, stream_id)
-        )
+        record = await records.read_one(self._database, stream_id)
+        return await off_loop(describe, stream_id, record)
 
     async def page(self, cursor: str | None = None, limit: int = 100, search: str = "") -> Page:
         """Streams in order of id. Only a `next_cursor` of None means that there are no more."""

@@ -1,0 +1,34 @@
+# Start with: MDM_TOKENS=admin:SECRET docker compose up --build
+services:
+  mdm:
+    build:
+      context: .
+      dockerfile: docker/Dockerfile
+    environment:
+      MDM_REDIS_URL: redis://redis:6379
+      # The port is open beyond loopback, so tokens are required.
+      MDM_TOKENS: ${MDM_TOKENS:?set MDM_TOKENS to admin:SECRET, with a secret of at least 8 characters}
+      MDM_WORKERS: ${MDM_WORKERS:-2}
+    ports:
+      - "8000:8000"
+    depends_on:
+      redis:
+        condition: service_healthy
+    init: true
+    restart: unless-stopped
+    stop_grace_period: 20s
+
+  # It has no password, and so no published port.
+  redis:
+    image: redis:7.2
+    command: [redis-server, --appendonly, "yes", --appendfsync, always, --save, "", --maxmemory-policy, noeviction]
+    volumes:
+      - redis-data:/data
+    healthcheck:
+      test: [CMD-SHELL, redis-cli ping | grep -q PONG]
+      interval: 5s
+      start_period: 60s
+    restart: unless-stopped
+
+volumes:
+  redis-data:

@@ -1,0 +1,24 @@
+# Build from the root of the repository: docker build -f docker/Dockerfile -t mdm .
+# The base is Debian because the embedded Valkey has no wheel for musl.
+FROM python:3.11-slim
+
+RUN useradd --uid 10001 --create-home mdm && install -d -o mdm -g mdm /data
+
+COPY pyproject.toml README.md /src/
+COPY mdm_core /src/mdm_core
+COPY mdm_client /src/mdm_client
+COPY service /src/service
+RUN pip install --no-cache-dir /src
+
+USER 10001
+WORKDIR /home/mdm
+ENV MDM_HOST=0.0.0.0 MDM_PORT=8000 MDM_DATA_DIR=/data NUMBA_CACHE_DIR=/home/mdm/kernels
+# Compile the kernels now, so that a container on the same kind of processor starts in seconds.
+RUN ["python", "-c", "from mdm_core import warm_up; warm_up()"]
+
+VOLUME /data
+EXPOSE 8000
+HEALTHCHECK --interval=15s --timeout=10s --start-period=180s \
+    CMD ["python", "-c", "import http.client, os; c = http.client.HTTPConnection('127.0.0.1', int(os.environ['MDM_PORT'])); c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)"]
+ENTRYPOINT ["mdm"]
+CMD ["serve"]

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+from mdm_core import Batch, Estimator, Spec
+from service.store import history
+from service.store.records import Info
+from tests.support.gateways import LEVEL, level_samples
+
+pytestmark = pytest.mark.anyio
+
+
+async def test_history_is_bounded_and_covers_the_whole_life(streams):
+    z = level_samples(1, 120_000)
+    await streams.create("a", Spec.parse(LEVEL))
+    for batch in np.split(z, 1200):
+        await streams.push("a", Batch(batch))
+
+    points = await streams.history("a")
+    samples = [point["samples"] for point in points]
+    assert len(points) <= history.MAX_POINTS + 1
+    assert (samples[0], samples[-1]) == (100, len(z))
+    assert 0 < min(np.diff(samples)) <= max(np.diff(samples)) <= len(z) / 50
+
+    estimator = Estimator(LEVEL)
+    estimator.update(z[: samples[50]])
+    for kept, parameter in zip(
+        points[50]["parameters"], estimator.estimate().parameters, strict=True
+    ):
+        assert kept["name"] == parameter.name
+        assert kept["value"] == pytest.approx(parameter.value, rel=1e-9)
+        assert kept["interval"] == pytest.approx(parameter.interval, rel=1e-9)
+
+
+async def test_history_ends_with_the_present_and_unknowns_are_null(streams):
+    await streams.create("a", Spec.parse(LEVEL))
+    assert await streams.history("a") == []
+    await streams.push("a", Batch(1.0))
+
+    (point,) = await streams.history("a")
+    assert point["samples"] == 1
+    assert [(each["value"], each["interval"]) for each in point["parameters"]] == [(None, None)] * 2
+
+
+@pytest.mark.parametrize(
+    ("period_seconds", "expected"), [(0.01, [257, 320]), (600, [16, 32, 64, 128, 256, 320])]
+)
+def test_only_a_slow_stream_pays_for_early_points(period_seconds, expected):
+    info, points = Info(created=0, updated=0, point_time=0), []
+    for samples in range(1, 350):
+        if history.is_due(info, samples, now := samples * period_seconds):
+            info.point_samples, info.point_time = samples, now
+            points.append(samples)
+        info.samples = samples
+    assert points == expected
