@@ -155,7 +155,10 @@ class FilterAdapter:
         estimate = self._client.estimate(self._stream, self._dt)
         if estimate is self.estimate:
             return
-        usable = _usable(estimate)
+        usable = {}
+        if estimate.status != "warming_up":
+            # Asked each time, since the stream may have been created anew with another model.
+            usable = _usable(estimate, self._client.describe(self._stream)["spec"]["model"])
         for name, matrix in usable.items():
             held = np.shape(getattr(self._kf, name))
             if len(held) == 2 and held != matrix.shape:
@@ -168,23 +171,25 @@ class FilterAdapter:
         self.estimate = estimate
 
 
-def _usable(estimate: Estimate) -> dict[str, Floats]:
-    """Return copies of those of Q and R that a filter can run on."""
-    if estimate.status == "warming_up":
-        return {}
-    usable = {}
-    if _known(estimate.Q):
-        usable["Q"] = np.array(estimate.Q)
-    if _known(estimate.R) and _invertible(estimate.R):
-        usable["R"] = np.array(estimate.R)
-    return usable
+def _usable(estimate: Estimate, model: dict[str, Any]) -> dict[str, Floats]:
+    """Return those of Q and R that a filter can run on, in its states and channels."""
+    # A continuous model's Q is the state's already.
+    Q = _shaped(estimate.Q, model.get("E") if "F" in model else None)
+    R = _shaped(estimate.R, model.get("D"))
+    usable = {} if Q is None else {"Q": Q}
+    return usable | {"R": R} if R is not None and _invertible(R) else usable
 
 
-def _known(matrix: Any) -> bool:
-    return np.ndim(matrix) == 2 and np.size(matrix) > 0 and bool(np.isfinite(matrix).all())
+def _shaped(covariance: Floats, shaping: list[list[float]] | None) -> Floats | None:
+    """Return the covariance of shaping @ noise as a new array, or None if an entry is unknown."""
+    gain = np.eye(len(covariance)) if shaping is None else np.array(shaping)
+    if not np.isfinite(covariance).all() or gain.shape[1] != len(covariance):
+        return None
+    product = gain @ covariance @ gain.T
+    return (product + product.T) / 2
 
 
-def _invertible(R: Any) -> bool:
+def _invertible(R: Floats) -> bool:
     """Judge by the correlations, so that the units of the channels do not matter."""
     variances = np.diag(R)
     if not (variances > 0).all():
