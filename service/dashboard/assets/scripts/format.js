@@ -27,7 +27,8 @@ export const shortCount = (value) =>
   value.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
 
 /** "model_mismatch" becomes "Model mismatch". */
-export const words = (code) => code[0].toUpperCase() + code.slice(1).replaceAll("_", " ");
+export const words = (code) =>
+  code === "non_gaussian" ? "Not Gaussian" : code[0].toUpperCase() + code.slice(1).replaceAll("_", " ");
 
 /** A ready estimate with warnings is not shown as plainly good. */
 export function statusBadge(status, warnings = []) {

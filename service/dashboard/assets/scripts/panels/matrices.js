@@ -3,7 +3,7 @@
 import { el, fill, hint } from "../dom.js";
 import { number } from "../format.js";
 
-/** Return { element, show(estimate) }. With `onInterval`, the reader may ask for another dt. */
+/** Return { element, show(estimate, model) }. With `onInterval`, the reader may ask for another dt. */
 export function createMatrices(onInterval) {
   const [Q, R] = ["Q", "R"].map((name) => el("div.scroller", { tabindex: 0, role: "group", "aria-label": name }));
   const field = el("input", { type: "number", min: 1e-12, step: "any", "aria-label": "Interval for Q, in seconds" });
@@ -18,20 +18,20 @@ export function createMatrices(onInterval) {
     box("R, measurement noise", null, R),
   );
 
-  function show(estimate, continuous) {
+  function show(estimate, model) {
     const dt = estimate.dt == null ? "" : number(estimate.dt, 6);
     field.placeholder = dt;
-    chooser.hidden = !continuous;
+    chooser.hidden = Boolean(model.F);
     fill(stated, dt && `for dt = ${dt} s`);
-    fill(Q, table(estimate.Q, estimate.states, "w"));
-    fill(R, table(estimate.R, estimate.channels, "v"));
+    // Where E or D shapes the noise, its components are not the states or the channels.
+    fill(Q, table(estimate.Q, model.F && model.E ? [] : estimate.states, "w"));
+    fill(R, table(estimate.R, model.D ? [] : estimate.channels, "v"));
   }
   return { element, show };
 }
 
 function table(matrix, names, letter) {
   if (!matrix) return hint("Not known.");
-  // Where E or D shapes the noise, its components need not be the states or the channels.
   const labels = names.length === matrix.length ? names : matrix.map((_, i) => `${letter}${i + 1}`);
   const heading = (scope) => (label) => el("th", { scope, title: label }, label);
   const row = (entries, i) => el("tr", {}, heading("row")(labels[i]), entries.map((_, j) => cell(matrix, i, j)));

@@ -10,13 +10,22 @@ const PRESETS = {
   clock_ensemble: ["Clock ensemble", "Clock 1 minus each other clock. One column per difference."],
   imu: ["IMU at rest", "Six columns: gyro x, y, z, then accelerometer x, y, z."],
 };
+// Each is a query parameter, its label, and a help text or its choices. The reader's messages
+// name these parameters as remedies, so all that it may ask for are here.
 const OPTIONS = [
-  ["columns", "Columns", "All but the time", "Names, separated by commas"],
-  ["time", "Time column", "None", "For uneven or dated rows"],
-  ["dt", "Interval", "From the time, else 1", "Seconds between rows"],
-  ["missing", "Missing-value code", "Blank cells only", "Such as -999"],
+  ["columns", "Columns", "Names or positions, with commas"],
+  ["time", "Time column", "For uneven or dated rows"],
+  ["dt", "Interval", "Seconds between even rows"],
 ];
-const TIME_UNITS = ["s", "ms", "us", "ns"];
+const RARE_OPTIONS = [
+  ["time_unit", "Time unit", ["s", "ms", "us", "ns", "min", "h", "d"]],
+  ["date_order", "Date order", ["dmy", "mdy", "ymd"]],
+  ["delimiter", "Delimiter", ["comma", "semicolon", "tab", "pipe", "space"]],
+  ["decimal", "Decimal", ["point", "comma"]],
+  ["missing", "Missing", "A code for no reading, such as -999"],
+  ["skip", "Skip", "Lines to pass over at the top"],
+  ["encoding", "Encoding", "Such as cp1252"],
+];
 const PREVIEW_BYTES = 2048;
 const PREVIEW_LINES = 5;
 
@@ -27,8 +36,17 @@ export function createFitForm(onSubmit, signal) {
   const zone = el("label.drop", {}, prompt, hint("Commas, semicolons, tabs or spaces; gzip too."), picker);
   const preview = el("div.stack");
   const button = el("button.primary", { disabled: true }, "Fit");
-  const fields = el("div.fields", {}, OPTIONS.map(optionField), unitField());
-  const form = el("form.card.stack", {}, presetField(submit), zone, preview, fields, el("div.actions", {}, button));
+  const fields = (options) => el("div.fields", {}, options.map(optionField));
+  const form = el(
+    "form.card.stack",
+    {},
+    presetField(submit),
+    zone,
+    preview,
+    fields(OPTIONS),
+    el("details", {}, el("summary", {}, "More options"), fields(RARE_OPTIONS)),
+    el("div.actions", {}, button),
+  );
   let file;
 
   function submit() {
@@ -65,13 +83,13 @@ function presetField(onChange) {
   return el("label", {}, "Model", select, explanation);
 }
 
-const optionField = ([name, label, placeholder, help]) =>
-  el("label", {}, label, el("input", { name, placeholder, autocomplete: "off", spellcheck: "false" }), hint(help));
-
-function unitField() {
-  const choices = TIME_UNITS.map((unit) => el("option", {}, unit));
-  const select = el("select", { name: "time_unit" }, el("option", { value: "" }, "Default"), choices);
-  return el("label", {}, "Time unit", select, hint("Of a column of numbers"));
+function optionField([name, label, help]) {
+  if (Array.isArray(help)) {
+    const choices = help.map((choice) => el("option", {}, choice));
+    return el("label", {}, label, el("select", { name }, el("option", { value: "" }, "Automatic"), choices));
+  }
+  const input = el("input", { name, placeholder: "Automatic", autocomplete: "off", spellcheck: "false" });
+  return el("label", {}, label, input, hint(help));
 }
 
 /** Listen on the whole window: a file that misses the zone would make the browser leave the page. */

@@ -15,7 +15,7 @@ const upload = (file, query, signal) => ({ method: "POST", type: "text/csv", bod
 
 export function fitView(parentSignal) {
   const nextSignal = latestOnly(parentSignal);
-  const output = el("div.stack.outcome", { "aria-live": "polite" });
+  const output = el("div.stack", { "aria-live": "polite" });
 
   async function fit(file, query) {
     const signal = nextSignal();
@@ -34,14 +34,18 @@ export function fitView(parentSignal) {
 }
 
 function result(estimate, file, query, signal) {
-  const panels = [createParameters(signal), createMatrices()];
-  for (const panel of panels) panel.show(estimate);
+  const [parameters, matrices] = [createParameters(signal), createMatrices()];
+  parameters.show(estimate);
+  matrices.show(estimate, estimate.spec.model);
   const status = statusBadge(estimate.status, estimate.warnings);
+  const read = `Columns read: ${estimate.channels.join(", ")}.`;
+  const basis = [hint(summary(estimate, estimate.spec)), hint([read, ...estimate.notes].join(" "))];
   const loadExport = (format, signal) => requestText("v1/fit", upload(file, { ...query, format }, signal));
   return [
-    el("div.title", {}, el("h2", {}, `Result for ${file.name}`), status, hint(summary(estimate, estimate.spec))),
+    el("div.title", {}, el("h2", {}, `Result for ${file.name}`), status, basis),
     el("div.stack.tight", {}, warnings(estimate)),
-    ...panels.map((panel) => panel.element),
+    parameters.element,
+    matrices.element,
     createExports(loadExport, signal),
     keepCard(estimate.spec, file, query),
   ];
@@ -67,11 +71,13 @@ function keepCard(spec, file, query) {
   return card("Keep as a stream", purpose, el("form.actions.keep", { onsubmit }, name, button), trouble);
 }
 
-async function keep(id, spec, file, { columns, time, time_unit, missing }) {
+async function keep(id, spec, file, { preset, dt, ...reading }) {
   const creation = { method: "PUT", type: "application/json", body: JSON.stringify(spec) };
   const stream = await requestJson(streamPath(id), creation);
   if (stream.counters.samples) throw new Error("A stream of this name holds data. Choose another name.");
-  await request(streamPath(id, "/measurements"), upload(file, { columns, time, time_unit, missing, seq: 0 }));
+  // With an interval, the fit took the rows as evenly spaced, and so must the stream.
+  const query = { ...reading, even: dt && true, seq: 0 };
+  await request(streamPath(id, "/measurements"), upload(file, query));
   refreshList();
   location.hash = streamLink(id);
 }

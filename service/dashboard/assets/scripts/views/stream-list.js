@@ -46,10 +46,10 @@ function show({ streams, next_cursor: cursor }) {
   const wanted = new Set(streams.map((stream) => stream.id));
   const rows = new Map([...list.children].map((row) => [row.firstChild.title, row]));
   for (const [id, row] of rows) if (!wanted.has(id)) row.remove();
-  streams.forEach(({ id, status, samples, warnings }, i) => {
+  streams.forEach(({ id, status, samples }, i) => {
     const row = rows.get(id) ?? el("li", {}, el("a", { href: streamLink(id), title: id }));
     const size = samples != null && el("span.hint", {}, counted(samples, "sample"));
-    fill(row.firstChild, el("span.name", {}, id), statusBadge(status, warnings), size);
+    fill(row.firstChild, el("span.name", {}, id), statusBadge(status), size);
     if (list.children[i] !== row) list.insertBefore(row, list.children[i] ?? null);
   });
   markSelected(selected);

@@ -23,6 +23,7 @@ export function streamView(id, signal) {
   const matrices = createMatrices(connect);
   const nextSignal = latestOnly(signal);
   let dt;
+  let counts;
 
   const loadExport = (format, signal) => requestText(streamPath(id, "/export"), { query: { format, dt }, signal });
   const body = el(
@@ -36,8 +37,13 @@ export function streamView(id, signal) {
     el("details.card", {}, el("summary", {}, "Spec"), spec),
   );
 
+  function showCounts(newer) {
+    counts = { ...counts, ...newer };
+    fill(ingest, counters(counts));
+  }
+
   function onStream(stream) {
-    fill(ingest, counters(stream.counters));
+    showCounts(stream.counters);
     fill(spec, specText(stream.spec));
   }
 
@@ -48,8 +54,9 @@ export function streamView(id, signal) {
     fill(status, statusBadge(estimate.status, estimate.warnings));
     fill(basis, summary(estimate, stream.spec));
     fill(notices, warnings(estimate, stream.analysis.notes));
+    showCounts({ samples: estimate.samples });
     parameters.show(estimate, history);
-    matrices.show(estimate, !stream.spec.model.F);
+    matrices.show(estimate, stream.spec.model);
   }
 
   function onError(error) {
