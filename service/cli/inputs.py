@@ -47,7 +47,7 @@ def _load(path: str) -> Any:
 
 def progress(description: str, **settings: Any) -> "tqdm[Any]":
     """A bar on stderr that shows only on a terminal, and only once the wait is felt."""
-    return tqdm(desc=description, disable=None, delay=0.5, leave=False, unit_scale=True, **settings)
+    return tqdm(desc=description, disable=None, delay=0.5, leave=False, **settings)
 
 
 class _Counted:
@@ -85,7 +85,7 @@ def open_table(args: argparse.Namespace, spec: Spec, *, even: bool = False) -> I
         else:
             file = stack.enter_context(open(args.file, "rb"))
             size = os.fstat(file.fileno()).st_size or None
-        bar = stack.enter_context(progress("Reading", total=size, unit="B"))
+        bar = stack.enter_context(progress("Reading", total=size, unit="B", unit_scale=True))
         table = Table(_Counted(file, bar), options, spec)
         yield table
     for text in table.notes:

@@ -119,7 +119,10 @@ def _how_to_resume(args: argparse.Namespace, sender: _Sender) -> str:
 def _why_skipped(sender: _Sender) -> str:
     skipped = f"{sender.sent - sender.accepted:,} of {sender.sent:,} rows were skipped"
     if sender.first_seq is None:
-        return f"{skipped}: the stream already had their times, or later ones."
+        return (
+            f"{skipped}: the stream already had their times, or later ones. That is right for "
+            "rows sent before; evenly spaced rows under coarse stamps need --dt S and no --time."
+        )
     return (
         f"{skipped}: the stream already had samples with their numbers. "
         "That is right for a file sent before; a further file needs --append."

@@ -254,6 +254,7 @@ REFUSED = [
     ("v\n12,5\n13,25\n", "line 2: '12,5'.*--decimal comma or --delimiter comma"),
     ("a,b\n1,5,2,5\n3,5,4,5\n", "line 1: has 2 names.*4 cells"),
     (RISING, "line 1.*--time 1.*--columns 2"),
+    ("time,v\n" + "".join(f"{-k},1\n" for k in range(9)), "line 3.*oldest first"),
     (SERIAL, "line 2.*--time-unit d"),
     ("time,v\n1e12,1\n1e15,1\n", "line 3.*285 years"),
     ("a,b\n1,2.5\n3,oops\n5,6\n", "line 3, column b: 'oops'.*--missing oops"),

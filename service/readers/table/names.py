@@ -7,7 +7,10 @@ _TIME = {
     *("elapsed", "uptime", "zeit", "zeitstempel", "datum", "temps", "tiempo", "fecha", "tijd"),
 }
 _QUALIFIERS = {"unix", "gps", "local", "host", "sys", "system", "boot", "log", "sample", "rel"}
-_COUNTERS = {"index", "idx", "sample", "row", "seq", "step", "frame", "year", "month", "day", "id"}
+_COUNTERS = {
+    *("index", "idx", "id", "sample", "row", "seq", "step", "frame"),
+    *("year", "month", "day", "hour", "minute"),
+}
 _UNITS = {
     "s": ("s", "sec", "secs", "second", "seconds"),
     "ms": ("ms", "msec", "millis", "millisecond", "milliseconds"),

@@ -32,12 +32,14 @@ class Stamps:
         self._last_clock: int | None = None
 
     def nanoseconds(self, column: Column) -> NDArray[np.int64]:
-        if not self._started:
-            self._started = True
+        first, self._started = not self._started, True
+        if first:
             self._scale = self._choose_scale(column)
-        if self._scale is None:
-            return self._from_dates(column)
-        return self._from_numbers(column, self._scale)
+        scale = self._scale
+        stamps = self._from_dates(column) if scale is None else self._from_numbers(column, scale)
+        if first and len(stamps) > 8 and np.mean(stamps[1:] < stamps[:-1]) > 0.9:
+            column.refuse(1, "begins times that run backwards. Sort the rows, oldest first.")
+        return stamps
 
     def _choose_scale(self, column: Column) -> int | None:
         first, unit = tidy(column.cells[0]), self._options.time_unit or unit_in(column.name)
