@@ -1,5 +1,6 @@
 import httpx
 import pytest
+from playwright.sync_api import expect
 
 
 def test_the_page_is_served_under_a_strict_policy(service_url):
@@ -24,3 +25,11 @@ def test_the_chart_library_comes_with_its_licence(service_url):
 @pytest.mark.parametrize("name", ["missing.js", "scripts", "..%2Froutes.py"])
 def test_only_the_assets_are_served(service_url, name):
     assert httpx.get(f"{service_url}/assets/{name}").status_code == 404
+
+
+def test_the_api_page_needs_no_other_origin(visit):
+    page = visit()
+
+    page.get_by_role("link", name="API").click()
+
+    expect(page.get_by_text("/v1/streams/{id}/estimate").first).to_be_visible()
