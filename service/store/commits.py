@@ -12,6 +12,7 @@ import random
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from mdm_core import MdmError
@@ -26,16 +27,16 @@ from service.store.turns import Turns
 
 Outcome = Fed | StoreError | MdmError
 
-_STREAMS_PER_PIPELINE = 250
-_LIGHT_STREAMS = 16
+_STREAMS_PER_PIPELINE = 125
+_LIGHT_EDITS_PER_YIELD = 32
 _CONTENTION_SECONDS = 60.0
 _COMMITTED, _CLAIMED = 1, 0
 
 # The info and the state's digest are compared as well as the version,
 # so that damage is never overwritten.
 _COMMIT = Script(f"""{history.APPEND_LUA}
-local key, expected, digest, version, state, info = KEYS[1], unpack(ARGV, 1, 5)
-local writer, claim_ms, stride, point = unpack(ARGV, 6, 9)
+local key, expected, version, state, info = KEYS[1], unpack(ARGV, 1, 4)
+local writer, claim_ms, stride, point = unpack(ARGV, 5, 8)  -- left out if not needed
 local function now_ms()
   local time = redis.call('TIME')
   return time[1] * 1000 + math.floor(time[2] / 1000)
@@ -53,7 +54,7 @@ if held[5] then
     return {_CLAIMED}
   end
 end
-if held[2] .. held[4] ~= expected or redis.sha1hex(held[3]) ~= digest then
+if held[2] .. held[4] .. redis.sha1hex(held[3]) ~= expected then
   if claim_ms and claim_ms ~= '0' then
     redis.call('HSET', key, 'claim', string.format('%s %d %s', writer, now_ms(), claim_ms))
   end
@@ -107,13 +108,13 @@ class _Attempt:
         assert self.record is not None and self.update is not None
         new = self.update.record
         digest = hashlib.sha1(self.record.state, usedforsecurity=False).hexdigest()
-        arguments: list[bytes | str | int] = [self.record.version + self.record.info_json, digest]
-        arguments += [new.version, new.state, new.info_json, writer]
+        expected = self.record.version + self.record.info_json + digest.encode()
+        arguments: list[bytes | int] = [expected, new.version, new.state, new.info_json]
         point = b"clear" if self.update.clears_history else self.update.point
         if point or self.conflicts:
             # The first conflict is usually just a cache that another worker has outdated.
             claim_ms = int(self.conflicts * (250 + 2000 * self.seconds))
-            arguments += [claim_ms, history.stride(new.info.samples), point]
+            arguments += [writer, claim_ms, history.stride(new.info.samples), point]
         return _COMMIT(records.key_of(self.stream_id), *arguments)
 
     def take(self, current: Record | StoreError) -> None:
@@ -146,16 +147,17 @@ class Committer:
 
     async def commit_many(self, edits: Mapping[str, Edit]) -> dict[str, Outcome]:
         """Each stream commits or fails on its own."""
-        ids = list(edits)
-        shares = [
-            {stream_id: edits[stream_id] for stream_id in ids[at : at + _STREAMS_PER_PIPELINE]}
-            for at in range(0, len(ids), _STREAMS_PER_PIPELINE)
-        ]
+        waiting = iter(edits.items())
         outcomes: dict[str, Outcome] = {}
-        for share in shares:
-            outcomes.update(await self._commit_share(share))
-            if outage := _total_outage([outcomes[stream_id] for stream_id in share]):
-                return dict.fromkeys(ids, outage) | outcomes
+
+        async def lane() -> None:
+            while share := dict(islice(waiting, _STREAMS_PER_PIPELINE)):
+                done = await self._commit_share(share)
+                outcomes.update(done)
+                if outage := _total_outage(list(done.values())):
+                    outcomes.update((stream_id, outage) for stream_id, _ in waiting)
+
+        await asyncio.gather(lane(), lane())  # One computes while Redis works for the other.
         return outcomes
 
     async def _commit_share(self, edits: Mapping[str, Edit]) -> dict[str, Outcome]:
@@ -196,10 +198,16 @@ class Committer:
             for attempt, current in zip(unread, found, strict=True):
                 attempt.take(current)
         work = [each for each in attempts if each.update is None and each.outcome is None]
-        if len(work) <= _LIGHT_STREAMS and all(attempt.is_light() for attempt in work):
-            _compute(work)
-        else:
-            await off_loop(_compute, work)
+        heavy = []
+        for count, attempt in enumerate(work, 1):
+            if attempt.is_light():
+                attempt.compute()
+            else:
+                heavy.append(attempt)
+            if count % _LIGHT_EDITS_PER_YIELD == 0:
+                await asyncio.sleep(0)
+        if heavy:
+            await off_loop(_compute, heavy)
 
     async def _send(self, attempts: list[_Attempt]) -> None:
         commands = [attempt.command(self._writer) for attempt in attempts]

@@ -15,7 +15,9 @@ from service.store.records import Info
 
 MAX_POINTS = 192
 _STRIDES_PER_LIFE = 128
-_MIN_STRIDE = 64
+_MIN_STRIDE = 128
+# A flood of samples leaves a point for each quarter that it adds, or else this often.
+_FLOOD_SECONDS = 2.0
 # Up to here an estimate is an iterated fit, which costs as much as hundreds of small pushes.
 _DEAR_SAMPLES = 256
 _FIRST_POINT_SAMPLES = 16
@@ -45,6 +47,8 @@ def stride(samples: int) -> int:
 def is_due(info: Info, samples: int, now: float) -> bool:
     """Whether a push that takes the stream from `info` to `samples` should leave a point."""
     if samples > _DEAR_SAMPLES:
+        if now - info.point_time < _FLOOD_SECONDS and samples < 1.25 * info.point_samples:
+            return False
         step = stride(samples)
         return samples // step > info.point_samples // step
     if samples < max(_FIRST_POINT_SAMPLES, 2 * info.point_samples):

@@ -8,7 +8,7 @@ mdm:{stream:ID}   format    the version of this layout
                   claim     a starved writer's right to go next, see `commits`
 """
 
-import os
+import random
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,6 +23,7 @@ from service.store.errors import BadName, DamagedStream, StoreError, StreamNotFo
 FORMAT = b"1"
 OPERATION_ID_BYTES = 16
 _OPERATIONS_KEPT = 16
+_RANDOM = random.Random()  # Seeded by the system, in each worker anew.
 _MAX_NAME = 200
 _PREFIX, _SUFFIX = "mdm:{stream:", "}"
 KEY_PATTERN = f"{_PREFIX}*{_SUFFIX}"
@@ -84,7 +85,7 @@ def id_of(key: bytes) -> str:
 
 def next_version(version: bytes = b"") -> bytes:
     """Ids are random: a counter would repeat after a delete, a restore or a failover."""
-    operation = os.urandom(OPERATION_ID_BYTES // 2).hex().encode()
+    operation = b"%016x" % _RANDOM.getrandbits(64)
     return operation + version[: OPERATION_ID_BYTES * (_OPERATIONS_KEPT - 1)]
 
 
