@@ -42,6 +42,7 @@ def create_app(settings: Settings) -> FastAPI:
         static_url="/docs/assets",
         swagger_ui_parameters={"validatorUrl": None},  # which would call out to the internet
         redirect_slashes=False,
+        telemetry={"tracing": False, "metrics": False, "logs": False},
         exception_handlers={HTTPException: _as_problem, RequestValidationError: _as_problem},
     )
     app.router.routes[:0] = make_routes(OPERATIONS)

@@ -17,8 +17,9 @@ TABLE_TYPES = frozenset(
     ("text/csv", "text/tab-separated-values", "application/csv", "application/vnd.ms-excel")
 )
 
-_LONG = 1000  # rows from which arrays repay the check that they need
-_LINES_PER_SAMPLE = 3  # leaves room for blank lines and comments
+_LONG_BATCH_BYTES = 4096  # from here arrays repay the check that they need
+# Room for blank lines and comments, in the count that refuses a table before it is read.
+_LINES_PER_SAMPLE, _SPARE_LINES = 3, 1000
 
 
 class ReadTable(NamedTuple):
@@ -28,7 +29,8 @@ class ReadTable(NamedTuple):
 
 
 def json_batch(body: bytes, max_samples: int) -> Batch:
-    return _compact(within_limit(read_json_batch(body), max_samples))
+    batch = within_limit(read_json_batch(body), max_samples)
+    return _compact(batch) if len(body) > _LONG_BATCH_BYTES else batch
 
 
 def json_batches(body: bytes, max_samples: int) -> dict[str, Batch | MdmError]:
@@ -42,9 +44,11 @@ def json_batches(body: bytes, max_samples: int) -> dict[str, Batch | MdmError]:
             "request. Send several requests."
         )
     batches: dict[str, Batch | MdmError] = {}
+    are_long = len(body) > _LONG_BATCH_BYTES * len(streams)
     for stream_id, document in streams.items():
         try:
-            batches[stream_id] = _compact(within_limit(Batch.parse(document), max_samples))
+            batch = within_limit(Batch.parse(document), max_samples)
+            batches[stream_id] = _compact(batch) if are_long else batch
         except MdmError as error:
             batches[stream_id] = error
     return batches
@@ -54,13 +58,13 @@ def json_spec(body: bytes) -> Spec:
     return Spec.parse(read_json(body))
 
 
-def table(body: bytes, query: TableQuery, spec: Spec, max_samples: int, even: bool) -> ReadTable:
-    if (lines := body.count(b"\n")) > _LINES_PER_SAMPLE * max_samples + _LONG:
+def table(body: bytes, query: TableQuery, spec: Spec, max_samples: int) -> ReadTable:
+    if (lines := body.count(b"\n")) > _LINES_PER_SAMPLE * max_samples + _SPARE_LINES:
         raise _too_many(f"{lines:,} lines", max_samples)
     given = query.model_dump(include=set(TableQuery.model_fields), exclude_none=True)
     for name in given.keys() & {"columns", "inputs", "missing"}:
         given[name] = tuple(part.strip() for part in given[name].split(","))
-    reader = Table(io.BytesIO(body), TableOptions(**given, even=even), spec, gunzip=False)
+    reader = Table(io.BytesIO(body), TableOptions(**given), spec, gunzip=False)
     batch = within_limit(reader.read(), max_samples)
     return ReadTable(spec_for(spec, reader), batch, list(reader.notes))
 
@@ -107,8 +111,6 @@ def _compact(batch: Batch) -> Batch:
 
     Whatever is irregular stays as it is, for the core to take or to explain.
     """
-    if type(batch.z) is not list or len(batch.z) < _LONG:
-        return batch
     arrays: dict[str, Any] = {}
     for name in ("z", "t", "u", "F", "G", "E", "H", "D"):
         if type(value := getattr(batch, name)) is not list:

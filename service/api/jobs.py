@@ -92,6 +92,7 @@ class Jobs:
 
 def _confined(work: Callable[..., T], arguments: tuple[Any, ...]) -> T:
     """The alarm ends a helper whose worker was killed, and so cannot end it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the worker, which drains first.
     if sys.platform == "win32":
         return work(*arguments)
     _limit_memory()

@@ -5,17 +5,21 @@ import os
 import socket
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import anyio
 import numpy as np
+import orjson
 import pytest
 
 from service.api import limits
+from service.api.call import Call, Worker
 from service.api.jobs import Lane
 from service.api.problems import Problem
 from service.readers.wire.errors import TooLargeError
-from tests.support.http import CSV, LEVEL, connect, npy, ok, refused
+from service.settings import Settings
+from tests.support.http import CSV, LEVEL, connect, npy, ok, refused, walk
 from tests.support.servers import Service, wait_for
 
 PUSH = "/v1/streams/s/measurements"
@@ -106,6 +110,27 @@ def test_open_event_streams(tight):
             assert stack.enter_context(tight.stream("GET", "/v1/streams/s/events")).is_success
         refused(tight.get("/v1/streams/s/events"), 429, "limit of 2")
     wait_for(lambda: try_another() == 200)
+
+
+def test_other_streams_are_served_during_a_long_fit(http, create):
+    path, served = create(), 0
+    body = orjson.dumps({"spec": LEVEL, "batch": {"z": walk(300_000).ravel().tolist()}})
+    with ThreadPoolExecutor(1) as pool:
+        fit = pool.submit(http.post, "/v1/fit", content=body)
+        while not fit.done():
+            ok(http.get("/healthz"))
+            served = ok(http.post(f"{path}/measurements", content=str(served % 7)))["samples"]
+    assert ok(fit.result())["samples"] == 300_000
+    assert served > 10
+
+
+@pytest.mark.anyio
+async def test_a_body_that_stops_arriving_is_given_up(monkeypatch):
+    monkeypatch.setattr(limits, "BODY_SILENCE_S", 0.01)
+    call = Call(Worker(Settings(), None, None), "POST", {}, "s", anyio.sleep_forever)
+    with pytest.raises(Problem, match="paused") as refusal:
+        await call.body()
+    assert refusal.value.status == 408
 
 
 @pytest.mark.anyio

@@ -77,6 +77,14 @@ def test_nanosecond_stamps_stay_exact_in_every_form(http, create):
         assert_as_library(http, path, PAIR, z, t=t, time_unit="ns")
 
 
+def test_a_time_column_can_be_ignored(http, create):
+    path, z = create(PAIR), walk(100, 2)
+    rows = (f"{i * i},{a!r},{b!r}\n" for i, (a, b) in enumerate(z.tolist()))
+    table = "time,a,b\n" + "".join(rows)
+    ok(http.post(f"{path}/measurements?even=true", content=table, headers=CSV))
+    assert_as_library(http, path, PAIR, z)
+
+
 def test_bodies_large_enough_for_a_helper_process(http, create):
     z = walk(40_000, 2)
     table = "a,b\n" + "".join(f"{a!r},{b!r}\n" for a, b in z.tolist())
@@ -116,6 +124,7 @@ REFUSALS = {
     "form": ("[1, 2]", {"Content-Type": "multipart/form-data; boundary=x"}, "", 415, "body"),
     "pickle": (npy(np.array([[1, None]]), allow_pickle=True), {}, "", 400, "not numeric"),
     "half an array": (npy(Z)[:-8], {}, "", 400, "promises"),
+    "seq per row": (npy(np.ones(2, [("z", "f8", 2), ("seq", "i8")])), {}, "seq=1", 400, "?seq="),
     "infinite array": (npy(np.array([[1, np.inf]])), {}, "", 422, "infinite"),
 }
 

@@ -13,10 +13,8 @@ from service.api import shapes
 from tests.support.http import PAIR, connect, ok, walk
 from tests.support.servers import Service, clean_environment
 
-CHECKS = (
-    "not_a_server_error,status_code_conformance,content_type_conformance,"
-    "response_headers_conformance,response_schema_conformance,unsupported_method"
-)
+# A schema can say neither that matrices must fit together, nor that bare numbers will do.
+EXCLUDED_CHECKS = "positive_data_acceptance,negative_data_rejection"
 
 
 @pytest.fixture(scope="module")
@@ -77,8 +75,8 @@ def test_schemathesis_finds_no_fault(tmp_path):
         ok(http.put("/v1/streams/temperature", json={"model": {"preset": "level", "dt": 1}}), 201)
         ok(http.post("/v1/streams/temperature/measurements", json=walk(300).tolist()))
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{service.url}/openapi.json"]
-        command += ["--checks", CHECKS, "--seed", "1", "--max-examples", "15", "--no-color"]
-        command += ["--phases", "examples,fuzzing", "--generation-database", "none"]
+        command += ["--exclude-checks", EXCLUDED_CHECKS, "--seed", "1", "--max-examples", "10"]
+        command += ["--no-color", "--generation-database", "none"]
         command += ["--exclude-operation-id", "watch_estimate", "--request-timeout", "180"]
         command += ["--suppress-health-check", "all"]
         environment = clean_environment(NO_PROXY="127.0.0.1")

@@ -163,6 +163,18 @@ def test_any_json_is_applied_or_refused(body):
     apply_or_refuse(bodies.json_batch, body, 100)
 
 
+@seeded
+@given(documents, st.none() | documents)
+def test_a_long_body_is_read_like_a_short_one(z, t):
+    def outcome(body):
+        estimator = Estimator(PAIR)
+        with suppress(MdmError):
+            return estimator.apply(bodies.json_batch(body, 100)), estimator.to_bytes()
+
+    body = json.dumps({"z": [z, [1, None]], "t": t}).encode()
+    assert outcome(body.ljust(10_000)) == outcome(body)
+
+
 def test_nesting_is_limited_where_stated():
     assert read_json(b"[" * MAX_NESTING + b"1" + b"]" * MAX_NESTING)
     for depth in (MAX_NESTING + 2, 900, 1500, 10**6):

@@ -5,6 +5,7 @@ import json
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from service.store.records import key_of
 from tests.support.http import LEVEL, connect, events, ok, refused
 from tests.support.servers import RedisServer, Service, wait_for
 
@@ -64,6 +65,17 @@ def test_events_and_metrics_cover_all_workers(service, name):
     assert total(samples, "mdm_samples_total", outcome="skipped") == 1
     assert total(samples, "mdm_requests_total", method="other", route="other", status="404") == 1
     assert name not in str(samples)
+
+
+def test_a_damaged_stream_holds_up_neither_the_list_nor_a_gateway(service, redis, name):
+    with connect(service.url) as http:
+        ok(http.put(f"/v1/streams/{name}", json=LEVEL), 201)
+        redis.client.hset(key_of(name), "format", "999")
+        refused(http.get(f"/v1/streams/{name}/estimate"), 409, "format 999")
+        refused(http.post(f"/v1/streams/{name}/measurements", content="1"), 409, "format 999")
+        assert ok(http.post("/v1/write", content=f"{name} value=1"))["skipped"] == 1
+        (row,) = ok(http.get("/v1/streams", params={"search": name}))["streams"]
+    assert (row["status"], row["samples"]) == ("damaged", None)
 
 
 def test_without_redis_every_write_is_put_off(service, redis, name):

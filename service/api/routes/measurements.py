@@ -83,7 +83,7 @@ async def _read_batch(call: Call, query: PushQuery) -> tuple[Batch, list[str]]:
         batch = bodies.within_limit(read_npy(body), max_samples)
     elif media_type in bodies.TABLE_TYPES:
         spec = (await worker.streams.describe(call.name)).spec
-        table = await worker.jobs.read(bodies.table, body, query, spec, max_samples, False)
+        table = await worker.jobs.read(bodies.table, body, query, spec, max_samples)
         return replace(table.batch, seq=query.seq), table.notes
     else:
         batch = await worker.jobs.read(bodies.json_batch, body, max_samples)

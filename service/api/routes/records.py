@@ -61,8 +61,8 @@ def _fit(body: bytes, is_table: bool, query: FitQuery, max_samples: int) -> tupl
     """Runs in a helper process, from bytes to bytes."""
     extras: dict[str, Any] = {}
     if is_table:
-        even = query.dt is not None
-        spec, batch, notes = bodies.table(body, query, _spec_of(query), max_samples, even)
+        query = query.model_copy(update={"even": query.even or query.dt is not None})
+        spec, batch, notes = bodies.table(body, query, _spec_of(query), max_samples)
         extras = {"spec": spec.to_dict(), "notes": notes}
     else:
         bodies.refuse_table_options(query, but=("dt", "format"))

@@ -23,6 +23,8 @@ def read_npy(body: bytes) -> Batch:
     array = _view(body)
     if array.dtype.names is None:
         return Batch(array)
+    for name in {"seq", "time_unit"}.intersection(array.dtype.names):
+        raise BodyError(f"{name}: is one value for the whole batch. Give it as ?{name}=.")
     return Batch.parse({name: array[name] for name in array.dtype.names})
 
 
