@@ -1,0 +1,1 @@
+"""How close the estimates come to the truth, and how honest their intervals and warnings are."""
