@@ -72,9 +72,10 @@ class Fleet:
         requests = [request("GET", path, header=f"If-None-Match: {tags[path]}") for path in paths]
         return Load(self._port, requests, status=304)
 
-    def arrays(self) -> Load:
-        path, body = f"{self._paths[0]}/measurements", npy(_there_and_back())
-        return Load(self._port, [request("POST", path, body)], connections=1, expect=b":10000,")
+    def arrays(self, senders: int = 1) -> Load:
+        body = npy(_there_and_back())
+        requests = [request("POST", f"{path}/measurements", body) for path in self._paths[:senders]]
+        return Load(self._port, requests, connections=senders, expect=b'"accepted":10000,')
 
 
 class Library:
@@ -138,10 +139,12 @@ def speed(options: argparse.Namespace, floor: Load, fleets: dict[str, Fleet]) ->
     add_row(table, "The same with its ETag, to the floor", tagged, floor, 0.8)
     add_row(table, "Polls over 10,000 streams, to 100", crowd_polls, polls, 0.7)
 
-    library, arrays = Library(), fleets["one"].arrays()
-    race(options, "arrays", library, arrays)
+    library, arrays = Library(), fleets["arrays"].arrays()
+    together = fleets["arrays"].arrays(senders=4)
+    race(options, "arrays", library, arrays, together)
     label = f".npy of 10,000 samples, to the library's {np.median(library.rates):,.0f} a second"
     add_row(table, label, arrays, library, 0.5)
+    add_row(table, "The same from four senders", together, library, 0)
     return table
 
 
@@ -187,7 +190,7 @@ def measure(options: argparse.Namespace, folder: Path) -> list[Table]:
         memory = Table("Service memory", ["What", "Measured"])
         memory.add("Worker at the start, MiB", resident_mib(service))
         empty = redis.client.info("memory")["used_memory"]
-        sizes = {"one": 1, "few": FEW, "many": MANY, "crowd": CROWD}
+        sizes = {"arrays": 4, "few": FEW, "many": MANY, "crowd": CROWD}
         progress = tqdm(sizes.items(), desc="creating streams", leave=False, disable=None)
         fleets = {name: Fleet(service, http, name, size) for name, size in progress}
         streams, used = sum(sizes.values()), redis.client.info("memory")["used_memory"] - empty

@@ -61,10 +61,11 @@ def document(operations: Sequence[Operation]) -> dict[str, Any]:
     paths: dict[str, dict[str, Any]] = {}
     for each in operations:
         paths.setdefault(each.path, {})[each.method.lower()] = _operation(each, schemas)
+    tags = sorted(dict.fromkeys(each.tag for each in operations), key=lambda tag: tag != "Streams")
     return {
         "openapi": "3.1.0",
         "info": {"title": "mdm", "version": version("mdm"), "description": _DESCRIPTION},
-        "tags": [{"name": tag} for tag in dict.fromkeys(each.tag for each in operations)],
+        "tags": [{"name": tag} for tag in tags],
         "paths": paths,
         "components": {
             "schemas": definitions["$defs"],

@@ -58,7 +58,7 @@ class TableQuery(Query):
     columns: str | None = Field(None, description="CSV: the channels' columns, comma-separated.")
     inputs: str | None = Field(None, description="CSV: the columns of u, comma-separated.")
     time: str | None = Field(None, description="CSV: the column of time stamps.")
-    even: bool = Field(False, description="CSV: ignore any time column that `time` does not name.")
+    even: bool | None = Field(None, description="CSV: use no time column unless `time` names it.")
     time_unit: str | None = Field(None, description="Of numeric stamps: s, ms, us or ns.")
     missing: str | None = Field(None, description="CSV: codes for no reading, comma-separated.")
     skip: int | None = Field(None, ge=0, le=10**6, description="CSV: lines to pass over first.")
