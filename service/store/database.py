@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from redis import exceptions
-from redis.asyncio import RedisCluster
+from redis.asyncio import Redis, RedisCluster
 from redis.asyncio.cluster import ClusterNode
 
 from service.settings import Settings, SettingsError
@@ -67,6 +67,7 @@ class Database:
             spelled = [("EVAL", _SOURCES[commands[i][1]], *commands[i][2:]) for i in cold]
             for i, reply in zip(cold, await self._attempt(spelled, wait), strict=True):
                 replies[i] = reply
+        await self._leave_if_demoted(replies[0])
         return [_translate(reply) if isinstance(reply, Exception) else reply for reply in replies]
 
     async def check_writable(self) -> None:
@@ -79,6 +80,7 @@ class Database:
             if self._cluster:  # Only a command with a key learns that the cluster is down.
                 await self.call(("EXISTS", "mdm:index"))
         except _FAILURES as error:
+            await self._leave_if_demoted(error)
             raise _translate(error) from error
 
     async def scan(self, pattern: str) -> set[bytes]:
@@ -97,6 +99,11 @@ class Database:
         except _FAILURES as error:
             raise _translate(error) from error
         return keys
+
+    async def _leave_if_demoted(self, reply: object) -> None:
+        """After a failover behind one address, only new connections reach the new primary."""
+        if isinstance(reply, exceptions.ReadOnlyError) and isinstance(self._client, Redis):
+            await self._client.connection_pool.disconnect(inuse_connections=False)
 
     def _patience(self) -> float:
         """A cluster client looks for a new primary only if its own timeout fires before ours."""

@@ -27,7 +27,9 @@ from service.store.threads import off_loop
 
 _CREATE = Script("""
 if redis.call('EXISTS', KEYS[1]) == 1 then
-  return redis.call('HMGET', KEYS[1], 'format', 'version', 'state', 'info')
+  local held = redis.call('HMGET', KEYS[1], 'format', 'version', 'state', 'info')
+  if held[1] then redis.call('HSET', KEYS[1], 'format', held[1]) end  -- for WAIT to wait on
+  return held
 end
 redis.call('HSET', KEYS[1], 'format', ARGV[1], 'version', ARGV[2], 'state', ARGV[3],
            'info', ARGV[4])

@@ -45,3 +45,11 @@ def test_a_file_in_place_of_the_folder_is_reported(tmp_path):
     (file := tmp_path / "file").touch()
     with pytest.raises(SettingsError, match="--data-dir"), embedded_server(file, "everysec"):
         pass
+
+
+def test_the_data_file_is_synced_without_being_asked(tmp_path, monkeypatch):
+    synced = set()
+    monkeypatch.setattr(os, "fsync", lambda file: synced.add(os.fstat(file.fileno()).st_ino))
+    with embedded_server(tmp_path, "everysec"):
+        (file,) = tmp_path.glob("appendonlydir/*.incr.aof")
+        assert wait_for(lambda: synced) == {file.stat().st_ino}

@@ -8,7 +8,8 @@ from mdm_core import Batch, Spec
 from service.settings import Settings, SettingsError
 from service.store import Streams, Unavailable
 from tests.support.gateways import LEVEL, assert_matches_library, level_samples
-from tests.support.servers import SYSTEM_REDIS, RedisCluster, RedisSentinel, RedisServer
+from tests.support.proxy import Proxy
+from tests.support.servers import SYSTEM_REDIS, RedisCluster, RedisSentinel, RedisServer, wait_for
 
 pytestmark = pytest.mark.anyio
 
@@ -89,6 +90,25 @@ async def test_a_write_that_no_replica_holds_is_not_acknowledged(server, streams
                 await strict.push("a", Batch([1.0], seq=0))
         with pytest.raises(Unavailable):
             await strict.check_ready()
+
+
+async def test_a_failover_behind_one_address_is_followed(tmp_path, server):
+    with (
+        RedisServer(tmp_path / "replica", replicaof=f"127.0.0.1 {server.port}") as replica,
+        Proxy(server.port, b"") as address,
+    ):
+        wait_for(replica.is_in_sync)
+        url = f"redis://127.0.0.1:{address.port}"
+        async with Streams(Settings(redis_url=url, redis_timeout=30)) as streams:
+            await streams.create("a", SPEC)
+            await streams.push("a", Batch(1.0))
+            server.client.execute_command("FAILOVER")
+            wait_for(lambda: replica.is_primary() and server.is_in_sync())
+            address.target_port = replica.port
+
+            with pytest.raises(Unavailable):
+                await streams.push("a", Batch(2.0))
+            assert (await streams.push("a", Batch(2.0))).samples == 2
 
 
 async def test_a_password_is_taken_from_the_url(tmp_path):

@@ -9,7 +9,7 @@ class Proxy:
     """Faults strike the next request that contains `marker`."""
 
     def __init__(self, target_port, marker):
-        self._target_port, self._marker = target_port, marker
+        self.target_port, self._marker = target_port, marker
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._sockets = [self._listener]
         self.port = self._listener.getsockname()[1]
@@ -31,7 +31,7 @@ class Proxy:
         with suppress(OSError):
             while True:
                 client, _ = self._listener.accept()
-                server = socket.create_connection(("127.0.0.1", self._target_port))
+                server = socket.create_connection(("127.0.0.1", self.target_port))
                 self._sockets += [client, server]
                 doomed = threading.Event()
                 for pump in (self._forward_requests, self._forward_replies):
