@@ -28,7 +28,7 @@ from service.store.turns import Turns
 Outcome = Fed | StoreError | MdmError
 
 _STREAMS_PER_PIPELINE = 125
-_LIGHT_EDITS_PER_YIELD = 32
+_SECONDS_PER_YIELD = 0.003
 _CONTENTION_SECONDS = 60.0
 _COMMITTED, _CLAIMED = 1, 0
 
@@ -198,14 +198,16 @@ class Committer:
             for attempt, current in zip(unread, found, strict=True):
                 attempt.take(current)
         work = [each for each in attempts if each.update is None and each.outcome is None]
-        heavy = []
-        for count, attempt in enumerate(work, 1):
-            if attempt.is_light():
-                attempt.compute()
-            else:
+        heavy, seconds_held = [], 0.0
+        for attempt in work:
+            if not attempt.is_light():
                 heavy.append(attempt)
-            if count % _LIGHT_EDITS_PER_YIELD == 0:
+                continue
+            if seconds_held > _SECONDS_PER_YIELD:
+                seconds_held = 0.0
                 await asyncio.sleep(0)
+            attempt.compute()
+            seconds_held += attempt.seconds
         if heavy:
             await off_loop(_compute, heavy)
 

@@ -46,7 +46,9 @@ def stride(samples: int) -> int:
 
 def is_due(info: Info, samples: int, now: float) -> bool:
     """Whether a push that takes the stream from `info` to `samples` should leave a point."""
-    if samples > _DEAR_SAMPLES:
+    if samples >= _DEAR_SAMPLES > info.point_samples:
+        return True  # The last iterated fit then runs off the event loop, with this estimate.
+    if samples >= _DEAR_SAMPLES:
         if now - info.point_time < _FLOOD_SECONDS and samples < 1.25 * info.point_samples:
             return False
         step = stride(samples)

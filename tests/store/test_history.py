@@ -43,7 +43,7 @@ async def test_history_ends_with_the_present_and_unknowns_are_null(streams):
 
 
 @pytest.mark.parametrize(
-    ("period_seconds", "expected"), [(0.01, [257, 384]), (600, [16, 32, 64, 128, 256, 384])]
+    ("period_seconds", "expected"), [(0.01, [256, 384]), (600, [16, 32, 64, 128, 256, 384])]
 )
 def test_only_a_slow_stream_pays_for_early_points(period_seconds, expected):
     info, points = Info(created=0, updated=0, point_time=0), []
