@@ -47,10 +47,10 @@ class Streams:
     def __init__(self, settings: Settings) -> None:
         self._database = Database(settings)
         self._index = Index(self._database, settings.max_streams)
-        tenth = settings.cache_bytes // 10
-        self._committer = Committer(self._database, 7 * tenth)
-        self._readings = Readings(self._database, 2 * tenth)
-        self._summaries = Summaries(tenth)
+        percent = settings.cache_bytes // 100
+        self._committer = Committer(self._database, 65 * percent)
+        self._readings = Readings(self._database, 30 * percent)
+        self._summaries = Summaries(5 * percent)
         self.templates = Templates(self._database)
 
     async def __aenter__(self) -> Self:
