@@ -15,6 +15,9 @@ Bools: TypeAlias = NDArray[np.bool_]
 # Error bars rest on fourth powers of the data, which must stay finite with room to spare.
 LARGEST = 1e50
 
+# For the entry points. Whatever outgrows float64 inside is tested for, and reported as unknown.
+overflow_allowed = np.errstate(all="ignore")
+
 
 def transposed(matrices: Floats) -> Floats:
     """Transpose each matrix of a stack."""

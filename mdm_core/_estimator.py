@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 from mdm_core import _state
+from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import SpecError
 from mdm_core._estimate.report import Outcome, count, report
 from mdm_core._estimate.results import Estimate
@@ -34,7 +35,7 @@ class Estimator:
         if plan.spec.method == "weighted":
             raise SpecError(
                 'method: "weighted" needs the whole record, so it cannot run on a stream. Use '
-                '"efficient", which is at least as accurate, or send the record to /v1/fit or fit().'
+                '"efficient", which is as accurate, or send the record to /v1/fit or fit().'
             )
         plan.check()
         self._open(_state.State(plan, Timeline(plan.model), Inbox(plan), b""))
@@ -101,11 +102,13 @@ class Estimator:
             self._consume(join_samples(self._inbox.take(), samples, self._plan.model))
         return receipt
 
+    @overflow_allowed
     def estimate(self, dt: float | None = None) -> Estimate:
-        """Report on every sample applied so far. `dt` is the interval for a continuous model's Q."""
+        """Report on every sample so far. `dt` is the interval for a continuous model's Q."""
         outcomes = self._outcomes()
         return report(self._plan, self._timeline, self._opened().readings.channels, outcomes, dt)
 
+    @overflow_allowed
     def counters(self) -> Counters:
         return count(self._plan, self._timeline, self._outcomes())
 
@@ -114,6 +117,7 @@ class Estimator:
             self._consume(self._inbox.take())
         return [Outcome(part.task, part.current()) for part in self._opened().parts]
 
+    @overflow_allowed
     def _consume(self, samples: Samples) -> None:
         self._opened().consume(samples)
         self._packed = None

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mdm_core._arrays import overflow_allowed
 from mdm_core._estimate.report import Outcome, count, report
 from mdm_core._estimate.results import Estimate
 from mdm_core._estimate.weighted import fit_weighted
@@ -94,6 +95,7 @@ class _CoupledError(Exception):
     """A sample brought its own matrices, so the model cannot be split."""
 
 
+@overflow_allowed
 def _converge(
     record: _Record, dt: float | None, on_pass: Callable[[], object] | None
 ) -> tuple[Estimate, Counters]:

@@ -16,9 +16,9 @@ _COMMON = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def _revision() -> int:
-    """numba checks only a kernel's own file for changes, and would keep stale inlined pieces."""
+    """numba checks only a kernel's own file for changes, and would keep stale callees."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("_*/*.py"))]
-    return zlib.crc32(b"".join(source for source in sources if b"@inlined" in source))
+    return zlib.crc32(b"".join(source for source in sources if b"mdm_core._jit" in source))
 
 
 _REVISION = _revision()
@@ -30,7 +30,12 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, numba.njit(cache=True, nogil=True, **_COMMON)(function))
 
 
+def compiled(function: _Function) -> _Function:
+    """Compile a function that only kernels call."""
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_COMMON)(function))
+
+
 def inlined(function: _Function) -> _Function:
-    """Compile a piece of a kernel. Python cannot call it."""
+    """The same, for the few that run at every sample. Inlining all doubles the compile time."""
     options = {"forceinline": True, "no_cpython_wrapper": True, **_COMMON}
     return cast(_Function, numba.njit(**options)(function))

@@ -4,6 +4,7 @@ import json
 from functools import cached_property, lru_cache
 from typing import Any
 
+from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import BatchError, MdmError, SpecError
 from mdm_core._estimate.analysis import Reach, describe, find_reach
 from mdm_core._estimate.results import Analysis
@@ -44,6 +45,7 @@ class Plan:
         return shapes != [(*self.model.H.shape, len(self.model.terms))]
 
     @cached_property
+    @overflow_allowed
     def reach(self) -> Reach:
         model = self.model
         if self.is_split:
@@ -100,14 +102,14 @@ def _check_size(part: Part, window: int | None, m: int, error: type[MdmError]) -
     if p * (p + 1) // 2 * n * n > _MAX_FILTER_ENTRIES:
         raise error(
             f"model: {n} coupled states with {p} parameters are past the size limit, "
-            f"p(p+1)/2 · n² ≤ {_MAX_FILTER_ENTRIES:,}. Estimate fewer parameters, or split the model."
+            f"p(p+1)/2 · n² ≤ {_MAX_FILTER_ENTRIES:,}. Use fewer parameters, or split the model."
         )
     rows = (window or 0) * m
     if rows > _MAX_WINDOW_ROWS or p * rows * rows > _MAX_WINDOW_ENTRIES:
         raise error(
-            f"window: {window} samples of {m} coupled channels with {p} parameters are past the size "
-            f"limit of {_MAX_WINDOW_ROWS} readings and p · readings² ≤ {_MAX_WINDOW_ENTRIES:,}. "
-            'Use a shorter window, or "unbounded".'
+            f"window: {window} samples of {m} coupled channels with {p} parameters are past the "
+            f"size limit of {_MAX_WINDOW_ROWS} readings and p · readings² ≤ "
+            f'{_MAX_WINDOW_ENTRIES:,}. Use a shorter window, or "unbounded".'
         )
 
 

@@ -57,7 +57,7 @@ def _by_window(part: Part) -> list[Solution]:
 
 
 def _combinations(solution: Solution) -> list[Floats]:
-    """Return a basis, in echelon form, of what the data fixes among the unidentifiable parameters."""
+    """Return an echelon basis of what the data fixes among the unidentifiable parameters."""
     tangled = np.flatnonzero(~solution.identifiable & (solution.inverse.diagonal() > 0))
     if not len(tangled):
         return []

@@ -9,6 +9,7 @@ from mdm_core._sums.health import PASTS
 _MIN_RESIDUES = 40
 _MIN_CORRELATION = 0.03  # below this a long record's "significant" is of no consequence
 _MIN_KURTOSIS, _MIN_SKEW = 0.4, 0.25
+_SHAPE_LIMIT = 4.0  # standard errors
 
 
 def residues(health: Any) -> float:
@@ -36,17 +37,17 @@ def shape(health: Any) -> tuple[float, float]:
     return float(skew), float(health["fourth"] / health["weight"] / variance**2 - 3)
 
 
-def is_non_gaussian(health: Any, limit: float = 4.0) -> bool:
-    """Whether skewness or kurtosis is more than `limit` standard errors from the Gaussian's."""
+def is_non_gaussian(health: Any) -> bool:
+    """Whether skewness or kurtosis is too far from the Gaussian's for chance."""
     count = residues(health)
     if count < _MIN_RESIDUES:
         return False
     skew, kurtosis = shape(health)
     # A sample's kurtosis has a long upper tail of its own, until there are thousands in it.
     allowance = 1 + 8 / np.sqrt(count) * (kurtosis > 0)
-    skewed = abs(skew) > max(limit * np.sqrt(15 / count), _MIN_SKEW)
+    skewed = abs(skew) > max(_SHAPE_LIMIT * np.sqrt(15 / count), _MIN_SKEW)
     return bool(
-        skewed or abs(kurtosis) > max(limit * allowance * np.sqrt(24 / count), _MIN_KURTOSIS)
+        skewed or abs(kurtosis) > max(_SHAPE_LIMIT * allowance * np.sqrt(24 / count), _MIN_KURTOSIS)
     )
 
 
@@ -63,10 +64,10 @@ def coarseness(readings: Any, variance: float) -> tuple[Literal["held", "quantiz
         return "held", np.inf
     share, mean_square = repeats / (repeats + changes), readings["squares"] / changes
     by_chance = step / np.sqrt(2 * np.pi * mean_square)  # of repeats, from rounding alone
-    if share > max(0.2, 2.5 * by_chance):
+    if share > max(0.4, 2.5 * by_chance) or share > max(0.15, 25 * by_chance):
         return "held", mean_square / 2
     # A steady trend also moves by whole steps, but never repeats.
     on_grid = readings["on_grid"] > 0.9 * changes and share > 0.01
     if share > 0.4 or (on_grid and changes > 12 and variance < step**2 / 8):
-        return "quantized", step**2 / 4
+        return "quantized", step**2 / 12
     return None, 0.0

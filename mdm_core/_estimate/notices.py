@@ -12,6 +12,8 @@ from mdm_core._inputs.spec import Spec
 from mdm_core._steps.readings import STUCK_RUN
 
 _COSTLY_LOSS = 6.0  # variance of a window over that of the unbounded one
+_DISCORD = 6.0
+_ECHO_OF_A_CHANGE = 0.25  # the correlation that a change in the noise can leave behind
 _HALF_LIVES = 8  # after which an event has left the estimate
 
 
@@ -28,12 +30,13 @@ def _listed(names: list[str]) -> str:
 
 
 def window_notice(
-    window: int, names: list[str], loss: Floats, lost: list[str], min_window: int | None
+    window: int, names: list[str], loss: Floats, needed: int | None
 ) -> Iterator[Notice]:
-    """`lost` names the parameters that only a longer window identifies."""
+    """`loss` is each parameter's variance over the unbounded window's; infinite if it has none."""
     remedy = 'Use the method "efficient" with the window "auto".'
-    if lost:
-        cause = f"A window of {window} cannot identify {_listed(lost)}; L = {min_window} can."
+    if lost := [names[i] for i in np.flatnonzero(np.isinf(loss))]:
+        longer = f"L = {needed}" if needed and needed > window else "a longer one"
+        cause = f"A window of {window} cannot identify {_listed(lost)}; {longer} can."
         yield Notice("window_too_short", f"{cause} {remedy}")
     elif (loss > _COSTLY_LOSS).any():
         worst = int(loss.argmax())
@@ -47,24 +50,25 @@ def window_notice(
 def boundary_notice(names: list[str]) -> Notice:
     return Notice(
         "at_boundary",
-        f"The raw estimate is not positive semidefinite, so {_listed(names)} had to be constrained. "
+        f"The raw estimate is not positive semidefinite, so {_listed(names)} was constrained. "
         "Some of this noise is too small to tell from zero: read the intervals, collect more "
         "samples, or declare it known.",
     )
 
 
 def stream_notices(
-    spec: Spec, channels: list[Channel], samples: int, jumps: int, jumped_at: int
+    spec: Spec, channels: list[Channel], samples: int, jumps: int, jumped_at: int, discord: float
 ) -> Iterator[Notice]:
+    """`discord` is how many standard errors a sliding window's α is from the unbounded one's."""
     oldest = max(samples - _HALF_LIVES * spec.half_life, 0) if spec.half_life else 0
-    yield from _fit_notices(spec, channels)
+    yield from _fit_notices(spec, channels, oldest, discord)
     yield from _outlier_notice(spec, [c for c in channels if c.gate["outlier_at"] > oldest])
-    yield from _reading_notices(spec, channels, oldest)
+    yield from _reading_notices(channels, oldest)
     if changed := [c for c in channels if c.health["changed_at"] > oldest]:
         remedy = (
             f"The estimate follows it within a few half-lives of {spec.half_life:g} samples."
             if spec.half_life
-            else "The estimate averages old and new: set half_life to follow it, or reset the stream."
+            else "The estimate averages old and new: set half_life to follow it, or reset."
         )
         names = _listed([c.name for c in changed])
         yield Notice("noise_changed", f"The size of the noise on {names} has changed. {remedy}")
@@ -77,9 +81,17 @@ def stream_notices(
         )
 
 
-def _fit_notices(spec: Spec, channels: list[Channel]) -> Iterator[Notice]:
+def _fit_notices(
+    spec: Spec, channels: list[Channel], oldest: float, discord: float
+) -> Iterator[Notice]:
+    # While the weights catch up with a change, residues are mildly correlated and heavy-tailed.
+    changing = {c.name for c in channels if c.health["changed_at"] > oldest}
     strengths = {c.name: checks.correlation(c.health, len(channels)) for c in channels}
-    if correlated := [name for name, strength in strengths.items() if strength]:
+    if correlated := [
+        name
+        for name, strength in strengths.items()
+        if abs(strength) > _ECHO_OF_A_CHANGE * (name in changing)
+    ]:
         hint = "try another" if spec.correlation_time else "set"
         yield Notice(
             "model_mismatch",
@@ -88,7 +100,14 @@ def _fit_notices(spec: Spec, channels: list[Channel]) -> Iterator[Notice]:
             f"the intervals are too narrow. If the sensor's noise is correlated, {hint} "
             "correlation_time; if there is a trend or a cycle, use a model with states for it.",
         )
-    if odd := [c for c in channels if checks.is_non_gaussian(c.health)]:
+    elif discord > _DISCORD:
+        yield Notice(
+            "model_mismatch",
+            f"The window's estimate is {discord:.0f} standard errors from the unbounded window's. "
+            "Either the model does not describe the data, or its channels or states differ too "
+            'much in scale for a sliding window. Use "efficient" with the window "auto".',
+        )
+    if odd := [c for c in channels if c.name not in changing and checks.is_non_gaussian(c.health)]:
         skew, kurtosis = checks.shape(odd[0].health)
         yield Notice(
             "non_gaussian",
@@ -111,9 +130,9 @@ def _outlier_notice(spec: Spec, channels: list[Channel]) -> Iterator[Notice]:
     yield Notice("outliers", f"{count} reading(s) of {names} were far outside the noise, {fate}")
 
 
-def _reading_notices(spec: Spec, channels: list[Channel], oldest: float) -> Iterator[Notice]:
+def _reading_notices(channels: list[Channel], oldest: float) -> Iterator[Notice]:
     held = [c.name for c in channels if c.coarse == "held"]
-    stuck = [c.name for c in channels if not c.coarse and c.readings["stuck_at"] > oldest]
+    stuck = [c.name for c in channels if c.readings["stuck_at"] > oldest]
     if held:
         yield Notice(
             "stuck_values",
@@ -121,17 +140,15 @@ def _reading_notices(spec: Spec, channels: list[Channel], oldest: float) -> Iter
             "the noise from R. Send each reading once, when it is taken, or null in between.",
         )
     elif stuck:
-        fate = "are left out" if spec.outliers == "reject" else "pull the estimate down"
         yield Notice(
             "stuck_values",
-            f"{_listed(stuck)}: the same value came more than {STUCK_RUN} times in a row, and "
-            f"those readings {fate}. Check the sensor.",
+            f"{_listed(stuck)}: the same value came more than {STUCK_RUN} times in a row, which "
+            "says nothing of the noise. Check the sensor, and send null while it is not measuring.",
         )
     if coarse := [c for c in channels if c.coarse == "quantized"]:
-        step = coarse[0].readings["step"]
+        steps = _listed([f"{c.readings['step']:.3g} ({c.name})" for c in coarse])
         yield Notice(
             "quantized",
-            f"{_listed([c.name for c in coarse])}: readings move in steps of {step:.3g}, too coarse "
-            f"to show the noise. Log more digits, or give the filter an R of at least step²/12 = "
-            f"{step**2 / 12:.3g}.",
+            f"Readings move in steps of {steps}, too coarse to show the noise. "
+            "Log more digits, or give the filter an R of at least step²/12.",
         )

@@ -9,7 +9,7 @@ from mdm_core._arrays import Floats, congruence, weighted_total
 from mdm_core._errors import MdmError
 from mdm_core._estimate import checks, notices
 from mdm_core._estimate.results import Estimate, Notice, Parameter, Status
-from mdm_core._estimate.uncertainty import Fitted, at_least, conclude, has_enough
+from mdm_core._estimate.uncertainty import Fitted, at_least, conclude, has_enough, is_barren
 from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.model import Model
 from mdm_core._plan import Plan
@@ -34,7 +34,7 @@ class _Table:
     def __init__(self, known: Floats) -> None:
         self.raw, self.value, self.low, self.high = (known.copy() for _ in range(4))
         self.covariance = np.zeros((len(known), len(known)))
-        self.loss = np.zeros(len(known))
+        self.loss, self.discord = np.zeros(len(known)), 0.0
         self.moved = np.zeros(len(known), dtype=bool)
         self.waiting = np.zeros(len(known), dtype=bool)  # for more samples
         self.hidden = np.zeros(len(known), dtype=bool)  # found unidentifiable in the data
@@ -46,7 +46,7 @@ class _Table:
                 numbers.identifiable, getattr(numbers, name), np.nan
             )
         self.covariance[np.ix_(rows, rows)] = numbers.covariance
-        self.loss[rows] = np.where(numbers.identifiable, numbers.loss, 0.0)
+        self.loss[rows], self.discord = numbers.loss, max(self.discord, numbers.discord)
         self.hidden[rows] = ~numbers.identifiable
         if numbers.moved:
             shift = np.abs(numbers.value - numbers.raw) / np.sqrt(
@@ -57,14 +57,14 @@ class _Table:
             )
 
     def allow_for(self, variance: float, gains: Floats) -> None:
-        """Widen the error bars of the parameters that add `gains` to a channel whose noise is hidden."""
+        """Widen the error bars of the parameters that add `gains` to a coarse channel's R."""
         rows = (gains > 0) & ~np.isnan(self.value)
         if np.isinf(variance):
             self.raw[rows] = self.value[rows] = np.nan
             self.waiting |= rows
             return
         room = np.zeros(len(gains))
-        room[rows] = variance / gains[rows]
+        room[rows] = np.maximum(variance / gains[rows] - self.value[rows], 0.0)
         self.high[rows] = np.maximum(self.high, self.value + room)[rows]
         self.covariance = at_least(self.covariance, (room / 2) ** 2)
 
@@ -76,7 +76,8 @@ def report(
     dt = _interval(model, timeline, dt)
     table = _Table(model.known)
     for task, run, fitted in outcomes:
-        if samples >= _MIN_SAMPLES and has_enough(task, run):
+        barren = is_barren(task, run, readings["seen"][task.part.channels].max())
+        if barren or (samples >= _MIN_SAMPLES and has_enough(task, run)):
             table.fill(task, run, fitted)
         else:
             table.waiting[task.part.parameters] = task.cone.free
@@ -88,7 +89,7 @@ def report(
     table.covariance[unknown], table.covariance[:, unknown] = np.nan, np.nan
     warnings = _fit_warnings(plan, table)
     warnings += notices.stream_notices(
-        plan.spec, channels, samples, timeline["jumps"], timeline["jumped_at"]
+        plan.spec, channels, samples, timeline["jumps"], timeline["jumped_at"], table.discord
     )
     return Estimate(
         status=_status(table, identifiable, samples),
@@ -164,14 +165,8 @@ def _channels(
 def _fit_warnings(plan: Plan, table: _Table) -> list[Notice]:
     names, warnings = [term.name for term in plan.model.terms], list[Notice]()
     if plan.window:
-        lost, shortest = [], None
-        if table.hidden.any():
-            reach = plan.reach
-            lost = [
-                names[i] for i in np.flatnonzero(table.hidden & reach.at_best & ~reach.identifiable)
-            ]
-            shortest = reach.min_window
-        warnings += notices.window_notice(plan.window, names, table.loss, lost, shortest)
+        needed = plan.reach.min_window if table.hidden.any() else None
+        warnings += notices.window_notice(plan.window, names, table.loss, needed)
     if table.moved.any():
         warnings.append(notices.boundary_notice([names[i] for i in np.flatnonzero(table.moved)]))
     return warnings
@@ -209,6 +204,5 @@ def _process_noise(model: Model, values: Floats, dt: float | None) -> Floats:
     intensities = np.stack(
         [E @ np.nan_to_num(Q) @ E.T, congruence(np.abs(E), np.isnan(Q)[None] * 1.0)[0]]
     )
-    with np.errstate(over="ignore", invalid="ignore"):
-        Q, unknown = discretise(A, intensities[None], np.empty((1, n, 0)), np.array([dt])).Q[0]
+    Q, unknown = discretise(A, intensities[None], np.empty((1, n, 0)), np.array([dt])).Q[0]
     return np.where((unknown != 0) | ~np.isfinite(Q), np.nan, (Q + Q.T) / 2)

@@ -32,7 +32,7 @@ class Notice:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Q and R are the covariances of w and v. For a continuous model, Q is the state's over `dt`."""
+    """Q and R are the covariances of w and v. A continuous model's Q is the state's over `dt`."""
 
     status: Status
     samples: int

@@ -11,9 +11,10 @@ from mdm_core._sums.sums import Solution, Sums, solve
 
 _Z = 1.959964
 _MIN_STEPS = 6  # with a residue, before a part gives any number
+_PATIENCE = 256
 _GAUSSIAN_STEPS = 20  # the weight, in steps, of the Gaussian formula beside the sandwich
 _GAUSSIAN_FLOOR = 0.25  # uniform noise, about the lightest there is, has 0.4
-_MAX_STRETCH = 0.6
+_STRETCH, _MAX_STRETCH = 0.6, 0.6
 
 
 class Fitted(NamedTuple):
@@ -33,7 +34,8 @@ class Numbers(NamedTuple):
     high: Floats
     identifiable: Bools
     moved: bool  # whether the constraint changed the answer
-    loss: Floats  # variance over that of the unbounded window
+    loss: Floats  # variance over that of the unbounded window; infinite if only that identifies
+    discord: float  # distance from the unbounded window's α, in standard errors
 
 
 def has_enough(task: Task, run: Run) -> bool:
@@ -43,6 +45,12 @@ def has_enough(task: Task, run: Run) -> bool:
         return False
     windows = 1 if task.efficient else _MIN_STEPS
     return run.window_sums is None or bool(run.window_sums.tally[0] >= windows)
+
+
+def is_barren(task: Task, run: Run, readings: int) -> bool:
+    """Whether so many readings have left no residue that more of them will not help."""
+    sums = run.window_sums or run.sums
+    return readings > _PATIENCE + 2 * (task.window or 0) and not sums.tally[0]
 
 
 def fit_sums(task: Task, run: Run) -> Fitted:
@@ -97,17 +105,23 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
     # A variance's error grows with the variance, so its interval reaches further upwards.
     size = np.abs(run.sums.gram)
     against = size @ cone.level(value)
-    stretch = reach * size.diagonal() / np.where(against > 0, against, np.inf)
+    stretch = _STRETCH * reach * size.diagonal() / np.where(against > 0, against, np.inf)
     above = reach / (1 - np.minimum(stretch, _MAX_STRETCH) * (cone.sign > 0))
-    low = np.minimum(raw, value) - reach
-    best_variance = best.covariance.diagonal()
+    low = np.minimum(raw - reach, value)
+    identifiable, comparable = (
+        solution.identifiable & np.isfinite(above + value),
+        best.solution.identifiable,
+    )
+    yardstick = np.where(comparable & cone.free, best.covariance.diagonal(), np.inf)
+    distance = np.abs(raw - best.solution.raw) / np.sqrt(error**2 + yardstick)
     return Numbers(
         raw=raw,
         value=value,
         covariance=covariance,
         low=np.where(cone.nonnegative, np.maximum(low, 0.0), low),
-        high=np.maximum(raw, value) + above,
-        identifiable=solution.identifiable & np.isfinite(error),
+        high=np.maximum(np.where(cone.nonnegative, np.maximum(raw, 0.0), raw) + above, value),
+        identifiable=identifiable,
         moved=bool((np.abs(value - raw) > 1e-3 * error)[solution.identifiable].any()),
-        loss=error**2 / np.where(best_variance > 0, best_variance, np.inf),
+        loss=np.where(identifiable, error**2 / yardstick, np.where(comparable, np.inf, 0.0)),
+        discord=float(distance[identifiable].max(initial=0.0)),
     )

@@ -6,7 +6,7 @@ from typing import Any, Self
 from mdm_core._errors import BatchError
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Batch:
     """Samples as lists or arrays. Their values are checked when an estimator applies them.
 

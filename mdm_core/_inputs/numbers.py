@@ -67,7 +67,7 @@ def _check_limit(size: int, field: str, limit: int) -> None:
 
 def _convert(value: Any, field: str) -> Floats | None:
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "fiu":
         _check_types(value, field)
     try:

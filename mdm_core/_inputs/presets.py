@@ -6,7 +6,7 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._errors import SpecError
-from mdm_core._inputs.spec import MAX_DIMENSION, ModelSpec
+from mdm_core._inputs.spec import DEFAULT_CLOCKS, MAX_DIMENSION, ModelSpec
 
 
 class _Axis(NamedTuple):
@@ -64,9 +64,9 @@ def expand_preset(model: ModelSpec, channels: list[str] | None) -> Preset:
     suffixes = [f"_{label}" if count > 1 else "" for label in labels]
     driven = list(axis.noises.values())
     return Preset(
-        A=np.kron(np.eye(count), np.eye(order, k=1)),
-        E=np.kron(np.eye(count), np.eye(order)[:, driven]),
-        H=np.kron(measured, np.eye(1, order)),
+        A=np.kron(np.eye(count), np.eye(order, k=1)).astype(np.float64),
+        E=np.kron(np.eye(count), np.eye(order)[:, driven]).astype(np.float64),
+        H=np.kron(measured, np.eye(1, order)).astype(np.float64),
         states=[state + suffix for suffix in suffixes for state in axis.states],
         channels=channels,
         noises=[noise + suffix for suffix in suffixes for noise in axis.noises],
@@ -85,7 +85,7 @@ def _count_axes(model: ModelSpec) -> int:
     if model.preset == "clock_ensemble":
         if model.clocks == 1:
             raise SpecError('model.clocks: an ensemble needs two or more. For one, use "clock".')
-        return model.clocks or 3
+        return model.clocks or DEFAULT_CLOCKS
     return model.axes or 1
 
 

@@ -58,7 +58,7 @@ def _read_rows(value: Any, m: int) -> Floats:
     z = to_floats(value, "z", missing=True)
     if z is None:
         raise BatchError(
-            f"z: its rows differ in length. Give {m} values in each, with null where one is missing."
+            f"z: its rows differ in length. Give {m} values in each, with null for a missing one."
         )
     if z.ndim == 2 and z.shape[1] == m:
         return z
@@ -160,7 +160,7 @@ def _read_inputs(batch: Batch, model: Model, count: int, widths: Ints | None) ->
 
 
 def join_samples(first: Samples, second: Samples, model: Model) -> Samples:
-    """Put two runs end to end. A matrix that only one of them brought is the model's in the other."""
+    """Put two runs end to end. A matrix that only one brought is the model's in the other."""
     if not len(first):
         return second
     both = (first, second)

@@ -23,6 +23,7 @@ from mdm_core._errors import SpecError
 MAX_DIMENSION = 64
 MAX_PARAMETERS = 128
 MAX_WINDOW = 256
+DEFAULT_CLOCKS = 3
 
 
 def _plain(value: Any) -> Any:
@@ -206,7 +207,9 @@ class Spec(_Part):
         preset = self.model.preset
         if preset is None:
             spec.setdefault("noise", Shorthand().model_dump())
-        elif preset not in ("clock_ensemble", "imu"):
+        elif preset == "clock_ensemble":
+            spec["model"].setdefault("clocks", DEFAULT_CLOCKS)
+        elif preset != "imu":
             spec["model"].setdefault("axes", 1)
         return spec
 

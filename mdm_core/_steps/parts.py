@@ -116,11 +116,10 @@ class Part:
         model = self.model
         Q = congruence(own["E"], self.BQ) if "E" in own else self.Q[None]
         G = own.get("G", model.G[None])
-        with np.errstate(over="ignore", invalid="ignore"):
-            if model.continuous:
-                moves = discretise(model.F, Q, G, intervals)
-            else:
-                moves = repeat(own.get("F", model.F[None]), Q, G, intervals)
+        if model.continuous:
+            moves = discretise(model.F, Q, G, intervals)
+        else:
+            moves = repeat(own.get("F", model.F[None]), Q, G, intervals)
         moves = Moves(*map(np.ascontiguousarray, moves))
         sizes = [np.abs(part).reshape(len(intervals), -1).max(axis=1, initial=0) for part in moves]
         overflowed = ~(np.maximum.reduce([sizes[0], sizes[1] ** 0.5, sizes[2]]) <= LARGEST)
@@ -145,7 +144,7 @@ def split_model(model: Model) -> list[Part]:
     """Return the independent parts that have a channel and a parameter to estimate."""
     n, m, p = len(model.F), len(model.H), len(model.terms)
     states, channels, parameters = slice(0, n), slice(n, n + m), slice(n + m, None)
-    w, v = model.BQ.any(axis=2), model.BR.any(axis=2)  # the entries each parameter touches
+    w, v = (np.abs(B).sum(axis=2) > 0 for B in (model.BQ, model.BR))  # what each parameter touches
     link = np.eye(n + m + p, dtype=bool)
     link[states, states] |= model.F != 0
     if model.unknown_input:

@@ -7,7 +7,8 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._jit import inlined, kernel
 
-STUCK_RUN = 32  # equal readings in a row after which a sensor counts as stuck
+STUCK_RUN = 32  # equal readings in a row after which a sensor may be stuck
+_RARELY = 0.1  # a channel that repeats more often is coarse, and its long runs may be real
 
 READINGS = np.dtype(
     [
@@ -15,7 +16,8 @@ READINGS = np.dtype(
         ("last", "<f8"),
         ("turns", "<f8"),  # what unwrapping adds to an angle
         ("run", "<i8"),  # repeats in a row, up to now
-        ("stuck_at", "<i8"),  # the latest sample in a run past STUCK_RUN, or 0
+        ("habit", "<f8"),  # the share of repeats before that run
+        ("stuck_at", "<i8"),  # the latest sample in a run too long to be chance, or 0
         ("step", "<f8"),  # the smallest change
         # These fade with the half-life.
         ("repeats", "<f8"),
@@ -41,18 +43,20 @@ def condition(
             value = z[k, c]
             if np.isnan(value):
                 continue
+            blank = False
             if channel.seen:
                 change = value - channel.last
                 if periods[c]:
                     wraps = periods[c] * np.rint(change / periods[c])
                     change, channel.turns = change - wraps, channel.turns - wraps
-                _note_change(channel, abs(change), decay)
+                stuck = change == 0 and channel.run >= STUCK_RUN
+                if stuck and channel.habit**channel.run < 1e-12:
+                    channel.stuck_at = first + k
+                blank = stuck and drop_stuck and channel.habit < _RARELY
+                if not blank:
+                    _note_change(channel, abs(change), decay)
             channel.seen, channel.last = channel.seen + 1, value
-            z[k, c] = value + channel.turns
-            if channel.run >= STUCK_RUN:
-                channel.stuck_at = first + k
-                if drop_stuck:
-                    z[k, c] = np.nan
+            z[k, c] = np.nan if blank else value + channel.turns
 
 
 @inlined
@@ -62,6 +66,8 @@ def _note_change(channel: Any, change: float, decay: float) -> None:
     channel.on_grid *= decay
     channel.squares *= decay
     if change == 0:
+        if channel.run == 0:
+            channel.habit = channel.repeats / (channel.repeats + channel.changes + 10)
         channel.repeats += 1
         channel.run += 1
         return

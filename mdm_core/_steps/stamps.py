@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdm_core._arrays import Ints
-from mdm_core._jit import inlined
+from mdm_core._jit import compiled
 
 NEW, SAME_INSTANT, JUMP, DUPLICATE, LATE = range(5)
 
@@ -48,14 +48,14 @@ def new_memory() -> tuple[Any, Any, Any]:
     return np.zeros(1, STAMPS), np.zeros(_SPANS, _SPAN), np.zeros(2 * _LEVELS + _HEAD, _LANDMARK)
 
 
-@inlined
+@compiled
 def elapsed(later: int, earlier: int) -> float:
     """Subtract exactly, unless the difference would overflow."""
     rough = float(later) - float(earlier)
     return rough if abs(rough) > 4e18 else float(later - earlier)
 
 
-@inlined
+@compiled
 def typical(stamps: Any) -> float:
     """Return the median of the recent intervals in nanoseconds, or 0 before the first."""
     count = min(stamps.intervals, _RECENT - 1)
@@ -69,7 +69,7 @@ def typical(stamps: Any) -> float:
     return median
 
 
-@inlined
+@compiled
 def is_next(stamps: Any, t: int) -> bool:
     """Whether a stamp follows the last without a pause. The usual case skips the median."""
     step, size = elapsed(t, stamps.last), _RECENT - 1
@@ -78,15 +78,15 @@ def is_next(stamps: Any, t: int) -> bool:
     return step > 0 and (step <= _NEAR * min(newest, before) or step <= _NEAR * typical(stamps))
 
 
-@inlined
+@compiled
 def after_pause(stamps: Any, t: int) -> int:
-    """Judge a new stamp that does not follow the last closely."""
+    """Judge a new stamp that does not follow the last closely. Pauses that recur are no jumps."""
     step = elapsed(t, stamps.last)
     far = stamps.intervals >= 4 and step > max(_FAR * typical(stamps), 4 * stamps.longest)
     return JUMP if step < 0 or far else NEW
 
 
-@inlined
+@compiled
 def continues_replay(stamps: Any, spans: Any, t: int) -> bool:
     """Whether a stamp carries on a resend from before the clock was set back."""
     if stamps.run_length == 0 or stamps.run_epoch in (0, stamps.epoch):
@@ -94,7 +94,7 @@ def continues_replay(stamps: Any, spans: Any, t: int) -> bool:
     return 0 <= elapsed(t, stamps.run_last) <= _NEAR * typical(stamps) and covered(stamps, spans, t)
 
 
-@inlined
+@compiled
 def covered(stamps: Any, spans: Any, t: int) -> bool:
     for i in range(stamps.spans):  # noqa: SIM110 (numba compiles no generators)
         if spans[i].first <= t <= spans[i].last:
@@ -102,7 +102,7 @@ def covered(stamps: Any, spans: Any, t: int) -> bool:
     return False
 
 
-@inlined
+@compiled
 def scan_doubtful(
     stamps: Any, spans: Any, landmarks: Any, t: Ints, marks: Ints, start: int
 ) -> tuple[int, bool]:
@@ -138,7 +138,7 @@ def scan_doubtful(
     return end, False
 
 
-@inlined
+@compiled
 def _plainly_new(stamps: Any, spans: Any, t: int, inside: bool) -> bool:
     """Whether a stamp that met no landmark can be believed without waiting for more."""
     if t > stamps.last:  # a pause while a reset clock runs through its old readings again
@@ -154,7 +154,7 @@ def _plainly_new(stamps: Any, spans: Any, t: int, inside: bool) -> bool:
     return (at_origin or not inside) and elapsed(stamps.last, t) > _NEAR * typical(stamps)
 
 
-@inlined
+@compiled
 def _meet_landmarks(stamps: Any, spans: Any, landmarks: Any, t: int, mark: int) -> bool:
     """Advance the run to `t`, and return whether this very sample is on record."""
     met = 0
@@ -174,7 +174,7 @@ def _meet_landmarks(stamps: Any, spans: Any, landmarks: Any, t: int, mark: int) 
     return met != 0
 
 
-@inlined
+@compiled
 def skipped_as(stamps: Any, spans: Any, t: int) -> int:
     """LATE for a stamp that is known never to have been applied, else DUPLICATE."""
     earlier = False
@@ -187,14 +187,14 @@ def skipped_as(stamps: Any, spans: Any, t: int) -> int:
     return LATE if recent or not covered(stamps, spans, t) else DUPLICATE
 
 
-@inlined
-def remember(stamps: Any, spans: Any, landmarks: Any, t: int, mark: int, jump: bool) -> None:
+@compiled
+def remember(stamps: Any, spans: Any, landmarks: Any, t: int, mark: int) -> None:
     """Record an applied sample with a new stamp."""
     paused = stamps.count == 0 or not is_next(stamps, t)
     if stamps.count == 0 or t < stamps.last:
         stamps.epoch += 1
-        stamps.epoch_start = stamps.count
-    elif not jump:
+        stamps.epoch_start, stamps.longest = stamps.count, 0.0
+    else:
         step = elapsed(t, stamps.last)
         stamps.interval[stamps.intervals % (_RECENT - 1)] = step
         stamps.intervals += 1
@@ -209,9 +209,9 @@ def remember(stamps: Any, spans: Any, landmarks: Any, t: int, mark: int, jump: b
     landmark.t, landmark.mark, landmark.epoch = t, mark, stamps.epoch
 
 
-@inlined
+@compiled
 def _landmark_slot(count: int) -> int:
-    """Samples 1, 4, 16, ... stay. Otherwise keep the last two with each number of trailing zeros."""
+    """Samples 1, 4, 16, ... stay. Of the rest, keep the last two per number of trailing zeros."""
     level = 0
     while count % 2 == 0 and level < _LEVELS - 1:
         count, level = count // 2, level + 1
@@ -220,7 +220,7 @@ def _landmark_slot(count: int) -> int:
     return 2 * level + count // 2 % 2
 
 
-@inlined
+@compiled
 def _open_span(stamps: Any, spans: Any, t: int, mark: int) -> None:
     if stamps.spans == _SPANS:  # close the shortest pause, or else forget the oldest clock
         gone, shortest = 0, np.inf

@@ -10,7 +10,7 @@ from mdm_core._inputs.batch import Batch, Receipt
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples, read_samples
 from mdm_core._inputs.times import to_nanoseconds
-from mdm_core._jit import inlined, kernel
+from mdm_core._jit import compiled, kernel
 from mdm_core._steps import stamps as st
 
 _MAX_SEQ = 2**62
@@ -61,6 +61,8 @@ class Timeline:
     def check(self, batch: Batch) -> tuple[Samples, Ints]:
         """Return a batch's samples and stamps, or raise BatchError. Changes nothing."""
         samples, seq = read_samples(batch, self._model), batch.seq
+        if isinstance(seq, float) and seq.is_integer():  # as MATLAB and R write whole numbers
+            seq = int(seq)
         if seq is not None and (
             not isinstance(seq, int | np.integer)
             or isinstance(seq, bool)
@@ -162,7 +164,7 @@ def _place(
             continue
         if len(t):
             if verdict != st.SAME_INSTANT:
-                st.remember(stamps, spans, landmarks, t[k], marks[k], verdict == st.JUMP)
+                st.remember(stamps, spans, landmarks, t[k], marks[k])
             elif seq < 0:
                 _blank(z[k], stamps.last_channels)
             stamps.last_channels |= _channels(z[k])
@@ -179,7 +181,7 @@ def _place(
     return accepted, counts.duplicates - before[1], counts.late - before[2], counts.samples
 
 
-@inlined
+@compiled
 def _judge_number(counts: Any, number: int) -> tuple[int, int]:
     """Return the verdict on a sample's number, and how many numbers it jumps over."""
     if number < counts.next_seq:
@@ -196,14 +198,14 @@ def _judge_number(counts: Any, number: int) -> tuple[int, int]:
     return st.NEW, missed
 
 
-@inlined
+@compiled
 def _doubtful(stamps: Any, spans: Any, t: int) -> bool:
     if t < stamps.last or st.continues_replay(stamps, spans, t):
         return True
     return t > stamps.last and not st.is_next(stamps, t) and st.covered(stamps, spans, t)
 
 
-@inlined
+@compiled
 def _judge_stamp(stamps: Any, t: int, mark: int, channels: int, numbered: bool) -> int:
     if t != stamps.last:
         return st.NEW if st.is_next(stamps, t) else st.after_pause(stamps, t)
@@ -212,7 +214,7 @@ def _judge_stamp(stamps: Any, t: int, mark: int, channels: int, numbered: bool) 
     return st.SAME_INSTANT if channels & ~stamps.last_channels else st.DUPLICATE
 
 
-@inlined
+@compiled
 def _interval(
     counts: Any,
     missed: int,
@@ -235,7 +237,7 @@ def _interval(
     return periods * (dt if dt > 0 else 1.0) if np.isnan(seconds) else seconds
 
 
-@inlined
+@compiled
 def _fingerprint(readings: Floats) -> int:
     """A 32-bit hash of a sample's values."""
     mark = np.uint64(0)
@@ -246,7 +248,7 @@ def _fingerprint(readings: Floats) -> int:
     return int(np.int64(mark >> np.uint64(32)))
 
 
-@inlined
+@compiled
 def _channels(readings: Floats) -> int:
     present = 0
     for channel in range(len(readings)):
@@ -254,7 +256,7 @@ def _channels(readings: Floats) -> int:
     return present
 
 
-@inlined
+@compiled
 def _blank(readings: Floats, channels: int) -> None:
     """Leave out the channels that have already been read at this instant."""
     for channel in range(len(readings)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats, Ints
-from mdm_core._jit import inlined
+from mdm_core._jit import compiled
 from mdm_core._sums.small import fill, identity
 
 _CANCELLED = 1e-9  # of the terms summed
@@ -39,7 +39,7 @@ def new_unfixed(n: int, m: int, k: int) -> Unfixed:
     )
 
 
-@inlined
+@compiled
 def predict_directions(basis: Floats, rank: int, F: Floats, G: Floats, out: Unfixed) -> int:
     """Carry the directions through F, add those of the unknown input, and return their number."""
     for j in range(rank):
@@ -51,7 +51,7 @@ def predict_directions(basis: Floats, rank: int, F: Floats, G: Floats, out: Unfi
     return _reduce(out, rank + G.shape[1])
 
 
-@inlined
+@compiled
 def measure_directions(H: Floats, present: Bools, rank: int, out: Unfixed) -> int:
     """Spend one reading on each direction that it sees, and return how many stay unfixed."""
     fill(out.gain, 0.0)
@@ -76,7 +76,7 @@ def measure_directions(H: Floats, present: Bools, rank: int, out: Unfixed) -> in
     return _reduce(out, rank)
 
 
-@inlined
+@compiled
 def _fix(out: Unfixed, rank: int, j: int, c: int) -> None:
     pivot = out.seen[j, c]
     out.spare[c] = False
@@ -93,7 +93,7 @@ def _fix(out: Unfixed, rank: int, j: int, c: int) -> None:
             _subtract(out.rows[channel], out.seen[j, channel] / pivot, out.rows[c])
 
 
-@inlined
+@compiled
 def _reduce(out: Unfixed, count: int) -> int:
     """Bring the first rows to reduced echelon form, drop dependent ones, and return the rank."""
     basis, rank = out.basis, 0
@@ -117,7 +117,7 @@ def _reduce(out: Unfixed, count: int) -> int:
     return rank
 
 
-@inlined
+@compiled
 def _dot(u: Floats, v: Floats) -> float:
     total = terms = 0.0
     for i in range(len(u)):
@@ -127,7 +127,7 @@ def _dot(u: Floats, v: Floats) -> float:
     return total if abs(total) > floor else 0.0
 
 
-@inlined
+@compiled
 def _subtract(u: Floats, ratio: float, v: Floats) -> None:
     """u -= ratio · v"""
     for i in range(len(u)):
@@ -135,7 +135,7 @@ def _subtract(u: Floats, ratio: float, v: Floats) -> None:
         u[i] = difference if abs(difference) > _CANCELLED * abs(u[i]) else 0.0
 
 
-@inlined
+@compiled
 def _largest(u: Floats) -> float:
     size = 0.0
     for i in range(len(u)):
@@ -143,7 +143,7 @@ def _largest(u: Floats) -> float:
     return size
 
 
-@inlined
+@compiled
 def _swap(rows: Floats, i: int, j: int) -> None:
     for a in range(rows.shape[1]):
         rows[i, a], rows[j, a] = rows[j, a], rows[i, a]

@@ -1,11 +1,14 @@
 """The α for which Q and R are positive semidefinite, and the nearest of them to a given one."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mdm_core._arrays import Floats, weighted_total
 from mdm_core._errors import SpecError
 
 _FLAT = 1e-10  # eigenvalue of a matrix with unit diagonal that counts as zero
+_WEAKEN = 0.02  # what is left of the barrier's strength from one stage to the next
 
 
 class Cone:
@@ -32,7 +35,14 @@ class Cone:
         self.nonnegative = (self.sign > 0) & (alone | self.separate)
         if not self.separate:
             self._reduced = _on_joint_range(matrices)
-            self.inside(1 / np.maximum(np.abs(matrices).max(axis=(1, 2)), 1e-300))
+            sizes = 1 / np.maximum(np.abs(matrices).max(axis=(1, 2)), 1e-300)
+            if (point := self._search(sizes)) is None:
+                raise SpecError(
+                    "noise: no values make Q and R positive definite. Give each cross term "
+                    "variances on the diagonal beside it, and check that no `known` variance is "
+                    "negative or too small."
+                )
+            self._some_point = point
 
     def _total(self, alpha: Floats) -> Floats:
         return weighted_total(alpha, self._matrices)
@@ -46,8 +56,11 @@ class Cone:
         level = np.where(self._matrices != 0, room, np.inf).min(axis=(1, 2))
         return np.where(self.nonnegative | ~self.free, np.abs(weights), level)
 
-    def nearest(self, raw: Floats, metric: Floats) -> Floats:
-        """Minimise (α − raw)ᵀ metric (α − raw) over the cone. The metric may be singular."""
+    def nearest(self, raw: Floats, metric: Floats, slack: float = 0.0) -> Floats:
+        """Minimise (α − raw)ᵀ metric (α − raw) over the cone, to within `slack`.
+
+        The metric may be singular.
+        """
         inside = (self.sign * raw >= 0).all() if self.separate else _is_psd(self._total(raw), 1e-14)
         if inside:
             return raw
@@ -71,21 +84,26 @@ class Cone:
         start = self.inside(sizes)[free] / sizes[free]
         offset = weighted_total(self.fixed, self._reduced)
         slopes = self._reduced[free] * sizes[free, None, None]
-        value[free] = sizes[free] * _barrier(scaled, raw[free] / sizes[free], offset, slopes, start)
+        path = _barrier(scaled, raw[free] / sizes[free], offset, slopes, start)
+        for point, gap in path:
+            value[free] = sizes[free] * point
+            if gap < min(slack / reach**2, 1e-3):
+                break
         return value
 
     def inside(self, sizes: Floats) -> Floats:
-        """Return a point well inside, reached by raising the variances in proportion to `sizes`."""
+        """Return a point well inside, with variances in proportion to `sizes` if it can."""
         if self.separate:
             return self.fixed + self.sign * sizes
+        point = self._search(sizes)
+        return self._some_point if point is None else point
+
+    def _search(self, sizes: Floats) -> Floats | None:
         for power in range(0, 400, 2):
             alpha = self.fixed + self.sign * sizes * 2.0**power
             if _is_psd(weighted_total(alpha, self._reduced), -_FLAT):
                 return 2 * alpha - self.fixed
-        raise SpecError(
-            "noise: no values make Q and R positive definite. Give each cross term variances "
-            "on the diagonal beside it, and check that no `known` variance is negative or too small."
-        )
+        return None
 
 
 def _is_psd(matrix: Floats, slack: float = _FLAT) -> bool:
@@ -93,7 +111,8 @@ def _is_psd(matrix: Floats, slack: float = _FLAT) -> bool:
     if (diagonal < 0).any() or matrix[diagonal == 0].any():
         return False
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-    return bool((np.linalg.eigvalsh(scale[:, None] * matrix * scale) >= -slack).all())
+    scaled = scale[:, None] * matrix * scale
+    return bool(np.isfinite(scaled).all() and (np.linalg.eigvalsh(scaled) >= -slack).all())
 
 
 def _on_joint_range(matrices: Floats) -> Floats:
@@ -117,32 +136,38 @@ def _nonnegative(metric: Floats, raw: Floats) -> Floats:
     return size * nnls(root, root @ raw / size, maxiter=100 * len(raw))[0]
 
 
-def _barrier(metric: Floats, raw: Floats, offset: Floats, slopes: Floats, start: Floats) -> Floats:
+def _barrier(
+    metric: Floats, raw: Floats, offset: Floats, slopes: Floats, start: Floats
+) -> Iterator[tuple[Floats, float]]:
     """Minimise the distance subject to offset + Σ y_i slopes_i ≻ 0, by Newton on a log barrier.
 
-    Every iterate is inside, so stopping early for round-off still gives a valid answer. The
-    ridge holds directions that the metric leaves free near the start.
+    Yields points ever nearer the minimum, each with the barrier's strength. All are inside, so
+    stopping early is safe. The ridge holds directions that the metric leaves free near the start.
     """
-    ridge, y = 1e-10 / (1 + start @ start), start
-    factor = np.linalg.cholesky(offset + weighted_total(y, slopes))
-    for strength in (1 + start @ start) * 10.0 ** -np.arange(0, 16):
-        for _ in range(40):
-            whiten = np.linalg.inv(factor)
+    ridge, strength, y = 1e-10 / (1 + start @ start), 1 + start @ start, start
+    curvature, target = metric + ridge * np.eye(len(y)), metric @ raw + ridge * start
+    yield y, np.inf
+    for _ in range(200):
+        try:
+            whiten = np.linalg.inv(np.linalg.cholesky(offset + weighted_total(y, slopes)))
             relative = whiten @ slopes @ whiten.T
-            flat = relative.reshape(len(y), -1)
-            pull = (metric @ (y - raw) + ridge * (y - start)) / strength
-            gradient = pull - relative.trace(axis1=1, axis2=2)
-            hessian = (metric + ridge * np.eye(len(y))) / strength + flat @ flat.T
-            try:
-                step = np.linalg.solve(hessian, gradient)
-                decrement = np.sqrt(abs(gradient @ step))
-                moved = y - step / (1 + decrement)
-                factor = np.linalg.cholesky(offset + weighted_total(moved, slopes))
-            except np.linalg.LinAlgError:
-                return y
-            if not np.isfinite(decrement):
-                return y
-            y = moved
-            if decrement < 0.5:
-                break
-    return y
+            flat, push = relative.reshape(len(y), -1), relative.trace(axis1=1, axis2=2)
+            gradient = (curvature @ y - target) / strength - push
+            sides = np.stack([gradient, push], axis=1)
+            step, drift = np.linalg.solve(curvature / strength + flat @ flat.T, sides).T
+            if centred := gradient @ step < 0.1:  # follow the path's tangent to a weaker barrier
+                step = step + (1 - _WEAKEN) * drift
+            reach = np.linalg.eigvalsh(weighted_total(step, relative))[-1]  # 1 is the boundary
+        except np.linalg.LinAlgError:
+            return
+        if not np.isfinite(reach):
+            return
+        if centred:
+            yield y, strength
+            if strength < 1e-13:
+                return
+            length = min(1.0, (1 - _WEAKEN) / max(reach, 1e-300))
+            strength *= 1 - length * (1 - _WEAKEN)
+        else:
+            length = 1 / (1 + max(reach, 0.0))
+        y = y - length * step

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._jit import inlined
+from mdm_core._jit import compiled, inlined
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.annihilate import Unfixed, measure_directions, new_unfixed, predict_directions
 from mdm_core._sums.small import add, copy, fill, identity, inner, product, product_t, row_dot
 
 ROUND_OFF = 1e-13  # a variance this far below the terms it was summed from is zero
+# The share of its terms that a residue's variance keeps: too little to use, and enough to trust.
+_RUINED, _CLEAR = 3e-12, 1e-8
 _SETTLED = 1e-9  # relative change in J below which the gains stand still
 _LOOK_BACK = 1024  # steps, at most, over which round-off may turn the unfixed directions
 
@@ -82,10 +84,12 @@ def new_gains(n: int, m: int, p: int, k: int) -> Gains:
     results = [mm, (m,), nm, nn, nn, mn, (p, *mm), (p, *nm), (p, p)]
     work = [nn, (p, *nn), (p, *nm), (p, *mm), nm, mm, nn, nm, mn, mm, (m,)]
     unfixed = new_unfixed(n, m, k), new_unfixed(n, m, k)
-    return Gains(np.zeros(1, _STATUS), *map(np.zeros, results), *unfixed, *map(np.zeros, work))
+    return Gains._make(
+        [np.zeros(1, _STATUS), *map(np.zeros, results), *unfixed, *map(np.zeros, work)]
+    )
 
 
-@inlined
+@compiled
 def restart(f: Filter) -> None:
     """Forget the state. That costs a few samples' information and never adds bias."""
     status = f.status[0]
@@ -97,7 +101,7 @@ def restart(f: Filter) -> None:
         fill(f.C[pair], 0.0)
 
 
-@inlined
+@compiled
 def find_gains(f: Filter, steps: Steps, k: int, present: Bools, weights: Floats, g: Gains) -> bool:
     """Work out step k's gains without changing the filter. False if round-off has ruined them."""
     F, Q, G = steps.F[steps.move[k]], steps.Q[steps.move[k]], steps.G[steps.move[k]]
@@ -118,14 +122,17 @@ def find_gains(f: Filter, steps: Steps, k: int, present: Bools, weights: Floats,
         product(H, g.PH[i], g.S[i], 1.0, 1.0)
         add(weights[i], g.PH[i], g.PH0)
         add(weights[i], g.S[i], g.S0)
-    if not _whiten(H, R, weights, g):
+    survival = _whiten(H, R, weights, g)
+    if survival == 0:
         return False
     _find_correction(F, H, g)
-    _find_information(f, H, R, g)
+    _find_information(f, R, g)
+    if survival > _CLEAR:  # otherwise real terms cancel as far as round-off does
+        _drop_round_off(H, R, g)
     return np.isfinite(inner(g.K, g.K))
 
 
-@inlined
+@compiled
 def _follow_unfixed(
     f: Filter, F: Floats, G: Floats, H: Floats, present: Bools, diffuse: int, g: Gains
 ) -> None:
@@ -161,9 +168,13 @@ def _follow_unfixed(
             g.keep[a, g.unfixed.pivots[j]] -= g.unfixed.basis[j, a]
 
 
-@inlined
-def _whiten(H: Floats, R: Floats, weights: Floats, g: Gains) -> bool:
-    """Make the annihilator's rows orthonormal under S0, leaving out any that has no variance."""
+@compiled
+def _whiten(H: Floats, R: Floats, weights: Floats, g: Gains) -> float:
+    """Make the annihilator's rows orthonormal under S0, leaving out any that has no variance.
+
+    Returns:
+        The least share of its terms that a variance kept, or 0 if round-off took every residue.
+    """
     m = len(H)
     for c in range(m):
         g.size[c] = _deviation(R, weights, c)
@@ -172,7 +183,7 @@ def _whiten(H: Floats, R: Floats, weights: Floats, g: Gains) -> bool:
         for c in range(m):
             g.size[c] += abs(H[c, a]) * deviation
     fill(g.Z, 0.0)
-    found, lost = 0, False
+    found, lost, survival = 0, False, 1.0
     for c in range(m):
         if not g.unfixed.spare[c]:
             continue
@@ -186,10 +197,10 @@ def _whiten(H: Floats, R: Floats, weights: Floats, g: Gains) -> bool:
         for d in range(m):
             g.mm[found, d] = row_dot(g.S0, d, row)
         variance = row_dot(g.mm, found, row)
-        if not variance > ROUND_OFF * terms * terms:
+        if not variance > _RUINED * terms * terms:
             lost |= terms != 0
             continue
-        scale = 1 / np.sqrt(variance)
+        scale, survival = 1 / np.sqrt(variance), min(survival, variance / terms**2)
         for d in range(m):
             g.Z[found, d] = row[d] * scale
             g.mm[found, d] *= scale
@@ -201,10 +212,10 @@ def _whiten(H: Floats, R: Floats, weights: Floats, g: Gains) -> bool:
         g.spread[c] = 1 / np.sqrt(precision) if precision else 0.0
     g.status[0].steps += 1
     g.status[0].checks += found > 0
-    return found > 0 or not lost
+    return survival if found or not lost else 0.0
 
 
-@inlined
+@compiled
 def _deviation(covariances: Floats, weights: Floats, a: int) -> float:
     variance = 0.0
     for i in range(len(weights)):
@@ -212,7 +223,7 @@ def _deviation(covariances: Floats, weights: Floats, a: int) -> float:
     return np.sqrt(variance)
 
 
-@inlined
+@compiled
 def _find_correction(F: Floats, H: Floats, g: Gains) -> None:
     """K = keep (K∞ + (P0 Hᵀ − K∞ S0) Zᵀ Z) and T = keep − K H."""
     gain = g.unfixed.gain
@@ -227,9 +238,9 @@ def _find_correction(F: Floats, H: Floats, g: Gains) -> None:
     product(g.mn, F, g.ZHF, 0.0, 1.0)
 
 
-@inlined
-def _find_information(f: Filter, H: Floats, R: Floats, g: Gains) -> None:
-    """J_ij = tr(Λ_i Λ_j) + 2 tr(ZHF C_ij ZHFᵀ), and zero for a parameter that only round-off shows."""
+@compiled
+def _find_information(f: Filter, R: Floats, g: Gains) -> None:
+    """J_ij = tr(Λ_i Λ_j) + 2 tr(ZHF C_ij ZHFᵀ)."""
     p, pair = len(g.J), 0
     for i in range(p):
         product(g.Z, g.S[i], g.mm, 0.0, 1.0)
@@ -242,6 +253,12 @@ def _find_information(f: Filter, H: Floats, R: Floats, g: Gains) -> None:
         for j in range(i + 1):
             g.J[i, j] = g.J[j, i] = inner(g.Lambda[i], g.Lambda[j]) + inner(g.nn, f.C[pair])
             pair += 1
+
+
+@compiled
+def _drop_round_off(H: Floats, R: Floats, g: Gains) -> None:
+    """Zero the information on a parameter that only round-off shows, as Q's when G = E."""
+    p = len(g.J)
     for c in range(len(H)):
         g.size[c] = 1 / g.spread[c] if g.spread[c] else 0.0
     for i in range(p):
@@ -250,7 +267,7 @@ def _find_information(f: Filter, H: Floats, R: Floats, g: Gains) -> None:
                 g.J[i, j] = g.J[j, i] = 0.0
 
 
-@inlined
+@compiled
 def _uncancelled(reach: Floats, H: Floats, P: Floats, R: Floats) -> float:
     """About how large Λ_i would be if none of its terms cancelled."""
     total = 0.0
@@ -263,7 +280,7 @@ def _uncancelled(reach: Floats, H: Floats, P: Floats, R: Floats) -> float:
     return total
 
 
-@inlined
+@compiled
 def take_step(f: Filter, R: Floats, pace: float, g: Gains) -> None:
     """Move the covariances on by the step that `g` holds, and note whether it was like the last."""
     pair, calm = 0, pace == f.status[0].pace and g.status[0].rank == f.status[0].rank

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from mdm_core._arrays import Floats
-from mdm_core._jit import inlined
+from mdm_core._jit import compiled, inlined
 
 LIMIT = 6.0  # standard deviations; Gaussian noise passes it twice in a billion readings
+_STRIKES = 4  # outliers in a row that mean the state has jumped, or the noise has
 
 GATE = np.dtype(
     [
@@ -47,9 +48,31 @@ def worst_channel(gate: Any, scores: Floats, wary: bool) -> int:
     return worst
 
 
-@inlined
-def relent(channel: Any) -> None:
-    """Widen the limit once a run of strikes is over. Within a run it stays, or the last would pass."""
+@compiled
+def strike(channel: Any, sample: int, reject: bool, checks: int) -> tuple[bool, bool]:
+    """Note a score past the limit.
+
+    Args:
+        checks: steps with a residue since the filter's restart. While there are few, the fault
+            may as well lie with a reading that fixed the state.
+
+    Returns:
+        Whether it is part of a lasting change rather than an outlier, and whether the filter's
+        state is in doubt.
+    """
+    lasting = channel.strikes >= _STRIKES
+    if not lasting:
+        channel.strikes += 1
+        channel.outliers, channel.outlier_at = channel.outliers + 1, sample
+    astray = reject and (lasting or checks < 2)
+    if lasting or astray:
+        _relent(channel)
+    return lasting, astray
+
+
+@compiled
+def _relent(channel: Any) -> None:
+    """Widen the limit after a run of strikes. Doing so within one would let its end through."""
     channel.power = min(max(channel.power, 1.0) * 2.0**channel.strikes, 1e200)
     channel.strikes = 0
 
@@ -57,8 +80,7 @@ def relent(channel: Any) -> None:
 @inlined
 def admit(channel: Any, score: float) -> None:
     if channel.strikes:
-        relent(channel)
-    channel.power += (
-        min(score**2 / channel.unit, LIMIT**2 * max(channel.power, 1.0)) - channel.power
-    ) / 16
+        _relent(channel)
+    square = min(score**2 / channel.unit, LIMIT**2 * max(channel.power, 1.0))
+    channel.power += (square - channel.power) / 16
     channel.seen += score != 0

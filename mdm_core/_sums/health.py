@@ -13,20 +13,20 @@ _MEMORIES = (0.25, 0.1, 0.03)
 PASTS = _LAGS + len(_MEMORIES)
 
 _CLIP = 8.0  # standard deviations; one kept spike must not pass for a trend
-# The mean size of recent residues over their usual one: (1 / memory, lowest, highest).
-_FAST, _SLOW = (1 / 64, 0.52, 1.65), (1 / 512, 0.8, 1.22)
+_SPANS = (32.0, 192.0, 1536.0)  # samples in the averages of the residues' size
+_SMALLEST_CHANGE = 0.1  # in size, that is worth a warning
 
 HEALTH = np.dtype(
     [
         ("seen", "<i8"),
         ("changed_at", "<i8"),  # the latest sample at which the noise was off its usual size, or 0
-        ("fast", "<f8"),
-        ("slow", "<f8"),
+        ("size", "<f8"),  # mean absolute residue
+        ("size_squared", "<f8"),
+        ("recent_size", "<f8", len(_SPANS)),
         ("past", "<f8", PASTS),
         # These fade with the half-life; sums of squares at twice the rate.
         ("weight", "<f8"),
         ("weight_squares", "<f8"),
-        ("size", "<f8"),
         ("second", "<f8"),
         ("third", "<f8"),
         ("fourth", "<f8"),
@@ -45,7 +45,7 @@ def observe(health: Any, scores: Floats, first: int, decay: float) -> None:
                 score = min(max(scores[k, c], -_CLIP), _CLIP)
                 _add_moments(health[c], score, decay)
                 _add_products(health[c], score, decay)
-                if _size_is_off(health[c], min(abs(score), 4.0), decay):
+                if _size_is_off(health[c], min(abs(score), 4.0)):
                     health[c].changed_at = first + k
 
 
@@ -74,12 +74,18 @@ def _add_products(h: Any, score: float, decay: float) -> None:
 
 
 @inlined
-def _size_is_off(h: Any, size: float, decay: float) -> bool:
+def _size_is_off(h: Any, size: float) -> bool:
     """Sizes, unlike squares, vary about as little under heavy tails as under Gaussian noise."""
-    h.size = decay * h.size + size
-    h.fast += (size - h.fast) * _FAST[0] if h.seen > 1 / _FAST[0] else (size - h.fast) / h.seen
-    h.slow += (size - h.slow) * _SLOW[0] if h.seen > 1 / _SLOW[0] else (size - h.slow) / h.seen
-    fast, slow = h.fast * h.weight, h.slow * h.weight
-    if not _FAST[1] * h.size <= fast <= _FAST[2] * h.size:
-        return True
-    return h.weight > 1 / _SLOW[0] and not _SLOW[1] * h.size <= slow <= _SLOW[2] * h.size
+    share = 1 / h.seen
+    h.size += share * (size - h.size)
+    h.size_squared += share * (size * size - h.size_squared)
+    usual = h.size * h.size
+    spread, off = min(h.size_squared - usual, 1.2 * usual), False
+    for j in range(len(_SPANS)):
+        h.recent_size[j] += max(share, 1 / _SPANS[j]) * (size - h.recent_size[j])
+        excess = h.recent_size[j] - h.size
+        if _SPANS[j] * excess**2 > 8 * spread and excess**2 > _SMALLEST_CHANGE**2 * usual:
+            # The cube root makes the average near normal; the limit grows with the chances had.
+            normal = 3 * h.size * ((h.recent_size[j] / h.size) ** (1 / 3) - 1)
+            off |= _SPANS[j] * normal**2 > spread * np.log(4000 * h.seen / _SPANS[j])
+    return off

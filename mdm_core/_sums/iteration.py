@@ -27,19 +27,19 @@ class _Weights:
         self._task, self._tolerance = task, tolerance
         self.design, self.passes = design, passes
         self._move: Floats | None = None
-        self._damping, self._shortest, self._stalled = 1.0, np.inf, 0
+        self._damping, self._shortest, self._stalled = 1.0, float("inf"), 0
 
     def advance(self, sums: Sums, *, may_stop: bool) -> bool:
         """Return True if the pass that gave `sums` is the last; otherwise move the weights."""
         task, weights = self._task, self.design.weights
-        estimate = guess(task, sums)
         self.passes += 1
         # Only what the data cannot tell from zero is held off the boundary, and ever less so.
         share = max(0.5 * 10.0 ** min(0, 2 - self.passes), 1e-7)
+        estimate = guess(task, sums, share)
         clear = np.abs(estimate.value) * (self.passes > 2) * task.cone.separate
         target = lifted(task, estimate, np.maximum(share * estimate.error - clear, 0))
         move = target - weights
-        length = np.sqrt(abs(move @ sums.gram @ move) / 2)
+        length = float(np.sqrt(abs(move @ sums.gram @ move) / 2))
         self._stalled = 0 if length < 0.9 * self._shortest else self._stalled + 1
         self._shortest = min(self._shortest, length)
         # Round-off, or a reading on the edge of the gate, can keep the weights trembling.
@@ -59,14 +59,14 @@ class _Weights:
         """Shorten the step by the secant rule where scoring overshoots."""
         last, self._move = self._move, move
         if last is not None and self.passes > 3 and (size := last @ gram @ last) > 0:
-            ratio = move @ gram @ last / size
+            ratio = float(move @ gram @ last / size)
             self._damping = float(np.clip(self._damping / max(1 - ratio, 0.5), 0.02, 1.0))
 
 
 class Iteration:
     """Call `begin`, `feed` with every chunk in order, and `end`, until `done`.
 
-    The unbounded recursion converges first. A sliding window then joins in, with weights of its own.
+    The unbounded recursion converges first. A sliding window then joins, with its own weights.
     """
 
     def __init__(
@@ -124,7 +124,7 @@ class Iteration:
             self.done = True
 
     def _screen(self) -> None:
-        """Narrow the gate for a few passes if most scores are tiny: spikes are hiding each other."""
+        """Narrow the gate for a few passes if most scores are tiny: spikes hide each other."""
         self._units = np.ones(len(self._units))
         screening = 0 <= self._main.passes - _UNGATED_PASSES < _SCREENING_PASSES
         if not (self.task.reject and screening) or self._scores is None:

@@ -12,7 +12,8 @@ from mdm_core._sums.sums import Design
 from mdm_core._sums.weights import refreshed
 
 WARM_UP = 256  # samples that are held and fitted by iteration
-_GROWTH = 16  # weights are refreshed each time the count has grown by 1/16
+# Weights are refreshed each time the count has grown by 1/8, and by 1/4 once they are well known.
+_EARLY_GROWTH, _LATE_GROWTH, _LATE = 8, 4, 4096
 _REFRESHES_PER_HALF_LIFE = 4
 
 
@@ -86,7 +87,7 @@ class OnePass:
         self.design = refreshed(task, self.run.sums, design, force=force)
         if self.design.weights is not design.weights:
             self.run.adopt(task, self.design)
-        wait = self.age // _GROWTH
+        wait = self.age // (_EARLY_GROWTH if self.age < _LATE else _LATE_GROWTH)
         if task.decay < 1:
             wait = min(
                 wait, max(int(np.log(0.5) / np.log(task.decay) / _REFRESHES_PER_HALF_LIFE), 8)

@@ -10,7 +10,7 @@ from mdm_core._inputs.samples import Samples
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.gains import ROUND_OFF
-from mdm_core._sums.sums import Design, Sums, add_steps
+from mdm_core._sums.sums import TOO_LARGE, Design, Sums, add_steps
 from mdm_core._sums.windows import Windows, present_rows, stack_model, stack_readings, window_starts
 
 _CHUNK_ENTRIES = 1_000_000
@@ -25,7 +25,7 @@ class _Forms(NamedTuple):
 
 
 def overlap(length: int, efficient: bool) -> float:
-    """The share of the echo that outlives a step. Ordinary windows share far more than efficient ones."""
+    """The share of the echo that outlives a step. Ordinary windows have far more in common."""
     return 0.0 if length == 1 else 1 - 1 / (length if efficient else 4 * length)
 
 
@@ -52,7 +52,7 @@ def add_windows(
             counted = _terms(part, steps, chunk[again], plain[again], length - 1, weights)
             J[again] -= counted[0]
             b[again] -= counted[1]
-        usable = np.abs(b).sum(axis=1) < 1e145
+        usable = np.abs(b).sum(axis=1) + 1e-150 * np.abs(J).sum(axis=(1, 2)) < TOO_LARGE
         add_steps(sums, J[usable], b[usable], design, decay, overlap(length, efficient))
 
 
@@ -91,7 +91,7 @@ def _steady_window(part: Part, pace: float, length: int) -> Windows:
 
 
 def _kinds(steps: Steps, starts: Ints, length: int) -> tuple[Ints, Ints]:
-    """Return one window for each pattern of intervals and missing readings, and each one's pattern."""
+    """Return one window per pattern of intervals and missing readings, and each one's pattern."""
     if np.isnan(steps.pace[0]):
         return starts, np.arange(len(starts))
     moves = steps.move[starts[:, None] + np.arange(1, length)]
@@ -107,7 +107,8 @@ def _forms(windows: Windows, weights: Floats | None) -> _Forms:
     size = np.abs(windows.covariance).max(axis=(2, 3), keepdims=True)
     S *= np.abs(S).max(axis=(2, 3), keepdims=True) > ROUND_OFF * size
     if weights is not None:
-        variances, axes = np.linalg.eigh(weighted_total(weights, S))
+        total = np.nan_to_num(weighted_total(weights, S), posinf=0, neginf=0)
+        variances, axes = np.linalg.eigh(total)
         real = variances > ROUND_OFF * np.abs(variances[:, -1:])
         whiten = transposed(axes) * (real / np.sqrt(np.where(real, variances, 1.0)))[:, :, None]
         rows, S = whiten @ rows, congruence(whiten, S)

@@ -1,31 +1,31 @@
 """Products of small matrices, into arrays that the caller owns. BLAS calls cost more than these."""
 
 from mdm_core._arrays import Floats
-from mdm_core._jit import inlined
+from mdm_core._jit import compiled, inlined
 
 
-@inlined
+@compiled
 def fill(out: Floats, value: float) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[i, j] = value
 
 
-@inlined
+@compiled
 def identity(out: Floats) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[i, j] = i == j
 
 
-@inlined
+@compiled
 def copy(a: Floats, out: Floats) -> None:
     for i in range(a.shape[0]):
         for j in range(a.shape[1]):
             out[i, j] = a[i, j]
 
 
-@inlined
+@compiled
 def add(scale: float, a: Floats, out: Floats) -> None:
     """out += scale · a"""
     for i in range(out.shape[0]):
@@ -33,7 +33,7 @@ def add(scale: float, a: Floats, out: Floats) -> None:
             out[i, j] += scale * a[i, j]
 
 
-@inlined
+@compiled
 def product(a: Floats, b: Floats, out: Floats, keep: float, scale: float) -> None:
     """out ← keep · out + scale · a b, where `keep` is 0 or 1."""
     for i in range(out.shape[0]):
@@ -44,7 +44,7 @@ def product(a: Floats, b: Floats, out: Floats, keep: float, scale: float) -> Non
             out[i, j] = scale * total + (out[i, j] if keep else 0.0)
 
 
-@inlined
+@compiled
 def product_t(a: Floats, b: Floats, out: Floats, keep: float) -> None:
     """out ← keep · out + a bᵀ, where `keep` is 0 or 1."""
     for i in range(out.shape[0]):
@@ -55,7 +55,7 @@ def product_t(a: Floats, b: Floats, out: Floats, keep: float) -> None:
             out[i, j] = total
 
 
-@inlined
+@compiled
 def inner(a: Floats, b: Floats) -> float:
     """Σ a_ij b_ij"""
     total = 0.0

@@ -10,6 +10,7 @@ from mdm_core._jit import inlined, kernel
 _RANK_TOLERANCE = 1e-11  # on the eigenvalues of J with its diagonal scaled to one
 _NULL_SHARE = 1e-8  # of a parameter in the null space, above which it gets no number
 _TINY = 1e-290
+TOO_LARGE = 1e145  # for a b_k, whose square must stay finite
 
 
 class Sums(NamedTuple):
@@ -30,7 +31,7 @@ class Design(NamedTuple):
 
 
 def new_sums(p: int) -> Sums:
-    return Sums(*map(np.zeros, [(p, p), p, (p, p), p, p, 3]))
+    return Sums(*map(np.zeros, [(p, p), (p,), (p, p), (p,), (p,), (3,)]))
 
 
 @inlined
@@ -93,10 +94,12 @@ def solve(gram: Floats, moment: Floats, known: Floats) -> Solution:
     kept = vectors[:, ~null] * scale[:, None]
     inverse = (kept / values[~null]) @ kept.T
     fixed = np.where(free, 0.0, known)
+    raw = fixed + inverse @ (moment - gram @ fixed)
+    finite = np.abs(raw) < 1e200
     return Solution(
-        raw=fixed + inverse @ (moment - gram @ fixed),
+        raw=np.where(finite, raw, fixed),
         inverse=inverse,
-        identifiable=(vectors[:, null] ** 2).sum(axis=1) < _NULL_SHARE,
+        identifiable=finite & ((vectors[:, null] ** 2).sum(axis=1) < _NULL_SHARE),
         null_space=vectors[:, null] * np.where(usable, scale, 1.0)[:, None],
     )
 
@@ -113,7 +116,9 @@ def discount(s: Sums, level: Floats, known: Floats) -> None:
     past = np.where(seen, s.level / np.where(seen, diagonal, 1.0), level)
     present = np.maximum(past, level)
     shrink = np.where(seen, size @ past / np.maximum(size @ present, _TINY), 1.0)
-    if not shrink.min() < 0.9:
+    # A rise within the weights' own scatter is not worth chasing.
+    scatter = np.sqrt(2 * diagonal) / np.maximum(size @ past, _TINY)
+    if not (1 - shrink > np.clip(3 * scatter, 0.03, 0.3)).any():
         return
     solution = solve(s.gram, s.moment, known)
     tangled = seen & ~solution.identifiable

@@ -8,12 +8,9 @@ from mdm_core._arrays import Bools, Floats
 from mdm_core._jit import inlined, kernel
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.gains import Filter, Gains, find_gains, has_settled, restart, take_step
-from mdm_core._sums.gate import admit, relent, worst_channel
+from mdm_core._sums.gate import admit, strike, worst_channel
 from mdm_core._sums.small import row_dot
-from mdm_core._sums.sums import Design, Sums, add_step
-
-_STRIKES = 4  # outliers in a row that mean the state has jumped, or the noise has
-_TOO_LARGE = 1e145  # for a b_k, whose square must stay finite
+from mdm_core._sums.sums import TOO_LARGE, Design, Sums, add_step
 
 
 class Rules(NamedTuple):
@@ -77,7 +74,7 @@ def run_unbounded(
         if steps.restart[k]:
             restart(f)
             pace = np.nan
-        while True:
+        while True:  # again after each reading that is rejected, and after a restart
             settled = has_settled(f, pace)
             sound = (settled and frozen) or find_gains(f, steps, k, v.present, design.weights, g)
             frozen = settled and sound
@@ -87,31 +84,22 @@ def run_unbounded(
             worst = worst_channel(gate, v.scores, rules.live) if rules.gated and sound else -1
             if worst >= 0:
                 channel = gate[min(worst, len(gate) - 1)]
-                # So soon after a restart, the fault may lie with a reading that fixed the state.
-                suspect = rules.reject and f.status[0].checks < 2
-                if channel.strikes >= _STRIKES:
-                    relent(channel)
-                    if rules.reject:
-                        restart(f)
-                        trace.restarted[k] = True
-                    if rules.live:
-                        return k
-                    continue
-                channel.strikes += 1
-                channel.outliers, channel.outlier_at = channel.outliers + 1, first + k
-                if suspect:
-                    relent(channel)
+                lasting, astray = strike(channel, first + k, rules.reject, f.status[0].checks)
+                if astray:
                     restart(f)
                     trace.restarted[k] = True
-                if rules.reject:
+                if lasting and rules.live:
+                    return k
+                if rules.reject and not lasting:
                     v.present[worst], trace.rejected[k, worst], pace = False, True, np.nan
+                if rules.reject or lasting:
                     continue
-            if sound and _emit(f, g, v):
+            sound = sound and _emit(f, g, v)
+            if sound or f.status[0].steps == 0:
                 break
-            if f.status[0].steps == 0:  # not even a fresh start can use this sample
-                for c in range(len(v.present)):
-                    v.present[c] = False
             restart(f)
+        if not sound:  # not even a fresh start can use this sample
+            continue
         add_step(sums, g.J, v.b, design, rules.decay, 0.0)
         _correct(f, g, v)
         if not settled:
@@ -168,7 +156,7 @@ def _emit(f: Filter, g: Gains, v: Vectors) -> bool:
             total += v.residue[j] * (row_dot(g.Lambda[i], j, v.residue) + 2 * past)
         v.b[i] = total
         size += abs(total) + 1e-150 * g.J[i, i]
-    return size < _TOO_LARGE
+    return size < TOO_LARGE
 
 
 @inlined

@@ -24,12 +24,15 @@ class Guess(NamedTuple):
     error: Floats  # from the scatter alone, which has the data's scale whatever the weights
 
 
-def guess(task: Task, sums: Sums) -> Guess:
-    solution = solve(sums.gram, sums.moment, task.part.known)
+def guess(task: Task, sums: Sums, precision: float) -> Guess:
+    """`precision`, in standard errors, is what the constraint needs to be solved to."""
+    solution, diagonal = solve(sums.gram, sums.moment, task.part.known), sums.gram.diagonal()
     error = np.sqrt(np.abs(solution.sandwich(sums.scatter).diagonal()))
-    return Guess(
-        solution.raw, task.cone.nearest(solution.raw, sums.gram), np.nan_to_num(error, posinf=0)
-    )
+    # Where only a sum of parameters is known well, lifting each by its own error would swamp it.
+    alone = np.sqrt(np.abs(sums.scatter.diagonal())) / np.where(diagonal > 0, diagonal, np.inf)
+    error = np.fmin(error, 3 * alone)
+    error[~np.isfinite(error)] = 0.0
+    return Guess(solution.raw, task.cone.nearest(solution.raw, sums.gram, precision**2), error)
 
 
 def first_design(task: Task) -> Design:
@@ -39,7 +42,7 @@ def first_design(task: Task) -> Design:
 
 
 def lifted(task: Task, estimate: Guess, lift: Floats) -> Floats:
-    """Raise the variances by `lift`, and give a weight to those that the data says nothing about."""
+    """Raise the variances by `lift`, and give a weight to those that the data is silent on."""
     cone, unit = task.cone, task.unit_weights
     weights = estimate.value + cone.sign * lift
     silent = (cone.sign != 0) & (estimate.error < _NEGLIGIBLE)
@@ -53,7 +56,7 @@ def lifted(task: Task, estimate: Guess, lift: Floats) -> Floats:
 
 def refreshed(task: Task, sums: Sums, design: Design, *, force: bool) -> Design:
     """Return the design for samples still to come. It shares the old weights if they will do."""
-    estimate, sign = guess(task, sums), task.cone.sign
+    estimate, sign = guess(task, sums, _LIFT), task.cone.sign
     room = sign * (design.weights / _STEEPEST_FALL - estimate.value)
     lift = np.clip(room, _LIFT * estimate.error, 3 * estimate.error)
     weights = lifted(task, estimate, lift)

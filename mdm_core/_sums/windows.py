@@ -37,6 +37,15 @@ def stack_model(steps: Steps, starts: Ints, length: int) -> Windows:
     """Build the annihilator and the noise covariances of the windows that begin at `starts`."""
     nuisance, terms, covariance = _propagate(steps, starts, length)
     present = present_rows(steps, starts, length)
+    overflowed = ~(
+        np.abs(covariance).max(axis=(1, 2, 3), initial=0) + terms.sum(axis=(1, 2)) < 1e150
+    )
+    present[overflowed], nuisance[overflowed], terms[overflowed], covariance[overflowed] = (
+        0,
+        0,
+        0,
+        0,
+    )
     covariance *= (present[:, :, None] & present[:, None, :])[:, None]
     rows = present[:, :, None]
     return Windows(_annihilator(nuisance * rows, terms * rows, present), covariance)
