@@ -32,6 +32,7 @@ class Plan:
         self.reject = spec.outliers == "reject"
 
     @cached_property
+    @overflow_allowed
     def parts(self) -> list[Part]:
         parts = split_model(self.model)
         for part in parts:
@@ -41,8 +42,7 @@ class Plan:
     @cached_property
     def is_split(self) -> bool:
         """Whether the parts are other than the whole model."""
-        shapes = [(*part.model.H.shape, len(part.known)) for part in self.parts]
-        return shapes != [(*self.model.H.shape, len(self.model.terms))]
+        return [part.model for part in self.parts] != [self.model]
 
     @cached_property
     @overflow_allowed

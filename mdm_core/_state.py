@@ -4,8 +4,9 @@
     sizes of the spec, the stamps and the stream, and the inbox's count (4 × u32)
     the spec as JSON, the timeline's counts, its stamps if it has any, the inbox, the stream
 
-Arrays are written bare, as the spec fixes their shapes. So the record types and the order of
-arrays in this package are part of the format: changing one needs a new version and a migration.
+Arrays are written bare, as the spec fixes their shapes. So the record types, the order of
+arrays, the split into parts and their coordinates are all part of the format: changing one needs
+a new version and a migration.
 """
 
 import math

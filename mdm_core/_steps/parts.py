@@ -8,6 +8,7 @@ import numpy as np
 from mdm_core._arrays import LARGEST, Floats, Ints, congruence
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples
+from mdm_core._steps.coordinates import is_faintly_observable, staircase
 from mdm_core._steps.discretise import Moves, discretise, repeat
 from mdm_core._steps.steps import Steps
 
@@ -15,20 +16,9 @@ from mdm_core._steps.steps import Steps
 class Part:
     """Some of a model's states, channels and parameters, which form a problem of their own."""
 
-    def __init__(self, whole: Model, states: Ints, channels: Ints, parameters: Ints) -> None:
-        self.channels, self.parameters = channels, parameters
-        self.model = model = replace(
-            whole,
-            F=whole.F[np.ix_(states, states)],
-            G=whole.G[states],
-            E=whole.E[states],
-            H=whole.H[np.ix_(channels, states)],
-            D=whole.D[channels],
-            terms=tuple(whole.terms[i] for i in parameters),
-            states=tuple(whole.states[i] for i in states if i < len(whole.states)),
-            channels=tuple(whole.channels[i] for i in channels),
-            periods=whole.periods[channels],
-        )
+    def __init__(self, model: Model, channels: Ints, parameters: Ints) -> None:
+        """`model` is the part's own; the indices place it in the whole."""
+        self.model, self.channels, self.parameters = model, channels, parameters
         self.BQ, self.BR, self.known = model.BQ, model.BR, model.known
         self.Q, self.R = congruence(model.E, self.BQ), congruence(model.D, self.BR)
         self.moves_over = lru_cache(maxsize=4)(self._moves_over)
@@ -137,7 +127,32 @@ class Part:
 
 
 def whole_part(model: Model) -> Part:
-    return Part(model, *map(np.arange, (len(model.F), len(model.H), len(model.terms))))
+    return Part(model, np.arange(len(model.H)), np.arange(len(model.terms)))
+
+
+def _part(whole: Model, states: Ints, channels: Ints, parameters: Ints) -> Part:
+    model = whole
+    if (len(channels), len(states), len(parameters)) != (*whole.H.shape, len(whole.terms)):
+        model = replace(
+            whole,
+            F=whole.F[np.ix_(states, states)],
+            G=whole.G[states],
+            E=whole.E[states],
+            H=whole.H[np.ix_(channels, states)],
+            D=whole.D[channels],
+            terms=tuple(whole.terms[i] for i in parameters),
+            states=tuple(whole.states[i] for i in states if i < len(whole.states)),
+            channels=tuple(whole.channels[i] for i in channels),
+            periods=whole.periods[channels],
+        )
+    part = Part(model, channels, parameters)
+    if len(states) < 2 or model.extra_states:
+        return part
+    # Without a period, expect samples a hundred times as fast as the model moves.
+    interval = part.usual_interval / (100 if model.continuous and not model.dt else 1)
+    if is_faintly_observable(part.moves_over(interval)[0].F[0], model.H):
+        return Part(staircase(model), channels, parameters)
+    return part
 
 
 def split_model(model: Model) -> list[Part]:
@@ -158,7 +173,7 @@ def split_model(model: Model) -> list[Part]:
         link = link.astype(np.float32) @ link.astype(np.float32) > 0
     groups = [link[first] for first in np.unique(link.argmax(axis=1))]
     return [
-        Part(model, *(np.flatnonzero(group[kind]) for kind in (states, channels, parameters)))
+        _part(model, *(np.flatnonzero(group[kind]) for kind in (states, channels, parameters)))
         for group in groups
         if group[channels].any() and np.isnan(model.known[group[parameters]]).any()
     ]

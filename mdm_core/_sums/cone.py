@@ -8,6 +8,7 @@ from mdm_core._arrays import Floats, weighted_total
 from mdm_core._errors import SpecError
 
 _FLAT = 1e-10  # eigenvalue of a matrix with unit diagonal that counts as zero
+_EDGE = 2e-5
 _WEAKEN = 0.02  # what is left of the barrier's strength from one stage to the next
 
 
@@ -90,6 +91,12 @@ class Cone:
             if gap < min(slack / reach**2, 1e-3):
                 break
         return value
+
+    def off_the_edge(self, weights: Floats) -> Floats:
+        """Keep correlations short of 1. At 1, J is infinite along one direction and so singular."""
+        if self.separate or _is_psd(weighted_total(weights, self._reduced), -_EDGE):
+            return weights
+        return weights + _EDGE * self.sign * np.abs(weights)
 
     def inside(self, sizes: Floats) -> Floats:
         """Return a point well inside, with variances in proportion to `sizes` if it can."""

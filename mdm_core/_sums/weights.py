@@ -51,7 +51,7 @@ def lifted(task: Task, estimate: Guess, lift: Floats) -> Floats:
         others = ~silent & (cone.sign != 0) | (cone.fixed > 0)
         sizes = (np.maximum(np.abs(weights), estimate.error) / unit)[others]
         weights = weights + silent * cone.sign * unit * (sizes.min() if len(sizes) else 1.0)
-    return weights
+    return cone.off_the_edge(weights)
 
 
 def refreshed(task: Task, sums: Sums, design: Design, *, force: bool) -> Design:
