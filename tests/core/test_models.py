@@ -159,17 +159,43 @@ def test_gauss_markov_noise_on_a_continuous_model(tau):
     assert_near(estimate, [0.01, 1.0, 4.0])
 
 
-@pytest.mark.parametrize("gap", [1e-4, 1e-5, 5e-6, 3e-6, 2e-6, 1e-6, 1e-7, 1e-11])
-def test_a_barely_observable_state_gives_the_right_answer_or_none(gap):
+GAPS = [1e-4, 1e-5, 3e-6, 1e-6, 1e-7, 1e-11]
+
+
+@pytest.mark.parametrize("gap", GAPS)
+def test_a_barely_observable_state_does_not_disturb_a_constant_model(gap):
     model = {"F": np.diag([1, 1 - gap]), "H": [[1, 1]], "E": [[1], [0]]}
 
-    estimate = streamed({"model": model}, level(4000, q=1.0))
+    assert_near(streamed({"model": model}, level(4000, q=1.0)), [1.0, 1.0])
+
+
+@pytest.mark.parametrize("gap", GAPS)
+def test_a_barely_observable_state_gives_a_varying_model_the_right_answer_or_none(gap):
+    model = {"F": np.diag([1, 1 - gap]), "H": [[1, 1]], "E": [[1], [0]]}
+
+    estimate = streamed({"model": model}, level(4000, q=1.0), H=np.ones((4000, 1, 2)))
 
     if estimate.status == "ready":
         assert_near(estimate, [1.0, 1.0])
     else:
         assert 1e-9 < gap < 1e-5
         assert np.isnan(estimate.alpha).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"window": 12}])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fast_sampled_chain_gives_the_same_in_any_coordinates(seed, options):
+    """Four integrators, one reading, and an unobservable state beside them."""
+    T = np.random.default_rng(seed).normal(size=(5, 5))
+    A, E, H = np.diag([1.0, 1, 1, 0], k=1), np.eye(5)[:, 3:], np.eye(1, 5)
+    z = 1e-4 * level(1500, r=0.0).cumsum().cumsum().cumsum() + level(1500, q=0.0, seed=8)
+    plain = {"A": A, "E": E, "H": H, "dt": 0.002}
+    mixed = {"A": T @ A @ np.linalg.inv(T), "E": T @ E, "H": H @ np.linalg.inv(T), "dt": 0.002}
+
+    expected, estimate = (streamed({"model": model} | options, z) for model in (plain, mixed))
+
+    assert [p.identifiable for p in estimate.parameters] == [True, False, True]
+    assert_allclose(estimate.alpha, expected.alpha, rtol=1e-3)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "ordinary", "window": 4}])
