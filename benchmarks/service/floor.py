@@ -20,13 +20,13 @@ class Sample(BaseModel):
 
 
 @contextmanager
-def floor_server(redis_url: str) -> Iterator[int]:
-    """Run the floor in a process of its own, and yield its port."""
+def floor_server(redis_url: str) -> Iterator[tuple[int, int]]:
+    """Run the floor in a process of its own, and yield its port and process id."""
     port = free_port()
     with subprocess.Popen([sys.executable, "-m", __name__, redis_url, str(port)]) as process:
         try:
             wait_for(lambda: httpx.get(f"http://127.0.0.1:{port}", trust_env=False), "the floor")
-            yield port
+            yield port, process.pid
         finally:
             process.terminate()
 
