@@ -14,7 +14,7 @@ _MIN_STEPS = 6  # with a residue, before a part gives any number
 _PATIENCE = 256
 _GAUSSIAN_STEPS = 20  # the weight, in steps, of the Gaussian formula beside the sandwich
 _GAUSSIAN_FLOOR = 0.25  # uniform noise, about the lightest there is, has 0.4
-_STRETCH, _MAX_STRETCH = 0.6, 0.6
+_STRETCH, _KNEE = 0.6, 0.6  # set by simulation, for 95% from 30 samples up
 
 
 class Fitted(NamedTuple):
@@ -106,7 +106,11 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
     size = np.abs(run.sums.gram)
     against = size @ cone.level(value)
     stretch = _STRETCH * reach * size.diagonal() / np.where(against > 0, against, np.inf)
-    above = reach / (1 - np.minimum(stretch, _MAX_STRETCH) * (cone.sign > 0))
+    # 1 / (1 − stretch), continued along its tangent where the estimate is all but zero.
+    knee = np.minimum(stretch, _KNEE) * (cone.sign > 0)
+    above = reach * (
+        1 / (1 - knee) + np.clip(stretch - knee, 0, _KNEE) * (cone.sign > 0) / (1 - knee) ** 2
+    )
     low = np.minimum(raw - reach, value)
     identifiable, comparable = (
         solution.identifiable & np.isfinite(above + value),
