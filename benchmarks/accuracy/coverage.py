@@ -21,21 +21,24 @@ ESTIMATORS = {
 
 
 def run(runs: int) -> Iterator[Table]:
+    few = max(2 * runs // 5, 2)  # for all but the default estimator
     table = Table(
-        f"Coverage of the 95% intervals in per cent, {runs:,} runs",
-        ["problem", "estimator", "noise", "lowest", "highest", "by parameter"],
+        "Coverage of the 95% intervals, in per cent",
+        ["problem", "estimator", "noise", "runs", "lowest", "highest", "by parameter"],
         f"Target: {LOWEST:.0%} to {HIGHEST:.1%} for every parameter. The Monte-Carlo error is "
-        f'{100 * np.sqrt(0.95 * 0.05 / runs):.1f} points. Every window is "auto".',
+        f"{_error(runs):.1f} points for {runs:,} runs and {_error(few):.1f} for {few:,}. "
+        'Every window is "auto".',
     )
     figure = Figure(figsize=(12, 7))
     for problem, axes in zip(list(PROBLEMS)[:4], figure.subplots(2, 2).flat, strict=True):
         for (at, (label, options)), (side, noise) in product(
             enumerate(ESTIMATORS.items()), enumerate(NOISES)
         ):
-            rates = trials(problem, runs, noise=noise, **options).covered.mean(axis=0)
+            count = few if options else runs
+            rates = trials(problem, count, noise=noise, **options).covered.mean(axis=0)
             low, high, *each = (f"{100 * rate:.1f}" for rate in (min(rates), max(rates), *rates))
             met = min(rates) >= LOWEST and max(rates) <= HIGHEST
-            table.add(problem, label, noise, low, high, " ".join(each), met=met)
+            table.add(problem, label, noise, count, low, high, " ".join(each), met=met)
             places = np.full(len(rates), at + 0.2 * side - 0.1)
             axes.plot(places, 100 * rates, f"C{side}o", label=None if at else noise)
         axes.axhspan(100 * LOWEST, 100 * HIGHEST, color="green", alpha=0.1, label="target")
@@ -44,3 +47,7 @@ def run(runs: int) -> Iterator[Table]:
         axes.legend()
     yield table
     save(figure, "coverage")
+
+
+def _error(runs: int) -> float:
+    return 100 * np.sqrt(0.95 * 0.05 / runs)

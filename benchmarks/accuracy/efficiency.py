@@ -10,7 +10,7 @@ from benchmarks.accuracy.trials import PROBLEMS, bound, over_bound, progress, sa
 from mdm_core._examples import simulate
 from tests.support.baselines import statsmodels_fit
 
-RUNS = 2000
+RUNS = 1000
 TARGETS = dict(zip(PROBLEMS, [1.25, 1.25, 1.25, 1.4, 1.4, 2.0], strict=True))
 
 

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from benchmarks._table import Table
 from benchmarks.accuracy.trials import PROBLEMS, over_bound, save, trials
 
-RUNS = 100
+RUNS = 50
 CHOICES = [("ordinary", 10), ("efficient", 5), ("efficient", 10), ("efficient", 32)]
 UNBOUNDED = "efficient", "unbounded"
+TOO_SLOW = "unknown input", "efficient", 32  # a 96 × 96 annihilator for every sample
 
 
 def run(runs: int) -> Iterator[Table]:
@@ -23,11 +24,10 @@ def run(runs: int) -> Iterator[Table]:
     figure = Figure(figsize=(12, 5))
     left, right = figure.subplots(1, 2)
     for problem in PROBLEMS:
-        found = [trials(problem, runs, *choice) for choice in (*CHOICES, UNBOUNDED)]
-        worst = [over_bound(problem, each.raw).max() for each in found]
-        cost = np.array([each.seconds for each in found]) / found[-1].seconds
-        errors.add(problem, *(f"{ratio:.3g}" for ratio in worst))
-        costs.add(problem, *(f"{ratio:.2f}" for ratio in cost))
+        worst, seconds = np.transpose([_measure(problem, runs, *c) for c in (*CHOICES, UNBOUNDED)])
+        cost = seconds / seconds[-1]
+        for table, ratios in ((errors, worst), (costs, cost)):
+            table.add(problem, *("not run" if np.isnan(r) else f"{r:.3g}" for r in ratios))
         left.semilogy(labels, worst, "o-", label=problem)
         right.semilogy(labels, cost, "o-")
     left.set(ylabel="mean squared error / bound, worst parameter")
@@ -36,3 +36,10 @@ def run(runs: int) -> Iterator[Table]:
     figure.autofmt_xdate()
     yield from (errors, costs)
     save(figure, "windows")
+
+
+def _measure(problem: str, runs: int, method: str, window: int | str) -> tuple[float, float]:
+    if (problem, method, window) == TOO_SLOW:
+        return np.nan, np.nan
+    found = trials(problem, runs, method, window)
+    return over_bound(problem, found.raw).max(), found.seconds
