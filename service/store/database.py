@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from redis import exceptions
@@ -10,6 +11,7 @@ from redis.asyncio import Redis, RedisCluster
 from redis.asyncio.cluster import ClusterNode
 
 from service.settings import Settings, SettingsError
+from service.store.carpool import Carpool
 from service.store.clients import MAX_CONNECTIONS, make_client
 from service.store.errors import ConnectionLost, StoreError, Unavailable, unwrap
 
@@ -49,6 +51,9 @@ class Database:
         self._timeout = settings.redis_timeout
         self._replicas = settings.wait_replicas
         self._slots = asyncio.Semaphore(MAX_CONNECTIONS)
+        self._carpools: dict[bool, Carpool[Command]] = {
+            wait: Carpool(partial(self._send, wait=wait)) for wait in (False, True)
+        }
 
     async def close(self) -> None:
         await self._client.aclose()
@@ -61,13 +66,19 @@ class Database:
         if not commands:
             return []
         wait = durable and self._replicas > 0
+        # On a cluster, sharing would let one node's failure fail the streams of the others.
+        if len(commands) == 1 and not self._cluster:
+            return [await self._carpools[wait].ask(commands[0])]
+        return await self._send(commands, wait)
+
+    async def _send(self, commands: Sequence[Command], wait: bool) -> list[Any]:
         replies = await self._attempt(commands, wait)
         cold = [i for i, reply in enumerate(replies) if isinstance(reply, exceptions.NoScriptError)]
         if cold:  # These did not run. EVAL also caches the script, on whichever node has the key.
             spelled = [("EVAL", _SOURCES[commands[i][1]], *commands[i][2:]) for i in cold]
             for i, reply in zip(cold, await self._attempt(spelled, wait), strict=True):
                 replies[i] = reply
-        await self._leave_if_demoted(replies[0])
+        await self._leave_if_demoted(*replies)
         return [_translate(reply) if isinstance(reply, Exception) else reply for reply in replies]
 
     async def check_writable(self) -> None:
@@ -100,9 +111,10 @@ class Database:
             raise _translate(error) from error
         return keys
 
-    async def _leave_if_demoted(self, reply: object) -> None:
+    async def _leave_if_demoted(self, *replies: object) -> None:
         """After a failover behind one address, only new connections reach the new primary."""
-        if isinstance(reply, exceptions.ReadOnlyError) and isinstance(self._client, Redis):
+        demoted = any(isinstance(reply, exceptions.ReadOnlyError) for reply in replies)
+        if demoted and isinstance(self._client, Redis):
             await self._client.connection_pool.disconnect(inuse_connections=False)
 
     def _patience(self) -> float:

@@ -16,12 +16,13 @@ from service.store.records import Info
 MAX_POINTS = 192
 _STRIDES_PER_LIFE = 128
 _MIN_STRIDE = 128
-# A flood of samples leaves a point for each quarter that it adds, or else this often.
-_FLOOD_SECONDS = 2.0
 # Up to here an estimate is an iterated fit, which costs as much as hundreds of small pushes.
 _DEAR_SAMPLES = 256
-_FIRST_POINT_SAMPLES = 16
-_SLOW_SECONDS = 60.0
+_BULK_SAMPLES = 16
+# A point waits until the stream has grown by this factor, or for this many seconds. That keeps
+# estimates a small part of the work, both for a flood of batches and for a fleet of trickles.
+_BULK_PACE = (1.25, 2.0)
+_TRICKLE_PACE = (2.0, 300.0)
 
 APPEND_LUA = f"""
 local function append(points, point, stride)
@@ -48,15 +49,14 @@ def is_due(info: Info, samples: int, now: float) -> bool:
     """Whether a push that takes the stream from `info` to `samples` should leave a point."""
     if samples >= _DEAR_SAMPLES > info.point_samples:
         return True  # The last iterated fit then runs off the event loop, with this estimate.
-    if samples >= _DEAR_SAMPLES:
-        if now - info.point_time < _FLOOD_SECONDS and samples < 1.25 * info.point_samples:
-            return False
-        step = stride(samples)
-        return samples // step > info.point_samples // step
-    if samples < max(_FIRST_POINT_SAMPLES, 2 * info.point_samples):
-        return False
-    # A stream that is fed quickly, sample by sample, is soon past the dear part anyway.
-    return samples - info.samples >= _FIRST_POINT_SAMPLES or now - info.point_time >= _SLOW_SECONDS
+    in_bulk = samples - info.samples >= _BULK_SAMPLES
+    growth, seconds = _BULK_PACE if in_bulk else _TRICKLE_PACE
+    has_waited = now - info.point_time >= seconds
+    if samples < _DEAR_SAMPLES:  # A quick trickle is soon past the dear part anyway.
+        return (in_bulk or has_waited) and samples >= max(_BULK_SAMPLES, 2 * info.point_samples)
+    step = stride(samples)
+    in_new_stride = samples // step > info.point_samples // step
+    return in_new_stride and (has_waited or samples >= growth * info.point_samples)
 
 
 def pack(estimate: Estimate, time: float) -> bytes:

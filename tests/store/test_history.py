@@ -10,7 +10,7 @@ pytestmark = pytest.mark.anyio
 
 
 async def test_history_is_bounded_and_covers_the_whole_life(streams, monkeypatch):
-    monkeypatch.setattr(history, "_FLOOD_SECONDS", 0)
+    monkeypatch.setattr(history, "_BULK_PACE", (1, 0))
     z = level_samples(1, 120_000)
     await streams.create("a", Spec.parse(LEVEL))
     for batch in np.split(z, 1200):
@@ -43,11 +43,11 @@ async def test_history_ends_with_the_present_and_unknowns_are_null(streams):
 
 
 @pytest.mark.parametrize(
-    ("period_seconds", "expected"), [(0.01, [256, 384]), (600, [16, 32, 64, 128, 256, 384])]
+    ("period_seconds", "expected"), [(0.01, [256, 512]), (600, [16, 32, 64, 128, 256, 384, 512])]
 )
 def test_only_a_slow_stream_pays_for_early_points(period_seconds, expected):
     info, points = Info(created=0, updated=0, point_time=0), []
-    for samples in range(1, 400):
+    for samples in range(1, 600):
         if history.is_due(info, samples, now := samples * period_seconds):
             info.point_samples, info.point_time = samples, now
             points.append(samples)
