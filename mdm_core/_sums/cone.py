@@ -151,7 +151,7 @@ def _barrier(
     Yields points ever nearer the minimum, each with the barrier's strength. All are inside, so
     stopping early is safe. The ridge holds directions that the metric leaves free near the start.
     """
-    ridge, strength, y = 1e-10 / (1 + start @ start), 1 + start @ start, start
+    ridge, strength, y = 1e-10 / (1 + start @ start), 1 + float(start @ start), start
     curvature, target = metric + ridge * np.eye(len(y)), metric @ raw + ridge * start
     yield y, np.inf
     for _ in range(200):
