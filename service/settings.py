@@ -48,7 +48,7 @@ class Settings(BaseModel):
         default=0, ge=0, description="replicas that must hold a write before it is acknowledged"
     )
     cache_bytes: int = Field(
-        default=160 * _MIB, ge=0, description="bytes of states and estimates cached by each worker"
+        default=192 * _MIB, ge=0, description="bytes of states and estimates cached by each worker"
     )
 
     tokens: str = Field(default="", repr=False, description="RIGHT:SECRET pairs, comma-separated")

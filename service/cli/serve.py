@@ -190,6 +190,7 @@ def _start_worker(settings: Settings) -> "FastAPI":
         logger.info("Worker started")
     app = create_app(settings)
     gc.freeze()  # Collections then skip all that was imported, which large JSON bodies gain by.
+    gc.set_threshold(20_000)  # Otherwise a request for many streams sets off dozens.
     return app
 
 

@@ -24,13 +24,16 @@ class Cache(Generic[V]):
         return entry[0]
 
     def put(self, key: Hashable, value: V, size_bytes: int = 0) -> None:
-        self.discard(key)
+        self.pop(key)
         size_bytes += _ENTRY_OVERHEAD_BYTES
         self._entries[key] = (value, size_bytes)
         self._free_bytes -= size_bytes
         while self._free_bytes < 0:
             self._free_bytes += self._entries.popitem(last=False)[1][1]
 
-    def discard(self, key: Hashable) -> None:
-        if entry := self._entries.pop(key, None):
-            self._free_bytes += entry[1]
+    def pop(self, key: Hashable) -> V | None:
+        entry = self._entries.pop(key, None)
+        if entry is None:
+            return None
+        self._free_bytes += entry[1]
+        return entry[0]

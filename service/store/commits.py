@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from mdm_core import MdmError
+from mdm_core import Estimator, MdmError
 from service.store import history, records
 from service.store.cache import Cache
 from service.store.database import Command, Database, Script
@@ -29,6 +29,7 @@ Outcome = Fed | StoreError | MdmError
 
 _STREAMS_PER_PIPELINE = 125
 _SECONDS_PER_YIELD = 0.003
+_ESTIMATOR_OVERHEAD_BYTES = 8000
 _CONTENTION_SECONDS = 60.0
 _COMMITTED, _CLAIMED = 1, 0
 
@@ -81,6 +82,7 @@ class _Attempt:
     edit: Edit
     record: Record | None = None
     from_cache: bool = False
+    estimator: Estimator | None = None  # the cached record's, already unpacked
     update: Update | None = None
     seconds: float = 0.0  # that computing the update took
     conflicts: int = 0
@@ -96,7 +98,9 @@ class _Attempt:
         assert self.record is not None
         start = time.monotonic()
         try:
-            self.update = self.edit.update(self.record, self.record.estimator(self.stream_id))
+            estimator = self.estimator or self.record.estimator(self.stream_id)
+            self.estimator = None  # Whatever comes of the edit, it is no longer this record's.
+            self.update = self.edit.update(self.record, estimator)
         except (MdmError, StoreError) as error:
             if self.from_cache:  # The stream may have another spec by now.
                 self.record = None
@@ -134,9 +138,11 @@ class _Attempt:
 
 
 class Committer:
-    def __init__(self, database: Database, cache_bytes: int) -> None:
+    def __init__(self, database: Database, records_bytes: int, estimators_bytes: int) -> None:
         self._database = database
-        self._records: Cache[Record] = Cache(cache_bytes)
+        self._records: Cache[Record] = Cache(records_bytes)
+        # The busiest streams are spared unpacking. An estimator leaves this cache while in use.
+        self._estimators: Cache[Estimator] = Cache(estimators_bytes)
         self._turns = Turns()
         self._writer = records.next_version()
 
@@ -175,6 +181,8 @@ class Committer:
             for attempt in attempts:
                 attempt.record = self._records.get(attempt.stream_id)
                 attempt.from_cache = attempt.record is not None
+                estimator = self._estimators.pop(attempt.stream_id)
+                attempt.estimator = estimator if attempt.from_cache else None
             pending = attempts
             while pending:
                 await self._prepare(pending)
@@ -224,11 +232,13 @@ class Committer:
         if reply == _COMMITTED:
             record = attempt.update.record
             self._records.put(attempt.stream_id, record, len(record.state))
+            size_bytes = _ESTIMATOR_OVERHEAD_BYTES + 2 * len(record.state)
+            self._estimators.put(attempt.stream_id, attempt.update.estimator, size_bytes)
             attempt.outcome = attempt.update.fed
         elif isinstance(reply, ConnectionLost) and not attempt.in_doubt:
             attempt.in_doubt = True  # Its operation id makes sending it once more safe.
         elif reply != _CLAIMED:
-            self._records.discard(attempt.stream_id)
+            self._records.pop(attempt.stream_id)
             attempt.conflicts += 1
             attempt.take(records.decode(attempt.stream_id, reply))
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from mdm_core import Batch, Estimator, Receipt, Spec
+from mdm_core import Batch, Estimator, Receipt
 from service.store import history
 from service.store.records import Info, Record
 
@@ -27,6 +27,7 @@ class Fed(NamedTuple):
 
 class Update(NamedTuple):
     record: Record
+    estimator: Estimator  # in the record's state
     fed: Fed
     point: bytes = b""  # to add to the history
     clears_history: bool = False
@@ -82,7 +83,7 @@ class Feed:
             point = history.pack(estimate, now)
         # After the estimate, so that the state keeps the work that it took.
         state = estimator.to_bytes()
-        return Update(Record.after(record.version, state, info), fed, point)
+        return Update(Record.after(record.version, state, info), estimator, fed, point)
 
 
 class Reset:
@@ -90,15 +91,16 @@ class Reset:
         return False
 
     def update(self, record: Record, estimator: Estimator) -> Update:
-        blank = first_record(estimator.spec)
+        estimator = Estimator(estimator.spec)
+        blank = first_record(estimator)
         info = replace(blank.info, created=record.info.created)
         fed = Fed(Receipt(accepted=0, duplicates=0, rejected=0, samples=0))
-        return Update(Record.after(record.version, blank.state, info), fed, clears_history=True)
+        record = Record.after(record.version, blank.state, info)
+        return Update(record, estimator, fed, clears_history=True)
 
 
-def first_record(spec: Spec) -> Record:
-    estimator, now = Estimator(spec), time.time()
-    state = estimator.to_bytes()
+def first_record(estimator: Estimator) -> Record:
+    state, now = estimator.to_bytes(), time.time()
     info = Info(created=now, updated=now, point_time=now, status=estimator.estimate().status)
     return Record.after(b"", state, info)
 

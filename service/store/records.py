@@ -29,7 +29,7 @@ _PREFIX, _SUFFIX = "mdm:{stream:", "}"
 KEY_PATTERN = f"{_PREFIX}*{_SUFFIX}"
 
 
-@dataclass(slots=True)
+@dataclass
 class Info:
     """What the service knows of a stream beside its estimator. Times are Unix seconds."""
 

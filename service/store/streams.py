@@ -4,7 +4,7 @@ import struct
 from collections.abc import AsyncIterator, Container, Mapping
 from typing import Any, Self
 
-from mdm_core import Batch, Estimate, MdmError, Receipt, Spec
+from mdm_core import Batch, Estimate, Estimator, MdmError, Receipt, Spec
 from service.settings import Settings
 from service.store import history, records
 from service.store.commits import Committer, Outcome
@@ -48,8 +48,8 @@ class Streams:
         self._database = Database(settings)
         self._index = Index(self._database, settings.max_streams)
         percent = settings.cache_bytes // 100
-        self._committer = Committer(self._database, 65 * percent)
-        self._readings = Readings(self._database, 30 * percent)
+        self._committer = Committer(self._database, 55 * percent, 15 * percent)
+        self._readings = Readings(self._database, 25 * percent)
         self._summaries = Summaries(5 * percent)
         self.templates = Templates(self._database)
 
@@ -69,7 +69,7 @@ class Streams:
     async def create(self, stream_id: str, spec: Spec) -> bool:
         """Tell whether the stream is new. Raise SpecError, SpecConflict or LimitReached."""
         key = records.key_of(stream_id)
-        new = await off_loop(first_record, spec)
+        new = await off_loop(lambda: first_record(Estimator(spec)))
         await self._index.reserve(stream_id)
         command = _CREATE(key, records.FORMAT, new.version, new.state, new.info_json)
         (reply,) = await self._database.run([command], durable=True)

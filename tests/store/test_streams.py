@@ -18,6 +18,7 @@ from service.store import (
     SpecConflict,
     StreamNotFound,
     Streams,
+    Unavailable,
 )
 from service.store.cache import Cache
 from tests.support.gateways import LEVEL, assert_matches_library, level_samples
@@ -277,3 +278,14 @@ def test_the_cache_drops_the_least_recently_used_to_stay_in_bounds():
     cache.get("a")
     cache.put("d", "d", 10_000)
     assert [cache.get(key) for key in "abcd"] == ["a", None, "c", "d"]
+
+
+async def test_samples_of_a_failed_commit_do_not_linger_in_the_worker(server, streams):
+    await streams.create("a", SPEC)
+    await streams.push("a", Batch(1.0))
+    server.client.config_set("maxmemory", 1)
+    with pytest.raises(Unavailable):
+        await streams.push("a", Batch([2.0, 3.0]))
+    server.client.config_set("maxmemory", 0)
+
+    assert (await streams.push("a", Batch([2.0, 3.0]))).samples == 3
