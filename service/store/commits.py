@@ -18,9 +18,10 @@ from typing import Any
 from mdm_core import Estimator, MdmError
 from service.store import history, records
 from service.store.cache import Cache
-from service.store.database import Command, Database, Script
+from service.store.database import Database, Script
 from service.store.edits import Edit, Fed, Update
 from service.store.errors import ConnectionLost, StoreError, Unavailable
+from service.store.pipelines import Command
 from service.store.records import FORMAT, OPERATION_ID_BYTES, Record
 from service.store.threads import off_loop
 from service.store.turns import Turns

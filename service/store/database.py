@@ -14,9 +14,7 @@ from service.settings import Settings, SettingsError
 from service.store.carpool import Carpool
 from service.store.clients import MAX_CONNECTIONS, make_client
 from service.store.errors import ConnectionLost, StoreError, Unavailable, unwrap
-
-# A command's name, then its arguments. Each touches one key, and so one slot of a cluster.
-Command = tuple[Any, ...]
+from service.store.pipelines import Command, pipe_to_cluster, pipe_to_server
 
 _FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 _SOURCES: dict[str, str] = {}
@@ -124,11 +122,11 @@ class Database:
     async def _attempt(self, commands: Sequence[Command], wait: bool) -> list[Any]:
         try:
             async with asyncio.timeout(self._patience()), self._slots:
-                if wait and self._cluster:
+                if self._cluster and wait:
                     return await self._node_by_node(self._cluster, commands)
-                if wait or len(commands) > 1:
-                    return await self._on_node(None, commands, wait)
-                return [await self._client.execute_command(*commands[0])]
+                if self._cluster and len(commands) == 1:
+                    return [await self._cluster.execute_command(*commands[0])]
+                return await self._on_node(None, commands, wait)
         except _FAILURES as error:
             return [error] * len(commands)
 
@@ -136,15 +134,12 @@ class Database:
         self, node: ClusterNode | None, commands: Sequence[Command], wait: bool
     ) -> list[Any]:
         """One pipeline, because WAIT counts only the writes of its own connection."""
-        target = {"target_nodes": node} if node else {}
-        # A redirected command would run on another connection than the WAIT.
-        routing = {"allow_redirections": False} if node else {}
-        pipeline: Any = self._client.pipeline(transaction=False)
-        for command in commands:
-            pipeline.execute_command(*command, **target)
         if wait:
-            pipeline.execute_command("WAIT", self._replicas, int(500 * self._timeout) + 1, **target)
-        replies = await pipeline.execute(raise_on_error=False, **routing)
+            commands = [*commands, ("WAIT", self._replicas, int(500 * self._timeout) + 1)]
+        if isinstance(self._client, Redis):
+            replies = await pipe_to_server(self._client, commands)
+        else:
+            replies = await pipe_to_cluster(self._client, commands, node)
         if wait and (isinstance(held := replies.pop(), Exception) or held < self._replicas):
             short = Unavailable(
                 f"Fewer than {self._replicas} Redis replicas confirmed in time (--wait-replicas). "

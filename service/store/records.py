@@ -17,8 +17,9 @@ import orjson
 from pydantic import TypeAdapter, ValidationError
 
 from mdm_core import Estimator, StateError
-from service.store.database import Command, Database, WrongType
+from service.store.database import Database, WrongType
 from service.store.errors import BadName, DamagedStream, StoreError, StreamNotFound, unwrap
+from service.store.pipelines import Command
 
 FORMAT = b"1"
 OPERATION_ID_BYTES = 16

@@ -1,0 +1,44 @@
+"""Many commands in one round trip. A command that Redis refuses has its error as its reply."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import hiredis
+from redis.asyncio import Redis, RedisCluster
+from redis.asyncio.cluster import ClusterNode
+from redis.exceptions import ResponseError
+
+# A command's name, then its arguments. Each touches one key, and so one slot of a cluster.
+Command = tuple[Any, ...]
+
+
+async def pipe_to_server(client: Redis, commands: Sequence[Command]) -> list[Any]:
+    """redis-py's own pipeline encodes each argument in Python, which is a fifth of a bulk push."""
+    packed = b"".join(map(hiredis.pack_command, commands))
+    pool: Any = client.connection_pool
+    connection = await pool.get_connection()
+    replies: list[Any] = []
+    try:
+        await connection.send_packed_command(packed)
+        for command in commands:
+            try:
+                replies.append(await client.parse_response(connection, command[0]))
+            except ResponseError as error:
+                replies.append(error)
+    except BaseException:
+        await connection.disconnect(nowait=True)  # Replies left unread must reach nobody else.
+        raise
+    finally:
+        await pool.release(connection)
+    return replies
+
+
+async def pipe_to_cluster(
+    client: RedisCluster, commands: Sequence[Command], node: ClusterNode | None
+) -> list[Any]:
+    """Each command goes to its key's primary, or all go to `node` on one connection."""
+    target = {"target_nodes": node} if node else {}
+    pipeline = client.pipeline(transaction=False)
+    for command in commands:
+        pipeline.execute_command(*command, **target)
+    return await pipeline.execute(raise_on_error=False, allow_redirections=node is None)
