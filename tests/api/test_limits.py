@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import select
 import socket
 import sys
 import time
@@ -63,9 +64,12 @@ def test_unfinished_uploads_hold_bounded_memory_and_store_nothing(service, tight
 
     before = ok(tight.get("/v1/streams/s"))["counters"]["samples"]
     with ExitStack() as stack:
-        for _ in range(limits.FULL_BODIES_IN_FLIGHT):
+        uploads = [
             stack.enter_context(begin_upload(service, 100_000, 99_999))
-        wait_for(lambda: try_large() == 503)
+            for _ in range(limits.FULL_BODIES_IN_FLIGHT + 1)
+        ]
+        answered, _, _ = select.select(uploads, [], [], 60)
+        assert answered[0].recv(100).startswith(b"HTTP/1.1 503")
         ok(tight.post(PUSH, content="1"))
     wait_for(lambda: try_large() == 400)
     assert ok(tight.get("/v1/streams/s"))["counters"]["samples"] == before + 1
