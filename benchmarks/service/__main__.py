@@ -64,11 +64,13 @@ def speed(
     few, crowd = fleets["few"], fleets["crowd"]
 
     pushes, crowd_pushes, at_once = few.pushes(), crowd.pushes(), fleets["many"].pushes_at_once()
-    race(options, "pushes", floor, pushes, crowd_pushes, at_once)
+    lone = few.pushes(connections=1)
+    race(options, "pushes", floor, pushes, crowd_pushes, at_once, lone)
     add_row(table, "Floor", floor, floor, 0)
     add_row(table, "Push of one sample, to the floor", pushes, floor, 0.6)
     add_row(table, "The same over 10,000 streams, to 100", crowd_pushes, pushes, 0.7)
     add_row(table, "1,000 streams at once, in samples, to single pushes", at_once, pushes, 5, MANY)
+    add_row(table, "The same, to single pushes over one connection", at_once, lone, 0, MANY)
 
     polls, tagged, crowd_polls = few.polls(), few.polls_with_etag(http), crowd.polls()
     race(options, "polls", floor, polls, tagged, crowd_polls)

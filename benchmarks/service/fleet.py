@@ -43,11 +43,11 @@ class Fleet:
             pipeline.copy(key_of(source), key_of(name))
         pipeline.execute()
 
-    def pushes(self) -> Load:
+    def pushes(self, connections: int = 16) -> Load:
         bodies = [orjson.dumps({"z": [z]}) for z in _at_rest(PUSHES_PER_STREAM).tolist()]
         paths = [f"{path}/measurements" for path in self._paths]
         requests = [request("POST", path, body) for body in bodies for path in paths]
-        load = Load(self.target, requests, expect=b'"accepted":1,')
+        load = Load(self.target, requests, connections=connections, expect=b'"accepted":1,')
         load.warm(len(paths))
         return load
 
