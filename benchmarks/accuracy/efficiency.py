@@ -22,7 +22,8 @@ def run(runs: int) -> Iterator[Table]:
         f"{runs:,} records each, which leaves a Monte-Carlo error of {np.sqrt(2 / runs):.0%}. "
         f"* The first {few} only, as statsmodels is slow: compare these columns with one another. "
         "statsmodels searches from the truth, on rescaled data and the observable states alone; "
-        "a very large noise stands in for the unknown input.",
+        "a very large noise stands in for the unknown input. It keeps variances from going "
+        "negative, which the raw α does not.",
     )
     figure = Figure(figsize=(12, 7))
     for (problem, target), axes in zip(TARGETS.items(), figure.subplots(2, 3).flat, strict=True):

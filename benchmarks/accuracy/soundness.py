@@ -57,7 +57,8 @@ def run(runs: int) -> Iterator[Table]:
         codes = ", ".join(notice.code for notice in estimates[-1].warnings) or "none"
         cells = f"{errors[-1]:.2%}", f"{off:.1f}", sizes[0], sizes[-1], codes
         table.add(problem, *cells, met=off <= 4 and sizes[-1] <= sizes[0])
-        axes.loglog([estimate.samples for estimate in estimates], errors, label=problem)
+        style = "k:" if "turned" in problem else "-"  # it lies on the plain clocks' line
+        axes.loglog([estimate.samples for estimate in estimates], errors, style, label=problem)
     axes.set(xlabel="samples", ylabel="relative error of the worst parameter")
     axes.legend()
     yield table

@@ -120,7 +120,7 @@ def whitened_residues(steps: Steps, starts: Ints, window: int, design: Design) -
 
 def _old_then_new(annihilator: Floats, channels: int) -> tuple[Floats, Bools, Bools]:
     """Turn the rows so that as few as possible touch the last sample, and sort them."""
-    unused = ~annihilator.any(axis=2)
+    unused = np.count_nonzero(annihilator, axis=2) == 0
     # The singular values are 0 for old rows, at most 1 for new rows, and 2 for unused ones.
     marked = np.concatenate([annihilator[:, :, -channels:], 2 * _diagonal(unused)], axis=2)
     left, singular, _ = np.linalg.svd(marked, full_matrices=False)
