@@ -14,7 +14,7 @@ _MIN_STEPS = 6  # with a residue, before a part gives any number
 _PATIENCE = 256
 _GAUSSIAN_STEPS = 20  # the weight, in steps, of the Gaussian formula beside the sandwich
 _GAUSSIAN_FLOOR = 0.25  # uniform noise, about the lightest there is, has 0.4
-_STRETCH, _KNEE = 0.6, 0.6  # set by simulation, for 95% from 30 samples up
+_STRETCH, _KNEE = 0.75, 0.6  # set by simulation
 
 
 class Fitted(NamedTuple):
@@ -101,19 +101,9 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
     raw, cone = solution.raw, task.cone
     value = cone.nearest(raw, metric)
     error = np.sqrt(covariance.diagonal())
-    reach = (_Z + 2.4 / freedom + 3 / freedom**2) * error
-    # A variance's error grows with the variance, so its interval reaches further upwards.
-    size = np.abs(run.sums.gram)
-    against = size @ cone.level(value)
-    stretch = _STRETCH * reach * size.diagonal() / np.where(against > 0, against, np.inf)
-    # 1 / (1 − stretch), continued along its tangent where the estimate is all but zero.
-    knee = np.minimum(stretch, _KNEE) * (cone.sign > 0)
-    above = reach * (
-        1 / (1 - knee) + np.clip(stretch - knee, 0, _KNEE) * (cone.sign > 0) / (1 - knee) ** 2
-    )
-    low = np.minimum(raw - reach, value)
+    low, high = _interval(task, run.sums, raw, value, error, freedom)
     identifiable, comparable = (
-        solution.identifiable & np.isfinite(above + value),
+        solution.identifiable & np.isfinite(high),
         best.solution.identifiable,
     )
     yardstick = np.where(comparable & cone.free, best.covariance.diagonal(), np.inf)
@@ -122,10 +112,29 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
         raw=raw,
         value=value,
         covariance=covariance,
-        low=np.where(cone.nonnegative, np.maximum(low, 0.0), low),
-        high=np.maximum(np.where(cone.nonnegative, np.maximum(raw, 0.0), raw) + above, value),
+        low=low,
+        high=high,
         identifiable=identifiable,
         moved=bool((np.abs(value - raw) > 1e-3 * error)[solution.identifiable].any()),
         loss=np.where(identifiable, error**2 / yardstick, np.where(comparable, np.inf, 0.0)),
         discord=float(distance[identifiable].max(initial=0.0)),
     )
+
+
+def _interval(
+    task: Task, sums: Sums, raw: Floats, value: Floats, error: Floats, freedom: float
+) -> tuple[Floats, Floats]:
+    """A variance's error grows with the variance, so its interval reaches further up than down."""
+    cone, size = task.cone, np.abs(sums.gram)
+    quantile = _Z + 2.4 / freedom + 3 / freedom**2  # Student's
+    reach, against = quantile * error, size @ cone.level(value)
+    # How fast it grows: the parameter's own share of the error, over the noise it is seen against.
+    own = np.minimum(error * size.diagonal(), np.sqrt(2 * size.diagonal()))
+    stretch = _STRETCH * (cone.sign > 0) * quantile * own / np.where(against > 0, against, np.inf)
+    # 1 / (1 − stretch), continued along its tangent where the estimate is all but zero.
+    knee = np.minimum(stretch, _KNEE)
+    above = reach / (1 - knee) * (1 + np.minimum(stretch - knee, _KNEE) / (1 - knee))
+    low = raw - reach
+    low += np.clip(low, 0, reach * stretch / (1 + stretch))  # but never lift one off zero
+    floor = np.where(cone.nonnegative, 0.0, -np.inf)
+    return np.clip(low, floor, value), np.maximum(np.maximum(raw, floor) + above, value)

@@ -87,5 +87,5 @@ def _size_is_off(h: Any, size: float) -> bool:
         if _SPANS[j] * excess**2 > 8 * spread and excess**2 > _SMALLEST_CHANGE**2 * usual:
             # The cube root makes the average near normal; the limit grows with the chances had.
             normal = 3 * h.size * ((h.recent_size[j] / h.size) ** (1 / 3) - 1)
-            off |= _SPANS[j] * normal**2 > spread * np.log(4000 * h.seen / _SPANS[j])
+            off |= _SPANS[j] * normal**2 > spread * (7 + 1.5 * np.log(h.seen / _SPANS[j]))
     return off
