@@ -19,6 +19,8 @@ def run(runs: int) -> Iterator[Table]:
     errors = Table(
         f"Mean squared error of the worst parameter over the bound, one pass, {runs:,} runs",
         ["problem", *labels],
+        f"The Monte-Carlo error is {np.sqrt(2 / runs):.0%}, but a row's columns share their "
+        "records: compare them with one another.",
     )
     costs = Table("CPU time of that pass, as a multiple of the unbounded one", errors.header)
     figure = Figure(figsize=(12, 5))
