@@ -19,7 +19,8 @@ from mdm_core._stream import Readings
 from mdm_core._sums.iteration import EXACT, Iteration
 from mdm_core._sums.run import Run
 
-_KEPT_BYTES = 16_000_000  # a record whose steps take less is prepared only once
+# A record whose steps take less is prepared only once: one read in batches, and one in memory.
+_KEPT_BYTES, _KEPT_BYTES_IN_MEMORY = 16_000_000, 256_000_000
 
 _Chunk = list[tuple[Samples, Steps] | None]  # one entry per part; None where it is done
 
@@ -72,6 +73,7 @@ class _Record:
     ) -> None:
         plan.check()
         self.plan, self._batches, self._keep = plan, batches, keep_samples
+        self.budget = _KEPT_BYTES_IN_MEMORY if keep_samples else _KEPT_BYTES
         self._kept: list[Samples] | None = None
         self.timeline, self.readings = Timeline(plan.model), Readings(plan)
 
@@ -132,9 +134,9 @@ def _iterate(
                 if piece and not one.done:
                     one.feed(*piece)
                     size += sum(array.nbytes for array in piece[1] if isinstance(array, np.ndarray))
-            if size <= _KEPT_BYTES:
+            if size <= record.budget:
                 seen.append(chunk)
-        if kept is None and size <= _KEPT_BYTES:
+        if kept is None and size <= record.budget:
             kept = seen
         for one in active:
             one.end()

@@ -59,7 +59,7 @@ class Plan:
         window = self.spec.window
         if isinstance(window, int):
             return window
-        # The unbounded window is both more accurate and cheaper than any sliding one.
+        # The unbounded window is as accurate as the best sliding one, and cheaper.
         if self.spec.method == "efficient":
             return None
         return self.reach.min_window or len(self.model.F) + 2
