@@ -103,7 +103,7 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
     error = np.sqrt(covariance.diagonal())
     low, high = _interval(task, run.sums, raw, value, error, freedom)
     identifiable, comparable = (
-        solution.identifiable & np.isfinite(high),
+        solution.identifiable & np.isfinite(high - low + error),
         best.solution.identifiable,
     )
     yardstick = np.where(comparable & cone.free, best.covariance.diagonal(), np.inf)

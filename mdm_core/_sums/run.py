@@ -15,7 +15,7 @@ from mdm_core._sums.gains import Filter, new_filter, new_gains
 from mdm_core._sums.gate import new_gate
 from mdm_core._sums.health import HEALTH, observe
 from mdm_core._sums.sliding import add_windows
-from mdm_core._sums.sums import Design, Sums, discount, new_sums
+from mdm_core._sums.sums import Design, Sums, new_sums, reweigh
 from mdm_core._sums.unbounded import Rules, Trace, new_trace, new_vectors, run_unbounded
 
 
@@ -92,9 +92,9 @@ class Run:
     def adopt(self, task: Task, design: Design) -> None:
         """Prepare for samples under new design weights."""
         self.filter.status["calm"] = 0
-        discount(self.sums, design.level, task.part.known)
-        if self.window_sums and task.efficient:
-            discount(self.window_sums, design.level, task.part.known)
+        for sums in (self.sums, self.window_sums if task.efficient else None):
+            if sums:  # With forgetting, a quieter present may as well take over early.
+                reweigh(sums, design.level, task.part.known, both_ways=task.decay == 1)
 
     def take(self, task: Task, steps: Steps, design: Design, *, gated: bool, live: bool) -> Trace:
         """Run the unbounded recursion, and return the trace of the steps that it took.

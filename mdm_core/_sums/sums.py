@@ -9,6 +9,7 @@ from mdm_core._jit import inlined, kernel
 
 _RANK_TOLERANCE = 1e-11  # on the eigenvalues of J with its diagonal scaled to one
 _NULL_SHARE = 1e-8  # of a parameter in the null space, above which it gets no number
+_CLEAR = 4.0  # standard errors from zero
 _TINY = 1e-290
 TOO_LARGE = 1e145  # for a b_k, whose square must stay finite
 
@@ -104,27 +105,38 @@ def solve(gram: Floats, moment: Floats, known: Floats) -> Solution:
     )
 
 
-def discount(s: Sums, level: Floats, known: Floats) -> None:
-    """Weigh the past as if it had been summed at a higher noise level, keeping its α.
+def reweigh(s: Sums, level: Floats, known: Floats, *, both_ways: bool) -> None:
+    """Weigh the past as if it had been summed at another noise level, keeping its α.
 
-    J goes as 1/α⁰², so a stretch summed with weights that were too small would otherwise
-    outweigh everything after it. A past that was summed at too high a level is left alone: it
-    really is less precise.
+    J goes as 1/α⁰², so a quiet stretch would otherwise outweigh all noisier ones.
+
+    Args:
+        both_ways: also raise a past that was noisier than the present. That is done only for
+            parameters that it tells clearly from zero; of the others it really knows less.
     """
     diagonal, size = s.gram.diagonal(), np.abs(s.gram)
     seen = diagonal > _TINY
     past = np.where(seen, s.level / np.where(seen, diagonal, 1.0), level)
-    present = np.maximum(past, level)
-    shrink = np.where(seen, size @ past / np.maximum(size @ present, _TINY), 1.0)
-    # A rise within the weights' own scatter is not worth chasing.
+    # A change within the weights' own scatter is not worth chasing.
     scatter = np.sqrt(2 * diagonal) / np.maximum(size @ past, _TINY)
-    if not (1 - shrink > np.clip(3 * scatter, 0.03, 0.3)).any():
+    worth = np.clip(3 * scatter, 0.03, 0.3)
+
+    def factors(present: Floats) -> Floats:
+        return np.where(seen, size @ past / np.maximum(size @ present, _TINY), 1.0)
+
+    present = level if both_ways else np.maximum(past, level)
+    if not (np.abs(1 - factors(present)) > worth).any():
         return
     solution = solve(s.gram, s.moment, known)
+    clear = solution.raw**2 > _CLEAR**2 * solution.sandwich(s.scatter).diagonal()
+    present = np.where(clear & solution.identifiable, present, np.maximum(past, level))
+    factor = factors(present)
+    if not (np.abs(1 - factor) > worth).any():
+        return
     tangled = seen & ~solution.identifiable
     if tangled.any():  # unequal factors would turn the null space, and so fake information
-        shrink[tangled] = shrink[tangled].min()
-    s.gram[:] = shrink[:, None] * s.gram * shrink
+        factor[tangled] = factor[tangled].min()
+    s.gram[:] = factor[:, None] * s.gram * factor
     carry = s.gram @ solution.inverse
     s.moment[:] = s.gram @ solution.raw
     s.scatter[:] = carry @ s.scatter @ carry.T
