@@ -84,6 +84,7 @@ class _Attempt:
     record: Record | None = None
     from_cache: bool = False
     estimator: Estimator | None = None  # the cached record's, already unpacked
+    seconds_per_row: float = 0.0  # that its latest even batch took; 0 if not known
     update: Update | None = None
     seconds: float = 0.0  # that computing the update took
     conflicts: int = 0
@@ -93,11 +94,12 @@ class _Attempt:
     def is_light(self) -> bool:
         """A stream that this worker has not seen may have a model still to be analysed."""
         assert self.record is not None
-        return (self.from_cache or self.conflicts > 0) and self.edit.is_light(self.record)
+        seen = self.from_cache or self.conflicts > 0
+        return seen and self.edit.is_light(self.record, self.seconds_per_row * self.from_cache)
 
     def compute(self) -> None:
         assert self.record is not None
-        start = time.monotonic()
+        start, cpu_start = time.monotonic(), time.thread_time()
         try:
             estimator = self.estimator or self.record.estimator(self.stream_id)
             self.estimator = None  # Whatever comes of the edit, it is no longer this record's.
@@ -108,6 +110,9 @@ class _Attempt:
             else:
                 self.outcome = error
         self.seconds = time.monotonic() - start
+        rows = self.edit.even_rows
+        telling = rows and self.update and self.update.fed.receipt.accepted == rows
+        self.seconds_per_row = (time.thread_time() - cpu_start) / rows if telling else 0.0
 
     def command(self, writer: bytes) -> Command:
         assert self.record is not None and self.update is not None
@@ -143,7 +148,7 @@ class Committer:
         self._database = database
         self._records: Cache[Record] = Cache(records_bytes)
         # The busiest streams are spared unpacking. An estimator leaves this cache while in use.
-        self._estimators: Cache[Estimator] = Cache(estimators_bytes)
+        self._estimators: Cache[tuple[Estimator, float]] = Cache(estimators_bytes)
         self._turns = Turns()
         self._writer = records.next_version()
 
@@ -182,8 +187,8 @@ class Committer:
             for attempt in attempts:
                 attempt.record = self._records.get(attempt.stream_id)
                 attempt.from_cache = attempt.record is not None
-                estimator = self._estimators.pop(attempt.stream_id)
-                attempt.estimator = estimator if attempt.from_cache else None
+                if (live := self._estimators.pop(attempt.stream_id)) and attempt.from_cache:
+                    attempt.estimator, attempt.seconds_per_row = live
             pending = attempts
             while pending:
                 await self._prepare(pending)
@@ -234,7 +239,8 @@ class Committer:
             record = attempt.update.record
             self._records.put(attempt.stream_id, record, len(record.state))
             size_bytes = _ESTIMATOR_OVERHEAD_BYTES + 2 * len(record.state)
-            self._estimators.put(attempt.stream_id, attempt.update.estimator, size_bytes)
+            live = attempt.update.estimator, attempt.seconds_per_row
+            self._estimators.put(attempt.stream_id, live, size_bytes)
             attempt.outcome = attempt.update.fed
         elif isinstance(reply, ConnectionLost) and not attempt.in_doubt:
             attempt.in_doubt = True  # Its operation id makes sending it once more safe.

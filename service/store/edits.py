@@ -14,6 +14,8 @@ from service.store.records import Info, Record
 # Below both, applying samples takes less than handing them to a thread would.
 _LIGHT_ROWS = 64
 _LIGHT_STATE_BYTES = 24_000
+_LIGHT_SECONDS = 0.004  # as long as a batch of known cost may hold the event loop
+_EVEN_ROWS = 1024  # fewer may only have been held for a warm-up, and say nothing of the cost
 _MAX_REASON = 500
 
 
@@ -34,8 +36,12 @@ class Update(NamedTuple):
 
 
 class Edit(Protocol):
-    def is_light(self, record: Record) -> bool:
-        """Whether `update` is sure to be quick enough for the event loop."""
+    @property
+    def even_rows(self) -> int:
+        """The number of samples if all cost the same, being complete and evenly spaced; else 0."""
+
+    def is_light(self, record: Record, seconds_per_row: float) -> bool:
+        """Whether `update` is quick enough for the event loop, given what even rows last took."""
 
     def update(self, record: Record, estimator: Estimator) -> Update:
         """Runs again, with a newer record, whenever another writer came first."""
@@ -50,16 +56,19 @@ class Feed:
 
     rows: int
     apply: Callable[[Estimator], Fed]
+    even_rows: int = 0
 
     @classmethod
     def of(cls, batch: Batch) -> Self:
         z = batch.z
         has_rows = isinstance(z, list | tuple) or (isinstance(z, np.ndarray) and z.ndim > 0)
-        return cls(len(z) if has_rows else 1, lambda estimator: Fed(estimator.apply(batch)))
+        rows = len(z) if has_rows else 1
+        even = rows >= _EVEN_ROWS and _is_even(batch)
+        return cls(rows, lambda estimator: Fed(estimator.apply(batch)), rows * even)
 
-    def is_light(self, record: Record) -> bool:
+    def is_light(self, record: Record, seconds_per_row: float) -> bool:
         return (
-            self.rows <= _LIGHT_ROWS
+            (self.rows <= _LIGHT_ROWS or 0 < self.even_rows * seconds_per_row < _LIGHT_SECONDS)
             and len(record.state) <= _LIGHT_STATE_BYTES
             and not history.is_due(record.info, record.info.samples + self.rows, time.time())
         )
@@ -87,7 +96,9 @@ class Feed:
 
 
 class Reset:
-    def is_light(self, record: Record) -> bool:
+    even_rows = 0
+
+    def is_light(self, record: Record, seconds_per_row: float) -> bool:
         return False
 
     def update(self, record: Record, estimator: Estimator) -> Update:
@@ -103,6 +114,12 @@ def first_record(estimator: Estimator) -> Record:
     state, now = estimator.to_bytes(), time.time()
     info = Info(created=now, updated=now, point_time=now, status=estimator.estimate().status)
     return Record.after(b"", state, info)
+
+
+def _is_even(batch: Batch) -> bool:
+    z = batch.z
+    bare = all(part is None for part in (batch.t, batch.F, batch.G, batch.E, batch.H, batch.D))
+    return bare and isinstance(z, np.ndarray) and z.dtype.kind == "f" and not np.isnan(z).any()
 
 
 def _as_text(reason: str) -> str:

@@ -19,6 +19,8 @@ from service.store import (
     StreamNotFound,
     Streams,
     Unavailable,
+    edits,
+    history,
 )
 from service.store.cache import Cache
 from tests.support.gateways import LEVEL, assert_matches_library, level_samples
@@ -289,3 +291,20 @@ async def test_samples_of_a_failed_commit_do_not_linger_in_the_worker(server, st
     server.client.config_set("maxmemory", 0)
 
     assert (await streams.push("a", Batch([2.0, 3.0]))).samples == 3
+
+
+async def test_only_a_batch_like_one_that_was_quick_skips_the_thread(streams, monkeypatch):
+    monkeypatch.setattr(edits, "_LIGHT_SECONDS", 1e9)  # so that the machine's speed plays no part
+    monkeypatch.setattr(history, "is_due", lambda *_: False)
+    threads, apply, z = [], Estimator.apply, np.random.default_rng(0).normal(size=2000)
+    monkeypatch.setattr(
+        Estimator, "apply", lambda *args: threads.append(threading.current_thread()) or apply(*args)
+    )
+    await streams.create("a", SPEC)
+    gappy = np.where(z > 2, np.nan, z)
+
+    for batch in [Batch(z), Batch(z), Batch(z, seq=0), Batch(z), Batch(z), Batch(gappy)]:
+        await streams.push("a", batch)
+
+    on_loop = [thread is threading.current_thread() for thread in threads]
+    assert on_loop == [False, True, True, False, True, False]  # duplicates tell nothing of the cost
