@@ -33,9 +33,14 @@ WELL_DETERMINED = {
     "ship_track.csv": {"q_east": 0.05827, "q_north": 0.06631, "r_east": 10.77, "r_north": 26.17},
     "co2.csv": {"q": 0.2451},
 }
-# The counter adds white phase noise, which a level model lacks. The oscillator's small q then
-# depends on the weights, and one pass does not use the whole record's.
-EXPLAINED = {("ocxo_frequency.txt", "q")}
+# In these the model does not hold throughout, so q depends on the weights, and one pass does not
+# use the whole record's. docs/benchmarks.md says how; each must carry the warning that says so.
+EXPLAINED = {
+    ("ocxo_frequency.txt", "q"): "model_mismatch",
+    ("ship_track.csv", "q_east"): "noise_changed",
+    ("ship_track.csv", "q_north"): "noise_changed",
+    ("car_held_gps.csv", "q_longitude"): "stuck_values",
+}
 
 
 @cache
@@ -85,13 +90,11 @@ def test_one_pass_through_the_service_is_near_the_whole_record_fit(service_url, 
     one_pass, whole = pushed(service_url, name, *OPTIONS[name].split()), fitted(name)
 
     assert one_pass["samples"] == whole["samples"]
-    missed = set()
     for got, wanted in zip(one_pass["parameters"], whole["parameters"], strict=True):
-        allowed = max(2 * wanted["std_error"], 0.05 * wanted["value"])
-        if abs(got["value"] - wanted["value"]) > allowed:
-            missed.add((name, got["name"]))
-    assert missed <= EXPLAINED
-    assert not missed or "model_mismatch" in [warning["code"] for warning in one_pass["warnings"]]
+        gap = abs(got["value"] - wanted["value"])
+        if gap > max(2 * wanted["std_error"], 0.05 * wanted["value"]):
+            assert EXPLAINED[name, got["name"]] in [w["code"] for w in one_pass["warnings"]]
+            assert gap < 3 * wanted["std_error"]
 
 
 @pytest.mark.parametrize("name", [MACHINE, "ship_track.csv", "car_held_gps.csv"])

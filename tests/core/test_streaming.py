@@ -213,3 +213,10 @@ def test_a_state_of_format_1_opens_and_goes_on(name):
 def test_the_public_names_exist_and_the_example_runs():
     assert all(getattr(mdm_core, name) for name in mdm_core.__all__)
     assert tuple(doctest.testmod(_estimator)) == (0, 5)
+
+
+@pytest.mark.parametrize("r", [[1.0, 9.0], [9.0, 1.0]])
+def test_without_forgetting_a_change_of_noise_is_averaged_as_fit_does(r):
+    z = level(8000, r=np.repeat(r, 4000))
+
+    assert_allclose(streamed(LEVEL, z).R, fit(LEVEL, z).R, rtol=0.06)
