@@ -50,7 +50,8 @@ class Timeline:
 
     @property
     def last_time_ns(self) -> int | None:
-        return self.memory[0]["last"].item() if self.timed else None
+        stamps = self.memory[0][0]
+        return int(stamps["last"]) if stamps["count"] else None
 
     def typical_interval(self) -> float | None:
         """The model's period, else the median of the recent intervals, else 1 without stamps."""
