@@ -72,14 +72,15 @@ def against_filterpy(rounds: int, count: int = 10_000) -> Table:
             kalman.predict()
             kalman.update(reading)
 
-    def single_updates(stamped: bool) -> None:
-        estimator = Estimator(TRACKER.spec)
+    def single_updates(stamped: bool, **options: int) -> None:
+        estimator = Estimator(TRACKER.spec | options)
         for k, reading in enumerate(readings):
             estimator.update(reading, t=0.1 * k if stamped else None)
 
     contenders = {
         "update, one sample": (lambda: single_updates(False), 1.0),
         "update, one stamped sample": (lambda: single_updates(True), 1.0),
+        "update, one sample, window 10": (lambda: single_updates(False, window=10), 1.0),
         "update, a batch with F and H per sample": (
             lambda: Estimator(spec).update(z, **own),
             1 / 3,
@@ -96,6 +97,10 @@ def against_filterpy(rounds: int, count: int = 10_000) -> Table:
             label, 1e6 * seconds / count, f"{share:.2f}", f"≤ {target:.2f}", met=share <= target
         )
     table.add("filterpy predict and update", 1e6 * theirs / count, 1, "")
+    warm = Estimator(TRACKER.spec)
+    warm.update(z)
+    (seconds,) = race(rounds, "estimate", lambda: [warm.estimate() for _ in range(100)])
+    table.add("one estimate, for comparison", 1e4 * seconds, "", "")
     return table
 
 
