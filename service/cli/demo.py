@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> None:
     token = next((secret for secret, right in tokens.items() if right == "admin"), None)
     if tokens and token is None:
         raise CommandError("The demo replaces its streams, which needs an admin token. Add one.")
-    print("Starting the service. The first start compiles for about a minute.", flush=True)
+    print("Starting the service. The first start compiles for up to a minute.", flush=True)
     stop = threading.Event()
     try:
         serve.serve(settings, lambda url: show(url, token, stop))
