@@ -82,10 +82,10 @@ def report(
         else:
             table.waiting[task.part.parameters] = task.cone.free
     channels = _channels(model, readings, outcomes, table)
-    # Until the data has spoken, the model alone says what is identifiable.
-    structural = plan.reach.identifiable if np.isnan(table.value).any() else True
-    identifiable = ~np.isnan(table.value) | (structural & ~table.hidden)
     unknown = np.isnan(table.value)
+    # Until the data has spoken, the model alone says what is identifiable.
+    structural = plan.reach.identifiable if unknown.any() else True
+    identifiable = ~unknown | (structural & ~table.hidden)
     table.covariance[unknown], table.covariance[:, unknown] = np.nan, np.nan
     warnings = _fit_warnings(plan, table)
     warnings += notices.stream_notices(

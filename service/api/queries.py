@@ -5,11 +5,11 @@ from urllib.parse import parse_qsl
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from mdm_core._estimate.results import ExportFormat
 from mdm_core._inputs.spec import MAX_WINDOW, PresetName
 from service.api.problems import Problem
 from service.readers.table.options import DATE_ORDERS, DECIMALS, DELIMITERS
 
-ExportFormat = Literal["filterpy", "stonesoup", "kalibr", "robot_localization", "allan"]
 Seconds = Annotated[float, Field(gt=0, le=1e12)]
 
 

@@ -7,8 +7,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
+from mdm_core._estimate.results import ExportFormat
 from service.cli.arguments import add_file_options, add_model_options
 from service.cli.errors import CommandError
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from mdm_core import Counters, Estimate, Spec
     from service.cli.spool import Spool
 
-_FORMATS = ("filterpy", "stonesoup", "kalibr", "robot_localization", "allan")
+_FORMATS = get_args(ExportFormat)
 _PICTURES = (".png", ".svg", ".pdf")
 
 
