@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from urllib.parse import quote
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import Error, expect, sync_playwright
 
 from mdm_client import Client
 
@@ -22,13 +22,25 @@ PATIENCE_MS = 60_000
 
 
 @pytest.fixture(scope="module")
-def browser():
+def browser(service_url):
     """Per module: while Playwright runs, its thread can start no other event loop."""
     if not CHROMIUM:
         pytest.skip("needs chromium on PATH")
     expect.set_options(timeout=PATIENCE_MS)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
+        try:
+            browser = started(playwright, service_url)
+        except Error:  # A browser that stumbles while it starts says nothing of the pages.
+            browser = started(playwright, service_url)
+        yield browser
+
+
+def started(playwright, url):
+    """Return a browser that has loaded something once."""
+    browser = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
+    with browser.new_context() as context:
+        context.new_page().goto(f"{url}/healthz", timeout=PATIENCE_MS)
+    return browser
 
 
 @pytest.fixture

@@ -31,5 +31,6 @@ def test_the_api_page_needs_no_other_origin(visit):
     page = visit()
 
     page.get_by_role("link", name="API").click()
+    page.wait_for_url("**/docs")
 
     expect(page.get_by_text("/v1/streams/{id}/estimate").first).to_be_visible()
