@@ -17,7 +17,7 @@ from benchmarks._table import Table
 from benchmarks.accuracy.trials import one_pass
 from mdm_core import Estimator, fit, warm_up
 from mdm_core._arrays import weighted_total
-from mdm_core._examples import Example, Simulator, Stretch, simulate, tracker
+from mdm_core.examples import Example, Simulator, Stretch, simulate, tracker
 from tests.support.baselines import statsmodels_fit, written_out
 
 TRACKER = tracker(dt=0.1, q=1, r=9, samples=100_000)

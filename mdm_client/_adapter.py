@@ -5,13 +5,15 @@ import threading
 from typing import Any, Protocol, Self, Unpack
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mdm_client._client import Client
 from mdm_client._errors import BufferFullError, ClientError, InvalidError
 from mdm_client._outbox import Outbox, one_sample
 from mdm_client._wire import Fields
 from mdm_core import Estimate
-from mdm_core._arrays import Floats
+
+Floats = NDArray[np.float64]
 
 _log = logging.getLogger("mdm_client")
 

@@ -9,9 +9,7 @@ import numpy as np
 import orjson
 
 from mdm_client._errors import InvalidError
-from mdm_core import MdmError, Receipt, Spec
-from mdm_core._inputs.numbers import to_floats
-from mdm_core._inputs.times import to_nanoseconds
+from mdm_core import Batch, MdmError, Receipt, Spec
 
 
 class Fields(TypedDict, total=False):
@@ -48,12 +46,8 @@ def batch_columns(z: Any, fields: Fields) -> dict[str, Any]:
         known = ", ".join(Fields.__annotations__)
         raise InvalidError(f"{min(unknown)}: unknown field. Remove it, or use one of {known}.")
     with _as_invalid():
-        columns = {"z": _numbers(z, "z")}
-        for name, value in fields.items():
-            if name == "t" and value is not None:
-                columns[name] = to_nanoseconds(value, fields.get("time_unit")).tolist()
-            elif name != "time_unit" and value is not None:
-                columns[name] = _numbers(value, name)
+        columns = Batch(z, **fields).to_dict()
+    columns.pop("time_unit", None)
     return columns
 
 
@@ -80,13 +74,6 @@ def encode(document: dict[str, Any]) -> bytes:
 
 def read_receipt(reply: dict[str, int]) -> Receipt:
     return Receipt(reply["accepted"], reply["duplicates"], reply["rejected"], reply["samples"])
-
-
-def _numbers(value: Any, name: str) -> Any:
-    array = to_floats(value, name, missing=name.startswith("z"))
-    if array is None:  # samples that differ in shape
-        return [_numbers(item, f"{name}[{k}]") for k, item in enumerate(value)]
-    return array.tolist()
 
 
 @contextmanager

@@ -1,20 +1,22 @@
 """Noise covariances Q and R of a linear state-space model, by the measurement difference method.
 
-Data flows one way: `_inputs` (spec, batch), `_steps`, `_sums`, `_estimate`.
+Data flows one way: `_inputs`, `_delivery`, `_steps`, `_sums`, `_estimate`, `_exports`.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from mdm_core import examples
+from mdm_core._arrays import MAX_MAGNITUDE
 from mdm_core._errors import BatchError, ExportError, MdmError, SpecError, StateError
-from mdm_core._estimate.results import Analysis, Estimate, Notice, Parameter
+from mdm_core._estimate.results import EXPORT_FORMATS, Analysis, Estimate, Notice, Parameter
 from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.spec import Spec
 
 if TYPE_CHECKING:
-    from mdm_core._estimate.exports import export
     from mdm_core._estimator import Estimator
-    from mdm_core._fit import fit, fit_batches
+    from mdm_core._exports.formats import export
+    from mdm_core._fit.entry import fit, fit_batches
     from mdm_core._plan import analyze
     from mdm_core._warm_up import warm_up
 else:
@@ -22,9 +24,9 @@ else:
     _HOMES = {
         "Estimator": "_estimator",
         "analyze": "_plan",
-        "export": "_estimate.exports",
-        "fit": "_fit",
-        "fit_batches": "_fit",
+        "export": "_exports.formats",
+        "fit": "_fit.entry",
+        "fit_batches": "_fit.entry",
         "warm_up": "_warm_up",
     }
 
@@ -36,6 +38,8 @@ else:
 
 
 __all__ = [
+    "EXPORT_FORMATS",
+    "MAX_MAGNITUDE",
     "Analysis",
     "Batch",
     "BatchError",
@@ -51,6 +55,7 @@ __all__ = [
     "SpecError",
     "StateError",
     "analyze",
+    "examples",
     "export",
     "fit",
     "fit_batches",

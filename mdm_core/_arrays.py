@@ -3,7 +3,7 @@
 N samples, n states, m channels, p parameters, k inputs.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
+# What is stored of an object: under each name an array, or more fields.
+Fields: TypeAlias = dict[str, Any]
 
 # Error bars rest on fourth powers of the data, which must stay finite with room to spare.
-LARGEST = 1e50
+MAX_MAGNITUDE = 1e50
 
 # For the entry points. Whatever outgrows float64 inside is tested for, and reported as unknown.
 overflow_allowed = np.errstate(all="ignore")
@@ -38,3 +40,27 @@ def congruence(outer: Floats, inner: Floats) -> Floats:
 def weighted_total(weights: Floats, matrices: Floats) -> Floats:
     """Return Σ weights_i matrices_i for matrices of shape (..., p, a, b)."""
     return np.einsum("i,...iab->...ab", weights, matrices)
+
+
+def fill_from(stored: Fields, targets: Fields) -> None:
+    """Copy stored arrays into the targets of the same names. What was not stored stays as it is."""
+    for name, target in targets.items():
+        if (source := stored.get(name)) is None:
+            continue
+        if isinstance(target, dict):
+            fill_from(source, target)
+        elif source.dtype == target.dtype and source.shape == target.shape:
+            if target.size:  # as bytes: NumPy would copy a record entry by entry
+                target.reshape(-1).view(np.uint8).data[:] = source.tobytes()
+        else:
+            _fill_common(source, target)
+
+
+def _fill_common(source: Any, target: Any) -> None:
+    """Copy the entries of a record, and the leading rows and columns, that both have."""
+    common = tuple(map(slice, map(min, source.shape, target.shape)))
+    if target.dtype.names is None:
+        target[common] = source[common]
+        return
+    for name in set(target.dtype.names) & set(source.dtype.names):
+        _fill_common(source[name], target[name])

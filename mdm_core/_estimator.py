@@ -2,8 +2,9 @@
 
 from typing import Any, Self
 
-from mdm_core import _state
 from mdm_core._arrays import overflow_allowed
+from mdm_core._delivery.inbox import Inbox
+from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import SpecError
 from mdm_core._estimate.report import Outcome, count, report
 from mdm_core._estimate.results import Estimate
@@ -11,8 +12,8 @@ from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._inputs.spec import Spec
 from mdm_core._plan import plan_for
-from mdm_core._steps.timeline import Timeline
-from mdm_core._stream import Inbox, Stream
+from mdm_core._stored import state as stored
+from mdm_core._stream import Stream
 
 
 class Estimator:
@@ -38,9 +39,9 @@ class Estimator:
                 '"efficient", which is as accurate, or send the record to /v1/fit or fit().'
             )
         plan.check()
-        self._open(_state.State(plan, Timeline(plan.model), Inbox(plan), b""))
+        self._open(stored.State(plan, Timeline(plan.model), Inbox(plan.model), b""))
 
-    def _open(self, state: _state.State) -> None:
+    def _open(self, state: stored.State) -> None:
         self._plan, self._timeline, self._inbox = state[:3]
         self._stream: Stream | None = None
         self._packed: bytes | None = state.stream  # None once `_stream` has moved on
@@ -49,14 +50,14 @@ class Estimator:
     def from_bytes(cls, data: bytes) -> Self:
         """Resume from `to_bytes`. Raises StateError for damaged bytes or a newer format."""
         estimator = cls.__new__(cls)
-        estimator._open(_state.unpack(bytes(data)))
+        estimator._open(stored.unpack(bytes(data)))
         return estimator
 
     def to_bytes(self) -> bytes:
         """Return the whole state, spec included, in a versioned format that later releases read."""
         if self._packed is None:
-            self._packed = _state.pack_stream(self._opened())
-        return _state.pack(_state.State(self._plan, self._timeline, self._inbox, self._packed))
+            self._packed = stored.pack_stream(self._opened())
+        return stored.pack(stored.State(self._plan, self._timeline, self._inbox, self._packed))
 
     @property
     def spec(self) -> Spec:
@@ -88,9 +89,11 @@ class Estimator:
         E: Any = None,
         H: Any = None,
         D: Any = None,
+        sigma: Any = None,
+        sender: str | None = None,
     ) -> Receipt:
         """Apply the batch with these fields."""
-        return self.apply(Batch(z, t, time_unit, u, seq, F, G, E, H, D))
+        return self.apply(Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender))
 
     def apply(self, batch: Batch) -> Receipt:
         """Apply a batch whole. After a BatchError the estimator is as it was."""
@@ -124,5 +127,5 @@ class Estimator:
 
     def _opened(self) -> Stream:
         if self._stream is None:
-            self._stream = _state.unpack_stream(self._plan, self._packed or b"")
+            self._stream = stored.unpack_stream(self._plan, self._packed or b"")
         return self._stream

@@ -4,8 +4,10 @@ Compiled code allocates nothing: callers pass every array in. That lets numba le
 reference counting, which otherwise costs more than the arithmetic on 2×2 matrices.
 """
 
+import re
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -15,18 +17,23 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _COMMON = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def _revision() -> int:
-    """numba checks only a kernel's own file for changes, and would keep stale callees."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("_*/*.py"))]
-    return zlib.crc32(b"".join(source for source in sources if b"mdm_core._jit" in source))
-
-
-_REVISION = _revision()
+@cache
+def _sources(module: str) -> frozenset[bytes]:
+    """The text of a module with compiled code, and of those with such code that it imports."""
+    path = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py")
+    text = path.read_bytes() if path.is_file() else b""
+    if b"mdm_core._jit import" not in text:
+        return frozenset()
+    imports = re.findall(r"^from (mdm_core\S*) import \(?\s*(\w+)", text.decode(), re.MULTILINE)
+    names = [name for home, first in imports for name in (home, f"{home}.{first}")]
+    return frozenset([text]).union(*(_sources(name) for name in names if name != __name__))
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a loop that Python calls. It is cached on disk and releases the interpreter lock."""
-    function.__qualname__ += f"_{_REVISION:08x}"  # names the cache file
+    # The name is the cache file's. numba looks only at the kernel's own file for changes, and
+    # would keep stale callees.
+    function.__qualname__ += f"_{zlib.crc32(b''.join(sorted(_sources(function.__module__)))):08x}"
     return cast(_Function, numba.njit(cache=True, nogil=True, **_COMMON)(function))
 
 

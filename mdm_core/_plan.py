@@ -6,7 +6,7 @@ from typing import Any
 
 from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import BatchError, MdmError, SpecError
-from mdm_core._estimate.analysis import Reach, describe, find_reach
+from mdm_core._estimate.analysis import Identifiability, describe, find_identifiable
 from mdm_core._estimate.results import Analysis
 from mdm_core._inputs.model import build_model
 from mdm_core._inputs.samples import Samples
@@ -46,12 +46,12 @@ class Plan:
 
     @cached_property
     @overflow_allowed
-    def reach(self) -> Reach:
+    def identifiability(self) -> Identifiability:
         model = self.model
         if self.is_split:
             Cone(model.BQ, model.BR, model.known)  # each part checks only its own parameters
         window = self.spec.window
-        return find_reach(model, self.parts, window if isinstance(window, int) else None)
+        return find_identifiable(model, self.parts, window if isinstance(window, int) else None)
 
     @cached_property
     def window(self) -> int | None:
@@ -62,7 +62,7 @@ class Plan:
         # The unbounded window is as accurate as the best sliding one, and cheaper.
         if self.spec.method == "efficient":
             return None
-        return self.reach.min_window or len(self.model.F) + 2
+        return self.identifiability.min_window or len(self.model.F) + 2
 
     @cached_property
     def tasks(self) -> list[Task]:
@@ -80,11 +80,11 @@ class Plan:
 
     @cached_property
     def analysis(self) -> Analysis:
-        return describe(self.model, self.reach, self.window)
+        return describe(self.model, self.identifiability, self.window)
 
     def check(self) -> None:
         """Raise SpecError unless streams of this spec can work."""
-        reach = self.reach
+        reach = self.identifiability
         if self.window and reach.first_residue and self.window < reach.first_residue:
             raise SpecError(
                 f"window: {self.window} is too short: the state takes up every reading, and no "

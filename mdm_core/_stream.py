@@ -1,11 +1,14 @@
 """All of one stream's parts, fed with the samples that its timeline has let through."""
 
+from typing import Self
+
 import numpy as np
 
+from mdm_core._arrays import Fields, fill_from
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
 from mdm_core._steps.readings import READINGS, condition
-from mdm_core._sums.one_pass import OnePass, merge
+from mdm_core._sums.weights.one_pass import OnePass, merge
 
 
 class Readings:
@@ -16,11 +19,18 @@ class Readings:
         self.channels = np.zeros(len(plan.model.H), READINGS)
         self.count = 0
 
+    def fields(self) -> Fields:
+        return {"channels": self.channels, "count": np.array(self.count)}
+
+    def restore(self, stored: Fields) -> None:
+        fill_from(stored, {"channels": self.channels})
+        self.count = int(stored["count"])
+
     def condition(self, samples: Samples) -> None:
         """Unwrap angles and blank stuck readings, in place."""
         plan = self._plan
         condition(
-            self.channels, samples.z, plan.model.periods, self.count + 1, plan.decay, plan.reject
+            self.channels, samples.z, plan.model.full_turn, self.count + 1, plan.decay, plan.reject
         )
         self.count += len(samples)
 
@@ -32,6 +42,21 @@ class Stream:
         self.merged = merged  # whether the parts have become one
         self.parts = [OnePass(task) for task in ([plan.whole_task] if merged else plan.tasks)]
 
+    def fields(self) -> Fields:
+        return {
+            "merged": np.array(self.merged),
+            "readings": self.readings.fields(),
+            "parts": {str(i): part.fields() for i, part in enumerate(self.parts)},
+        }
+
+    @classmethod
+    def from_fields(cls, plan: Plan, stored: Fields) -> Self:
+        stream = cls(plan, merged=bool(stored["merged"]))
+        stream.readings.restore(stored["readings"])
+        for i, part in enumerate(stream.parts):
+            part.restore(stored["parts"][str(i)])
+        return stream
+
     def consume(self, samples: Samples) -> None:
         """Take the samples in. Their arrays are changed, and may be reused afterwards."""
         if samples.matrices and not self.merged and self._plan.is_split:
@@ -40,37 +65,3 @@ class Stream:
         self.readings.condition(samples)
         for part in self.parts:
             part.consume(part.task.part.select(samples))
-
-
-class Inbox:
-    """Plain samples that wait to be taken in together, which makes small updates cheap.
-
-    It is part of the stored state, at a fixed size, and is emptied before anything is reported.
-    """
-
-    ROWS = 64
-
-    def __init__(self, plan: Plan) -> None:
-        self._m, self._k = len(plan.model.H), plan.model.known_inputs
-        self.rows = np.zeros((self.ROWS, self._m + self._k + 1))
-        self.count = 0
-
-    def put(self, samples: Samples) -> bool:
-        """Return False, and take nothing, if they do not fit."""
-        start, stop = self.count, self.count + len(samples)
-        if stop > self.ROWS or samples.matrices:
-            return False
-        self.rows[start:stop, : self._m] = samples.z
-        if self._k:
-            self.rows[start:stop, self._m : -1] = samples.u
-        self.rows[start:stop, -1] = samples.interval
-        self.count = stop
-        return True
-
-    def take(self) -> Samples:
-        rows = self.rows[: self.count]
-        samples = Samples(
-            rows[:, : self._m].copy(), rows[:, self._m : -1].copy(), rows[:, -1].copy(), {}
-        )
-        rows[:], self.count = 0.0, 0
-        return samples

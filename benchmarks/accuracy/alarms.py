@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from benchmarks._table import Table
 from benchmarks.accuracy.trials import PROBLEMS, one_pass, progress, trials
-from mdm_core._examples import level
+from mdm_core.examples import level
 
 RUNS = 1000
 SAMPLES = 2000

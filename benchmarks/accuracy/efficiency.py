@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from benchmarks._table import Table
 from benchmarks.accuracy.trials import PROBLEMS, bound, over_bound, progress, save, trials
-from mdm_core._examples import simulate
+from mdm_core.examples import simulate
 from tests.support.baselines import statsmodels_fit
 
 RUNS = 1000

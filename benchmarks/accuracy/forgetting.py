@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from benchmarks._table import Table
 from benchmarks.accuracy.trials import progress, save
 from mdm_core import Estimator
-from mdm_core._examples import Simulator, level
+from mdm_core.examples import Simulator, level
 
 RUNS = 200
 BEFORE, AFTER = 10, 8  # half-lives

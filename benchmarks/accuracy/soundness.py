@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from benchmarks._table import Table
 from benchmarks.accuracy.trials import PROBLEMS, progress, save
 from mdm_core import Estimate, Estimator
-from mdm_core._examples import Example, Simulator, clock_ensemble
+from mdm_core.examples import Example, Simulator, clock_ensemble
 
 RUNS = 100  # batches
 BATCH = 100_000

@@ -10,7 +10,7 @@ from redis import Redis
 
 from benchmarks.service.load import Load, Target, request
 from mdm_core import Estimator
-from mdm_core._examples import simulate, tracker
+from mdm_core.examples import simulate, tracker
 from service.store.records import key_of
 from tests.support.http import npy
 

@@ -8,12 +8,12 @@ from mdm_core._arrays import Bools, Floats
 from mdm_core._estimate.results import Analysis, ParameterInfo
 from mdm_core._inputs.model import Model
 from mdm_core._steps.parts import Part
+from mdm_core._sums.least_squares import Solution, solve
 from mdm_core._sums.run import Run, Task
-from mdm_core._sums.sums import Solution, solve
-from mdm_core._sums.weights import first_design
+from mdm_core._sums.weights.design import first_design
 
 
-class Reach(NamedTuple):
+class Identifiability(NamedTuple):
     first_residue: int | None  # the shortest window that leaves a residue
     min_window: int | None  # the shortest that identifies all that any window can
     at_best: Bools  # (p,), identifiable with a long window
@@ -23,7 +23,7 @@ class Reach(NamedTuple):
     ]  # weights of the sums that are identifiable where their terms are not
 
 
-def find_reach(model: Model, parts: list[Part], window: int | None) -> Reach:
+def find_identifiable(model: Model, parts: list[Part], window: int | None) -> Identifiability:
     at_best, identifiable = ~np.isnan(model.known), ~np.isnan(model.known)
     firsts, shortest, combinations = [], [], []
     for part in parts:
@@ -38,7 +38,7 @@ def find_reach(model: Model, parts: list[Part], window: int | None) -> Reach:
         for weights in _combinations(chosen):
             combinations.append(np.zeros(len(at_best)))
             combinations[-1][part.parameters] = weights
-    return Reach(
+    return Identifiability(
         min(firsts, default=None), max(shortest, default=None), at_best, identifiable, combinations
     )
 
@@ -58,11 +58,11 @@ def _by_window(part: Part) -> list[Solution]:
 
 def _combinations(solution: Solution) -> list[Floats]:
     """Return an echelon basis of what the data fixes among the unidentifiable parameters."""
-    tangled = np.flatnonzero(~solution.identifiable & (solution.inverse.diagonal() > 0))
-    if not len(tangled):
+    confounded = np.flatnonzero(~solution.identifiable & (solution.inverse.diagonal() > 0))
+    if not len(confounded):
         return []
-    scale = np.sqrt(solution.inverse.diagonal()[tangled])
-    _, singular, axes = np.linalg.svd(solution.null_space[tangled].T / scale)
+    scale = np.sqrt(solution.inverse.diagonal()[confounded])
+    _, singular, axes = np.linalg.svd(solution.null_space[confounded].T / scale)
     rows = axes[(singular > 1e-7 * singular[0]).sum() :]
     pivots = []
     for i, row in enumerate(rows):
@@ -71,11 +71,11 @@ def _combinations(solution: Solution) -> list[Floats]:
         others = np.arange(len(rows)) != i
         rows[others] -= np.outer(rows[others, pivots[-1]], row)
     weights = np.zeros((len(rows), len(solution.raw)))
-    weights[:, tangled] = np.where(np.abs(rows) > 1e-6, rows, 0.0) / scale * scale[pivots, None]
+    weights[:, confounded] = np.where(np.abs(rows) > 1e-6, rows, 0.0) / scale * scale[pivots, None]
     return list(weights)
 
 
-def describe(model: Model, reach: Reach, window: int | None) -> Analysis:
+def describe(model: Model, reach: Identifiability, window: int | None) -> Analysis:
     names = [term.name for term in model.terms]
     combinations = tuple(
         {names[i]: float(f"{weights[i]:.8g}") for i in np.flatnonzero(weights)}

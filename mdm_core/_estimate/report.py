@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Floats, congruence, weighted_total
+from mdm_core._checks import notices, residues
+from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import MdmError
-from mdm_core._estimate import checks, notices
 from mdm_core._estimate.results import Estimate, Notice, Parameter, Status
-from mdm_core._estimate.uncertainty import Fitted, at_least, conclude, has_enough, is_barren
+from mdm_core._estimate.uncertainty import Fitted, at_least, conclude, has_enough, leaves_no_residue
 from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.model import Model
 from mdm_core._plan import Plan
 from mdm_core._steps.discretise import discretise
-from mdm_core._steps.timeline import Timeline
 from mdm_core._sums.run import Run, Task
 
 _MIN_SAMPLES = 8
@@ -34,7 +34,7 @@ class _Table:
     def __init__(self, known: Floats) -> None:
         self.raw, self.value, self.low, self.high = (known.copy() for _ in range(4))
         self.covariance = np.zeros((len(known), len(known)))
-        self.loss, self.discord = np.zeros(len(known)), 0.0
+        self.loss, self.disagreement = np.zeros(len(known)), 0.0
         self.moved = np.zeros(len(known), dtype=bool)
         self.waiting = np.zeros(len(known), dtype=bool)  # for more samples
         self.hidden = np.zeros(len(known), dtype=bool)  # found unidentifiable in the data
@@ -46,7 +46,10 @@ class _Table:
                 numbers.identifiable, getattr(numbers, name), np.nan
             )
         self.covariance[np.ix_(rows, rows)] = numbers.covariance
-        self.loss[rows], self.discord = numbers.loss, max(self.discord, numbers.discord)
+        self.loss[rows], self.disagreement = (
+            numbers.loss,
+            max(self.disagreement, numbers.disagreement),
+        )
         self.hidden[rows] = ~numbers.identifiable
         if numbers.moved:
             shift = np.abs(numbers.value - numbers.raw) / np.sqrt(
@@ -76,20 +79,20 @@ def report(
     dt = _interval(model, timeline, dt)
     table = _Table(model.known)
     for task, run, fitted in outcomes:
-        barren = is_barren(task, run, readings["seen"][task.part.channels].max())
-        if barren or (samples >= _MIN_SAMPLES and has_enough(task, run)):
+        hopeless = leaves_no_residue(task, run, readings["seen"][task.part.channels].max())
+        if hopeless or (samples >= _MIN_SAMPLES and has_enough(task, run)):
             table.fill(task, run, fitted)
         else:
             table.waiting[task.part.parameters] = task.cone.free
     channels = _channels(model, readings, outcomes, table)
     unknown = np.isnan(table.value)
     # Until the data has spoken, the model alone says what is identifiable.
-    structural = plan.reach.identifiable if unknown.any() else True
+    structural = plan.identifiability.identifiable if unknown.any() else True
     identifiable = ~unknown | (structural & ~table.hidden)
     table.covariance[unknown], table.covariance[:, unknown] = np.nan, np.nan
     warnings = _fit_warnings(plan, table)
     warnings += notices.stream_notices(
-        plan.spec, channels, samples, timeline["jumps"], timeline["jumped_at"], table.discord
+        plan.spec, channels, samples, timeline["jumps"], timeline["jumped_at"], table.disagreement
     )
     return Estimate(
         status=_status(table, identifiable, samples),
@@ -151,12 +154,12 @@ def _channels(
             gains = np.zeros(len(table.value))
             gains[part.parameters] = part.R[:, own, own]
             variance = table.value[gains != 0] @ gains[gains != 0] if gains.any() else np.nan
-            coarse, hidden = checks.coarseness(readings[c], variance)
+            coarse, hidden = residues.coarseness(readings[c], variance)
             if coarse:
                 table.allow_for(hidden, gains * np.isnan(model.known))
             channels.append(
                 notices.Channel(
-                    model.channels[c], readings[c], run.gate[own], run.health[own], coarse
+                    model.channels[c], readings[c], run.gate[own], run.monitor.moments[own], coarse
                 )
             )
     return channels
@@ -165,7 +168,7 @@ def _channels(
 def _fit_warnings(plan: Plan, table: _Table) -> list[Notice]:
     names, warnings = [term.name for term in plan.model.terms], list[Notice]()
     if plan.window:
-        needed = plan.reach.min_window if table.hidden.any() else None
+        needed = plan.identifiability.min_window if table.hidden.any() else None
         warnings += notices.window_notice(plan.window, names, table.loss, needed)
     if table.moved.any():
         warnings.append(notices.boundary_notice([names[i] for i in np.flatnonzero(table.moved)]))

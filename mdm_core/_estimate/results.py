@@ -9,7 +9,7 @@ from mdm_core._arrays import Floats
 
 Status = Literal["warming_up", "ready", "unidentifiable"]
 Window = int | Literal["unbounded"]
-ExportFormat = Literal["filterpy", "stonesoup", "kalibr", "robot_localization", "allan"]
+EXPORT_FORMATS = ("filterpy", "stonesoup", "kalibr", "robot_localization", "allan")
 
 
 @dataclass(frozen=True)

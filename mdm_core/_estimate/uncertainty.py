@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
+from mdm_core._sums.least_squares import Solution, Sums, solve
 from mdm_core._sums.run import Run, Task
-from mdm_core._sums.sliding import overlap
-from mdm_core._sums.sums import Solution, Sums, solve
+from mdm_core._sums.windowed.sliding import overlap
 
 _Z = 1.959964
 _MIN_STEPS = 6  # with a residue, before a part gives any number
@@ -35,22 +35,22 @@ class Numbers(NamedTuple):
     identifiable: Bools
     moved: bool  # whether the constraint changed the answer
     loss: Floats  # variance over that of the unbounded window; infinite if only that identifies
-    discord: float  # distance from the unbounded window's α, in standard errors
+    disagreement: float  # distance from the unbounded window's α, in standard errors
 
 
 def has_enough(task: Task, run: Run) -> bool:
     """Whether there are enough residues, and noise in them, to put error bars on a number."""
     needed = max(_MIN_STEPS, (2 * task.cone.free.sum() + 2) / len(run.gate))
-    if run.sums.tally[0] < needed or run.gate["seen"].max() < _MIN_STEPS - 2:
+    if run.sums.counts[0] < needed or run.gate["seen"].max() < _MIN_STEPS - 2:
         return False
     windows = 1 if task.efficient else _MIN_STEPS
-    return run.window_sums is None or bool(run.window_sums.tally[0] >= windows)
+    return run.window_sums is None or bool(run.window_sums.counts[0] >= windows)
 
 
-def is_barren(task: Task, run: Run, readings: int) -> bool:
+def leaves_no_residue(task: Task, run: Run, readings: int) -> bool:
     """Whether so many readings have left no residue that more of them will not help."""
     sums = run.window_sums or run.sums
-    return readings > _PATIENCE + 2 * (task.window or 0) and not sums.tally[0]
+    return readings > _PATIENCE + 2 * (task.window or 0) and not sums.counts[0]
 
 
 def fit_sums(task: Task, run: Run) -> Fitted:
@@ -62,12 +62,12 @@ def fit_sums(task: Task, run: Run) -> Fitted:
     return _from_sums(task, sums, overlap(task.window, task.efficient), efficient=task.efficient)
 
 
-def _from_sums(task: Task, sums: Sums, echo: float, *, efficient: bool) -> Fitted:
+def _from_sums(task: Task, sums: Sums, overlap: float, *, efficient: bool) -> Fitted:
     solution = solve(sums.gram, sums.moment, task.part.known)
-    _, weight, squares = sums.tally
+    _, weight, squares = sums.counts
     steps = weight**2 / squares if squares > 1e-200 else 1.0
     # The scatter is taken about an estimate from the same steps, which hides this many of them.
-    hidden = 1 + 2 * echo / (1 - echo) * (1 - (1 - echo**steps) / (steps * (1 - echo)))
+    hidden = 1 + 2 * overlap / (1 - overlap) * (1 - (1 - overlap**steps) / (steps * (1 - overlap)))
     covariance = solution.sandwich(sums.scatter) / max(1 - hidden / steps, 0.25)
     freedom = 2 * steps / hidden
     if not efficient:
@@ -106,8 +106,8 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
         solution.identifiable & np.isfinite(high - low + error),
         best.solution.identifiable,
     )
-    yardstick = np.where(comparable & cone.free, best.covariance.diagonal(), np.inf)
-    distance = np.abs(raw - best.solution.raw) / np.sqrt(error**2 + yardstick)
+    benchmark = np.where(comparable & cone.free, best.covariance.diagonal(), np.inf)
+    distance = np.abs(raw - best.solution.raw) / np.sqrt(error**2 + benchmark)
     return Numbers(
         raw=raw,
         value=value,
@@ -116,8 +116,8 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
         high=high,
         identifiable=identifiable,
         moved=bool((np.abs(value - raw) > 1e-3 * error)[solution.identifiable].any()),
-        loss=np.where(identifiable, error**2 / yardstick, np.where(comparable, np.inf, 0.0)),
-        discord=float(distance[identifiable].max(initial=0.0)),
+        loss=np.where(identifiable, error**2 / benchmark, np.where(comparable, np.inf, 0.0)),
+        disagreement=float(distance[identifiable].max(initial=0.0)),
     )
 
 

@@ -4,6 +4,8 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
 from mdm_core._errors import BatchError
+from mdm_core._inputs.floats import to_lists
+from mdm_core._inputs.times import to_nanoseconds
 
 
 @dataclass(eq=False, slots=True)
@@ -23,6 +25,8 @@ class Batch:
     E: Any = None
     H: Any = None
     D: Any = None
+    sigma: Any = None
+    sender: str | None = None
 
     @classmethod
     def parse(cls, document: object) -> Self:
@@ -37,6 +41,16 @@ class Batch:
         if document.get("z") is None:
             raise BatchError("z: missing. Give the measurements, one row per sample.")
         return cls(**document)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return checked copies of the fields given, as plain lists, with `t` in nanoseconds."""
+        document = {name: value for name in _FIELDS if (value := getattr(self, name)) is not None}
+        for name in document.keys() - {"t", "time_unit", "seq", "sender"} | {"z"}:
+            document[name] = to_lists(getattr(self, name), name, missing=name in ("z", "sigma"))
+        document.pop("time_unit", None)
+        if self.t is not None:
+            document |= {"t": to_nanoseconds(self.t, self.time_unit).tolist(), "time_unit": "ns"}
+        return document
 
 
 _FIELDS = tuple(field.name for field in fields(Batch))

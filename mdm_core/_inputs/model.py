@@ -30,7 +30,7 @@ class Model:
     terms: tuple[Term, ...]
     states: tuple[str, ...]  # the declared ones
     channels: tuple[str, ...]
-    periods: Floats  # (m,), a full turn for an angle and 0 otherwise
+    full_turn: Floats  # (m,), a full turn for an angle and 0 otherwise
 
     @property
     def extra_states(self) -> int:
@@ -78,7 +78,7 @@ def build_model(spec: Spec) -> Model:
         terms=tuple(expand_noise(spec.noise or Shorthand(), w, v)),
         states=tuple(states),
         channels=tuple(channels),
-        periods=_periods(spec, channels),
+        full_turn=_full_turns(spec, channels),
     )
     if spec.correlation_time is not None:
         model = _with_gauss_markov(model, spec.correlation_time)
@@ -133,7 +133,7 @@ def _names(given: list[str] | None, defaults: list[str], field: str) -> list[str
     return given
 
 
-def _periods(spec: Spec, channels: list[str]) -> Floats:
+def _full_turns(spec: Spec, channels: list[str]) -> Floats:
     periods = np.zeros(len(channels))
     for angle in spec.angles or ():
         if angle not in channels and angle not in range(len(channels)):

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Floats, Ints
+from mdm_core._arrays import Fields, Floats, Ints
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch
+from mdm_core._inputs.floats import to_floats, to_padded
 from mdm_core._inputs.model import Model
-from mdm_core._inputs.numbers import to_floats, to_padded
 from mdm_core._inputs.spec import MAX_DIMENSION
 
 MATRICES = ("F", "G", "E", "H", "D")
@@ -24,29 +24,69 @@ class Samples:
     # (N,), since the sample before: seconds, or periods of a discrete model. NaN where unknown.
     interval: Floats
     matrices: dict[str, Floats]  # those that came with the samples, (N, rows, columns)
+    sigma: Floats | None = None  # (N, m), by which each reading's noise is scaled
 
     def __len__(self) -> int:
         return len(self.z)
 
     def __getitem__(self, rows: Any) -> Self:
         matrices = {name: stack[rows] for name, stack in self.matrices.items()}
-        return type(self)(self.z[rows], self.u[rows], self.interval[rows], matrices)
+        sigma = None if self.sigma is None else self.sigma[rows]
+        return type(self)(self.z[rows], self.u[rows], self.interval[rows], matrices, sigma)
 
-    def with_readings(self, z: Floats) -> Self:
-        return replace(self, z=z)
+    def of_channels(self, channels: Ints) -> Self:
+        sigma = None if self.sigma is None else self.sigma[:, channels]
+        return replace(self, z=self.z[:, channels], sigma=sigma)
+
+    def fields(self) -> Fields:
+        sigma = {} if self.sigma is None else {"sigma": self.sigma}
+        return {"z": self.z, "u": self.u, "interval": self.interval, **self.matrices, **sigma}
+
+    @classmethod
+    def from_fields(cls, stored: Fields) -> Self:
+        own = {name: array.copy() for name, array in stored.items()}
+        matrices = {name: own[name] for name in MATRICES if name in own}
+        return cls(own["z"], own["u"], own["interval"], matrices, own.get("sigma"))
 
 
 def read_samples(batch: Batch, model: Model) -> Samples:
     """Check a batch's numbers and shapes. The intervals are left for the timeline to fill."""
     if batch.F is batch.G is batch.E is batch.H is batch.D is None:
         z = _read_rows(batch.z, len(model.H))
-        return Samples(z, _read_inputs(batch, model, len(z), None), np.empty(len(z)), {})
+        u = _read_inputs(batch, model, len(z), None)
+        return Samples(z, u, np.empty(len(z)), {}, _read_sigma(batch.sigma, z))
     matrices, shapes = _read_matrices(batch, model)
     z = _read_own_rows(batch.z, model, shapes)
     for name, stack in matrices.items():
         _check_count(name, len(stack), len(z))
     u = _read_inputs(batch, model, len(z), shapes["G"][:, 1] if "G" in shapes else None)
-    return Samples(z, u, np.empty(len(z)), matrices)
+    return Samples(z, u, np.empty(len(z)), matrices, _read_sigma(batch.sigma, z))
+
+
+def _read_sigma(value: Any, z: Floats) -> Floats | None:
+    """Take one figure for the batch, for each sample or for each reading, in the shape of z."""
+    if value is None:
+        return None
+    sigma = to_floats(value, "sigma", missing=True)
+    count, m = z.shape
+    if sigma is not None and sigma.shape == (count,):
+        sigma = sigma[:, None]
+    elif (
+        sigma is not None and sigma.ndim < 2 and (sigma.ndim == 0 or (count, m) == (1, len(sigma)))
+    ):
+        sigma = np.tile(sigma, (count, 1))
+    if sigma is None or sigma.shape not in ((count, 1), (count, m)):
+        raise BatchError(
+            f"sigma: does not match the {count} samples of {m} readings. "
+            "Give one figure for each sample, or one for each reading."
+        )
+    sigma = np.where(np.isnan(z), 1.0, sigma)
+    if len(faulty := np.argwhere(~(sigma > 0))):
+        raise BatchError(
+            f"sigma[{faulty[0, 0]}]: is {sigma[tuple(faulty[0])]:g}, but a reading's accuracy "
+            "figure must be above 0. Where the sensor reports none, send null for the reading."
+        )
+    return sigma
 
 
 def _check_count(field: str, count: int, samples: int) -> None:
@@ -173,7 +213,10 @@ def join_samples(first: Samples, second: Samples, model: Model) -> Samples:
             ]
             matrices[name] = _stacked(stacks, 0.0)
     z, u = _stacked([s.z for s in both], np.nan), _stacked([s.u for s in both], 0.0)
-    return Samples(z, u, np.concatenate([s.interval for s in both]), matrices)
+    sigma = None
+    if first.sigma is not None or second.sigma is not None:
+        sigma = _stacked([np.ones_like(s.z) if s.sigma is None else s.sigma for s in both], 1.0)
+    return Samples(z, u, np.concatenate([s.interval for s in both]), matrices, sigma)
 
 
 def _stacked(stacks: list[Floats], fill: float) -> Floats:

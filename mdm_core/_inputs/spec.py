@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from mdm_core._arrays import LARGEST
+from mdm_core._arrays import MAX_MAGNITUDE
 from mdm_core._errors import SpecError
 
 MAX_DIMENSION = 64
@@ -31,8 +31,10 @@ def _plain(value: Any) -> Any:
 
 
 def _moderate(value: float) -> float:
-    if abs(value) > LARGEST:
-        raise ValueError(f"{value:g} is too large to square safely; rescale to below {LARGEST:g}")
+    if abs(value) > MAX_MAGNITUDE:
+        raise ValueError(
+            f"{value:g} is too large to square safely; rescale to below {MAX_MAGNITUDE:g}"
+        )
     return value
 
 

@@ -5,11 +5,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from mdm_core._arrays import LARGEST, Floats, Ints, congruence
+from mdm_core._arrays import MAX_MAGNITUDE, Floats, Ints, congruence
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples
-from mdm_core._steps.coordinates import is_faintly_observable, staircase
 from mdm_core._steps.discretise import Moves, discretise, repeat
+from mdm_core._steps.staircase import is_faintly_observable, staircase
 from mdm_core._steps.steps import Steps
 
 
@@ -51,7 +51,7 @@ class Part:
         """Return this part's channels of the stream's samples."""
         if samples.matrices or len(self.channels) == samples.z.shape[1]:
             return samples
-        return samples.with_readings(samples.z[:, self.channels])
+        return samples.of_channels(self.channels)
 
     def blank(self, count: int, interval: float) -> Steps:
         """Return steps of the spec's own model, with zeros for readings."""
@@ -86,7 +86,7 @@ class Part:
             z=np.ascontiguousarray(samples.z),
             drive=np.ascontiguousarray(drive),
             restart=restart,
-            pace=np.full(count, np.nan) if own else intervals,
+            interval=np.full(count, np.nan) if own else intervals,
             move=move,
             F=moves.F,
             Q=moves.Q,
@@ -112,7 +112,7 @@ class Part:
             moves = repeat(own.get("F", model.F[None]), Q, G, intervals)
         moves = Moves(*map(np.ascontiguousarray, moves))
         sizes = [np.abs(part).reshape(len(intervals), -1).max(axis=1, initial=0) for part in moves]
-        overflowed = ~(np.maximum.reduce([sizes[0], sizes[1] ** 0.5, sizes[2]]) <= LARGEST)
+        overflowed = ~(np.maximum.reduce([sizes[0], sizes[1] ** 0.5, sizes[2]]) <= MAX_MAGNITUDE)
         for part in moves:
             part[overflowed] = 0.0
         return moves, overflowed
@@ -143,7 +143,7 @@ def _part(whole: Model, states: Ints, channels: Ints, parameters: Ints) -> Part:
             terms=tuple(whole.terms[i] for i in parameters),
             states=tuple(whole.states[i] for i in states if i < len(whole.states)),
             channels=tuple(whole.channels[i] for i in channels),
-            periods=whole.periods[channels],
+            full_turn=whole.full_turn[channels],
         )
     part = Part(model, channels, parameters)
     if len(states) < 2 or model.extra_states:

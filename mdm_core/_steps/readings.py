@@ -16,7 +16,7 @@ READINGS = np.dtype(
         ("last", "<f8"),
         ("turns", "<f8"),  # what unwrapping adds to an angle
         ("run", "<i8"),  # repeats in a row, up to now
-        ("habit", "<f8"),  # the share of repeats before that run
+        ("repeat_share", "<f8"),  # the share of repeats before that run
         ("stuck_at", "<i8"),  # the latest sample in a run too long to be chance, or 0
         ("step", "<f8"),  # the smallest change
         # These fade with the half-life.
@@ -30,7 +30,7 @@ READINGS = np.dtype(
 
 @kernel
 def condition(
-    channels: Any, z: Floats, periods: Floats, first: int, decay: float, drop_stuck: bool
+    channels: Any, z: Floats, full_turn: Floats, first: int, decay: float, drop_stuck: bool
 ) -> None:
     """Unwrap `z` in place, and blank a stuck sensor's readings, which hold no noise to learn.
 
@@ -46,13 +46,13 @@ def condition(
             blank = False
             if channel.seen:
                 change = value - channel.last
-                if periods[c]:
-                    wraps = periods[c] * np.rint(change / periods[c])
+                if full_turn[c]:
+                    wraps = full_turn[c] * np.rint(change / full_turn[c])
                     change, channel.turns = change - wraps, channel.turns - wraps
                 stuck = change == 0 and channel.run >= STUCK_RUN
-                if stuck and channel.habit**channel.run < 1e-12:
+                if stuck and channel.repeat_share**channel.run < 1e-12:
                     channel.stuck_at = first + k
-                blank = stuck and drop_stuck and channel.habit < _RARELY
+                blank = stuck and drop_stuck and channel.repeat_share < _RARELY
                 if not blank:
                     _note_change(channel, abs(change), decay)
             channel.seen, channel.last = channel.seen + 1, value
@@ -67,7 +67,7 @@ def _note_change(channel: Any, change: float, decay: float) -> None:
     channel.squares *= decay
     if change == 0:
         if channel.run == 0:
-            channel.habit = channel.repeats / (channel.repeats + channel.changes + 10)
+            channel.repeat_share = channel.repeats / (channel.repeats + channel.changes + 10)
         channel.repeats += 1
         channel.run += 1
         return

@@ -11,7 +11,7 @@ class Steps(NamedTuple):
     z: Floats  # (N, m), NaN where a channel is missing
     drive: Floats  # (N, n), the known input's effect G u; (0, n) without one
     restart: Bools  # (N,), nothing is known of how the state got here
-    pace: Floats  # (N,), equal for steps with equal matrices; NaN if they came with the sample
+    interval: Floats  # (N,), equal for steps with equal matrices; NaN if they came with the sample
     move: Ints  # (N,), row of F, Q and G, which lead into the sample
     F: Floats  # (moves, n, n)
     Q: Floats  # (moves, p, n, n), process noise per unit of each parameter

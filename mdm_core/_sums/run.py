@@ -1,22 +1,22 @@
 """One part's running state, and the single path by which samples enter it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Fields, Floats, fill_from
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.cone import Cone
-from mdm_core._sums.gains import Filter, new_filter, new_gains
-from mdm_core._sums.gate import new_gate
-from mdm_core._sums.health import HEALTH, observe
-from mdm_core._sums.sliding import add_windows
-from mdm_core._sums.sums import Design, Sums, new_sums, reweigh
-from mdm_core._sums.unbounded import Rules, Trace, new_trace, new_vectors, run_unbounded
+from mdm_core._sums.least_squares import Design, Sums, new_sums, reweigh
+from mdm_core._sums.monitor.monitor import Monitor
+from mdm_core._sums.unbounded.gains import Filter, new_filter, new_gains
+from mdm_core._sums.unbounded.gate import new_gate
+from mdm_core._sums.unbounded.recursion import Rules, Trace, new_trace, new_vectors, run_unbounded
+from mdm_core._sums.windowed.sliding import add_windows
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +56,14 @@ class Run:
     """All that is kept of the samples so far.
 
     The unbounded recursion runs for every method. Beside a sliding window it still supplies the
-    design weights, the outlier gate, the checks on the model, and a yardstick for the window.
+    design weights, the outlier gate, the checks on the model, and a benchmark for the window.
     """
 
     count: int  # samples taken in
     filter: Filter
     sums: Sums
     gate: Any
-    health: Any
+    monitor: Monitor
     window_sums: Sums | None
     tail: Samples  # the last L − 1 samples, as the gate left them
 
@@ -72,26 +72,39 @@ class Run:
         m, n = task.part.model.H.shape
         p = len(task.part.known)
         window_sums = new_sums(p) if task.window else None
-        health = np.zeros(m, HEALTH)
+        monitor = Monitor(task.part, task.decay)
         return cls(
-            0, new_filter(n, p), new_sums(p), new_gate(m), health, window_sums, task.no_samples()
+            0, new_filter(n, p), new_sums(p), new_gate(m), monitor, window_sums, task.no_samples()
         )
 
-    def arrays(self) -> list[Any]:
-        """Everything of fixed size, in the order in which it is stored."""
-        return [*self.filter, *self.sums, self.gate, self.health, *(self.window_sums or ())]
+    def _arrays(self) -> Fields:
+        """Those of fixed size."""
+        arrays = {"filter": self.filter._asdict(), "sums": self.sums._asdict(), "gate": self.gate}
+        return arrays | ({"window_sums": self.window_sums._asdict()} if self.window_sums else {})
+
+    def fields(self) -> Fields:
+        tail = {"tail": self.tail.fields()} if self.window_sums else {}
+        count = np.array(self.count)
+        return {"count": count, "monitor": self.monitor.fields(), **self._arrays(), **tail}
+
+    def restore(self, stored: Fields) -> None:
+        fill_from(stored, self._arrays())
+        self.count = int(stored["count"])
+        self.monitor.restore(stored["monitor"])
+        if "tail" in stored:
+            self.tail = Samples.from_fields(stored["tail"])
 
     def copy(self) -> Self:
         def copied(group: Any) -> Any:
             return group and group._make(array.copy() for array in group)
 
         groups = copied(self.filter), copied(self.sums)
-        gate, health = self.gate.copy(), self.health.copy()
-        return type(self)(self.count, *groups, gate, health, copied(self.window_sums), self.tail)
+        gate, monitor = self.gate.copy(), self.monitor.copy()
+        return type(self)(self.count, *groups, gate, monitor, copied(self.window_sums), self.tail)
 
     def adopt(self, task: Task, design: Design) -> None:
         """Prepare for samples under new design weights."""
-        self.filter.status["calm"] = 0
+        self.filter.status["steady"] = 0
         for sums in (self.sums, self.window_sums if task.efficient else None):
             if sums:  # With forgetting, a quieter present may as well take over early.
                 reweigh(sums, design.level, task.part.known, both_ways=task.decay == 1)
@@ -106,9 +119,10 @@ class Run:
         work = new_gains(n, m, p, k), new_vectors(n, m, p), trace
         first = self.count + 1
         taken = run_unbounded(self.filter, self.sums, self.gate, steps, first, design, rules, *work)
-        observe(self.health, trace.scores[:taken], first, task.decay)
+        trace = Trace(trace.scores[:taken], trace.rejected[:taken], trace.restarted[: taken + 1])
+        self.monitor.observe(steps, trace, first)
         self.count += taken
-        return Trace(trace.scores[:taken], trace.rejected[:taken], trace.restarted[: taken + 1])
+        return trace
 
     def slide(self, task: Task, samples: Samples, trace: Trace, design: Design) -> None:
         """Move the sliding window over the samples that `take` has just traced."""
@@ -126,6 +140,4 @@ def screened(samples: Samples, trace: Trace) -> Samples:
     """Return the traced samples without the readings that the gate rejected."""
     samples = samples[: len(trace.scores)]
     interval = np.where(trace.restarted[: len(samples)], np.nan, samples.interval)
-    return Samples(
-        np.where(trace.rejected, np.nan, samples.z), samples.u, interval, samples.matrices
-    )
+    return replace(samples, z=np.where(trace.rejected, np.nan, samples.z), interval=interval)

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from mdm_core import MAX_MAGNITUDE as LARGEST
 from mdm_core import Batch, BatchError, Estimator, Receipt, Spec, SpecError
-from mdm_core._arrays import LARGEST
 from service.readers.wire.influx import series_key
 from service.readers.wire.points import Point
 from service.store import Fed

@@ -7,9 +7,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
-from mdm_core._estimate.results import ExportFormat
+from mdm_core import EXPORT_FORMATS
 from service.cli.arguments import add_file_options, add_model_options
 from service.cli.errors import CommandError
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from mdm_core import Counters, Estimate, Spec
     from service.cli.spool import Spool
 
-_FORMATS = get_args(ExportFormat)
+_FORMATS = EXPORT_FORMATS
 _PICTURES = (".png", ".svg", ".pdf")
 
 

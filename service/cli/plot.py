@@ -92,7 +92,7 @@ def _draw_deviations(
     channels = estimate.channels[:_MOST_PANELS]
     step = np.eye(len(model.F)) + model.F * dt if model.continuous else model.F
     sums = [AllanSums(integrates(step, h)) for h in model.H[: len(channels)]]
-    _feed(sums, spool, dt, model.periods)
+    _feed(sums, spool, dt, model.full_turn)
     fitted = None
     with suppress(ExportError):  # without a complete model, the data stands alone
         fitted = json.loads(export(spec, estimate, "filterpy").text)

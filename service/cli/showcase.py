@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdm_client import Client, ClientError, NotFoundError, UnavailableError
-from mdm_core._examples import (
+from mdm_core.examples import (
     Example,
     Simulator,
     clock_ensemble,

@@ -4,7 +4,7 @@ import re
 import subprocess
 
 from mdm_client import Client
-from mdm_core._examples import paper_examples
+from mdm_core.examples import paper_examples
 from tests.support.servers import MDM, clean_environment, free_port, wait_for
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mdm_client import Client, FilterAdapter, InvalidError, UnavailableError
 from mdm_core import Estimator
-from mdm_core._examples import simulate, tracker, unknown_input
+from mdm_core.examples import simulate, tracker, unknown_input
 from tests.support.servers import wait_for
 
 TRACKER = tracker(0.1, 1.0, 9.0, 400)

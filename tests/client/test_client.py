@@ -20,7 +20,7 @@ from mdm_client import (
     _drivers,
 )
 from mdm_core import Estimate, Estimator, Receipt, analyze, fit
-from mdm_core._examples import level, scalar_ltv, simulate
+from mdm_core.examples import level, scalar_ltv, simulate
 from tests.support.servers import Service, free_port
 
 LEVEL = level(0.1, 1.0, 400)

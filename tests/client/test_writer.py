@@ -16,7 +16,7 @@ from mdm_client import (
     UnavailableError,
 )
 from mdm_core import Estimator, Receipt
-from mdm_core._examples import scalar_ltv, simulate
+from mdm_core.examples import scalar_ltv, simulate
 
 SPEC = {"model": {"preset": "level", "dt": 1.0}}
 NEVER = float("inf")

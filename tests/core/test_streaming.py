@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import mdm_core
 from mdm_core import Batch, Estimator, StateError, _estimator, fit, fit_batches
-from mdm_core._examples import paper_examples, simulate
-from mdm_core._sums import windows
+from mdm_core._sums.windowed import stacking
+from mdm_core.examples import paper_examples, simulate
 from tests.support.records import LEVEL, assert_near, codes, level, streamed, track
 
 PLANE = {"model": {"preset": "constant_velocity", "axes": 2}}
@@ -105,8 +105,8 @@ def test_the_state_is_small_and_does_not_grow(options):
 
 
 def test_a_constant_model_computes_its_annihilator_once(monkeypatch):
-    calls, original = [], windows._annihilator
-    monkeypatch.setattr(windows, "_annihilator", lambda *args: calls.append(1) or original(*args))
+    calls, original = [], stacking._annihilator
+    monkeypatch.setattr(stacking, "_annihilator", lambda *args: calls.append(1) or original(*args))
     spec = {"model": {"F": [[0.4321]], "H": [[1]]}, "method": "ordinary", "window": 6}
 
     in_pieces(spec, {"z": level(2000)}, seed=0).estimate()
@@ -181,8 +181,8 @@ def test_damaged_or_newer_state_is_refused():
     for damaged in (b"", b"not a state, though long enough", data[:-1], flipped, cut):
         with pytest.raises(StateError, match="damaged"):
             Estimator.from_bytes(damaged)
-    with pytest.raises(StateError, match="version 2"):
-        Estimator.from_bytes(data[:4] + b"\x02\x00" + data[6:])
+    with pytest.raises(StateError, match="version 3"):
+        Estimator.from_bytes(data[:4] + b"\x03\x00" + data[6:])
 
 
 FORMAT_1 = {

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.datasets import nile
 
 from mdm_core import fit
-from mdm_core._examples import paper_examples, simulate
+from mdm_core.examples import paper_examples, simulate
 from tests.support import dense
 from tests.support.baselines import statsmodels_fit
 

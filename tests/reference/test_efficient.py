@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mdm_core import Estimator, fit
-from mdm_core._examples import level, simulate, tracker
+from mdm_core.examples import level, simulate, tracker
 from tests.support import dense
 from tests.support.baselines import statsmodels_fit
 from tests.support.random_models import KINDS, problem, values, with_known

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import kurtosis
 
-from mdm_core._examples import Simulator, level, paper_examples, simulate, tracker, unknown_input
+from mdm_core.examples import Simulator, level, paper_examples, simulate, tracker, unknown_input
 from tests.support import dense
 from tests.support.baselines import variance_bound, written_out
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mdm_core import Estimator, fit
-from mdm_core._examples import Example, Stretch, simulate
+from mdm_core.examples import Example, Stretch, simulate
 
 SAMPLES = 3000
 TRACKER = {"F": [[1, 0.1], [0, 1]], "H": np.eye(2), "q": [0.01, 0.1], "r": [1, 0.5]}

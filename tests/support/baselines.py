@@ -9,7 +9,7 @@ from scipy.linalg import orth
 from scipy.sparse.linalg import splu
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from mdm_core._examples import simulate
+from mdm_core.examples import simulate
 from tests.support import dense
 
 _INPUT_VARIANCE = 1e4  # stands in for an unknown input, which statsmodels does not have

@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from mdm_core._arrays import LARGEST
+from mdm_core import MAX_MAGNITUDE as LARGEST
 from service.readers.table.options import DECIMALS, TableError, TableOptions
 
 _BLANKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", ".", "?"}

@@ -1,0 +1,45 @@
+"""Plain samples that wait to be taken in together, which makes small updates cheap."""
+
+import numpy as np
+
+from mdm_core._arrays import Fields, fill_from
+from mdm_core._inputs.model import Model
+from mdm_core._inputs.samples import Samples
+
+
+class Inbox:
+    """Part of the stored state, at a fixed size. It is emptied before anything is reported."""
+
+    ROWS = 64
+
+    def __init__(self, model: Model) -> None:
+        self._m, self._k = len(model.H), model.known_inputs
+        self.rows = np.zeros((self.ROWS, self._m + self._k + 1))
+        self.count = 0
+
+    def fields(self) -> Fields:
+        return {"rows": self.rows, "count": np.array(self.count)}
+
+    def restore(self, stored: Fields) -> None:
+        fill_from(stored, {"rows": self.rows})
+        self.count = min(int(stored["count"]), self.ROWS)
+
+    def put(self, samples: Samples) -> bool:
+        """Return False, and take nothing, if they do not fit."""
+        start, stop = self.count, self.count + len(samples)
+        if stop > self.ROWS or samples.matrices or samples.sigma is not None:
+            return False
+        self.rows[start:stop, : self._m] = samples.z
+        if self._k:
+            self.rows[start:stop, self._m : -1] = samples.u
+        self.rows[start:stop, -1] = samples.interval
+        self.count = stop
+        return True
+
+    def take(self) -> Samples:
+        rows = self.rows[: self.count]
+        samples = Samples(
+            rows[:, : self._m].copy(), rows[:, self._m : -1].copy(), rows[:, -1].copy(), {}
+        )
+        rows[:], self.count = 0.0, 0
+        return samples

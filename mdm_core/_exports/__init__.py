@@ -1,0 +1,1 @@
+"""An estimate in the terms of another tool, one module per format."""

@@ -1,0 +1,1 @@
+"""Whole records, which can be read more than once."""

@@ -1,0 +1,1 @@
+"""The stored form of an estimator, and the migrations of earlier ones."""

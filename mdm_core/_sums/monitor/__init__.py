@@ -1,0 +1,1 @@
+"""Running statistics beside the estimate, from which the model itself is checked."""

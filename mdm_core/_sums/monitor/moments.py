@@ -1,0 +1,91 @@
+"""Running statistics of the residues, which are white, Gaussian and steady if the model fits."""
+
+from typing import Any
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._jit import inlined, kernel
+
+# A residue is set against the three before it and against averages that reach ever further back.
+_LAGS = 3
+_MEMORIES = (0.25, 0.1, 0.03)
+PASTS = _LAGS + len(_MEMORIES)
+
+_CLIP = 8.0  # standard deviations; one kept spike must not pass for a trend
+_SPANS = (32.0, 192.0, 1536.0)  # samples in the averages of the residues' size
+_SMALLEST_CHANGE = 0.1  # in size, that is worth a warning
+
+MOMENTS = np.dtype(
+    [
+        ("seen", "<i8"),
+        ("changed_at", "<i8"),  # the latest sample at which the noise was off its usual size, or 0
+        ("size", "<f8"),  # mean absolute residue
+        ("size_squared", "<f8"),
+        ("recent_size", "<f8", len(_SPANS)),
+        ("past", "<f8", PASTS),
+        # These fade with the half-life; sums of squares at twice the rate.
+        ("weight", "<f8"),
+        ("weight_squares", "<f8"),
+        ("second", "<f8"),
+        ("third", "<f8"),
+        ("fourth", "<f8"),
+        ("products", "<f8", PASTS),
+        ("product_squares", "<f8", PASTS),
+    ]
+)
+
+
+@kernel
+def observe(moments: Any, scores: Floats, first: int, decay: float) -> None:
+    """Take in the scores of samples numbered from `first`."""
+    for c in range(min(len(moments), scores.shape[1])):
+        for k in range(len(scores)):
+            if not np.isnan(scores[k, c]):
+                score = min(max(scores[k, c], -_CLIP), _CLIP)
+                _add_moments(moments[c], score, decay)
+                _add_products(moments[c], score, decay)
+                if _size_is_off(moments[c], min(abs(score), 4.0)):
+                    moments[c].changed_at = first + k
+
+
+@inlined
+def _add_moments(h: Any, score: float, decay: float) -> None:
+    square = score * score
+    h.seen += 1
+    h.weight = decay * h.weight + 1
+    h.weight_squares = decay * decay * h.weight_squares + 1
+    h.second = decay * h.second + square
+    h.third = decay * h.third + square * score
+    h.fourth = decay * h.fourth + square * square
+
+
+@inlined
+def _add_products(h: Any, score: float, decay: float) -> None:
+    for j in range(PASTS):
+        product = score * h.past[j]
+        h.products[j] = decay * h.products[j] + product
+        h.product_squares[j] = decay * decay * h.product_squares[j] + product * product
+    for j in range(_LAGS - 1, 0, -1):
+        h.past[j] = h.past[j - 1]
+    h.past[0] = score
+    for j in range(len(_MEMORIES)):
+        h.past[_LAGS + j] += _MEMORIES[j] * (score - h.past[_LAGS + j])
+
+
+@inlined
+def _size_is_off(h: Any, size: float) -> bool:
+    """Sizes, unlike squares, vary about as little under heavy tails as under Gaussian noise."""
+    share = 1 / h.seen
+    h.size += share * (size - h.size)
+    h.size_squared += share * (size * size - h.size_squared)
+    usual = h.size * h.size
+    spread, off = min(h.size_squared - usual, 1.2 * usual), False
+    for j in range(len(_SPANS)):
+        h.recent_size[j] += max(share, 1 / _SPANS[j]) * (size - h.recent_size[j])
+        excess = h.recent_size[j] - h.size
+        if _SPANS[j] * excess**2 > 8 * spread and excess**2 > _SMALLEST_CHANGE**2 * usual:
+            # The cube root makes the average near normal; the limit grows with the chances had.
+            normal = 3 * h.size * ((h.recent_size[j] / h.size) ** (1 / 3) - 1)
+            off |= _SPANS[j] * normal**2 > spread * (7 + 1.5 * np.log(h.seen / _SPANS[j]))
+    return off

@@ -1,0 +1,1 @@
+"""The efficient method with an unbounded window: a Kalman filter split by parameter."""

@@ -1,0 +1,135 @@
+"""Passes over the same samples until the design weights equal the estimate.
+
+With an unbounded window this is Fisher scoring, and its limit is restricted maximum likelihood
+under the constraint that Q and R are positive semidefinite.
+"""
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._inputs.samples import Samples
+from mdm_core._steps.steps import Steps
+from mdm_core._sums.least_squares import Design, Sums
+from mdm_core._sums.run import Run, Task, screened
+from mdm_core._sums.weights.design import first_design, guess, lifted
+
+EXACT, ROUGH = 1e-5, 3e-2  # tolerances, in standard errors
+_MAX_PASSES = 100
+_UNGATED_PASSES = 2  # the gate needs weights of the right size
+_SCREENING_PASSES = 6
+_GAUSSIAN_QUARTILE = 1.323  # the upper one, of a squared score
+
+
+class _Weights:
+    """One sequence of weights on its way to the fixed point."""
+
+    def __init__(self, task: Task, design: Design, tolerance: float, passes: int = 0) -> None:
+        self._task, self._tolerance = task, tolerance
+        self.design, self.passes = design, passes
+        self._move: Floats | None = None
+        self._damping, self._shortest, self._stalled = 1.0, float("inf"), 0
+
+    def advance(self, sums: Sums, *, may_stop: bool) -> bool:
+        """Return True if the pass that gave `sums` is the last; otherwise move the weights."""
+        task, weights = self._task, self.design.weights
+        self.passes += 1
+        # Only what the data cannot tell from zero is held off the boundary, and ever less so.
+        share = max(0.5 * 10.0 ** min(0, 2 - self.passes), 1e-7)
+        estimate = guess(task, sums, share)
+        clear = np.abs(estimate.value) * (self.passes > 2) * task.cone.separate
+        target = lifted(task, estimate, np.maximum(share * estimate.error - clear, 0))
+        move = target - weights
+        length = float(np.sqrt(abs(move @ sums.gram @ move) / 2))
+        self._stalled = 0 if length < 0.9 * self._shortest else self._stalled + 1
+        self._shortest = min(self._shortest, length)
+        # Round-off, or a reading on the edge of the gate, can keep the weights trembling.
+        trembling = self._stalled >= (4 if length < ROUGH else 12)
+        held = (
+            share > self._tolerance and (share * estimate.error > clear)[task.cone.sign != 0].any()
+        )
+        arrived = not length > self._tolerance and not held
+        if may_stop and (arrived or trembling or self.passes >= _MAX_PASSES):
+            return True
+        self._damp(move, sums.gram)
+        blend = (1 - self._damping) * weights + self._damping * target
+        self.design = task.design(np.where(task.cone.free, blend, weights), estimate.raw)
+        return False
+
+    def _damp(self, move: Floats, gram: Floats) -> None:
+        """Shorten the step by the secant rule where scoring overshoots."""
+        last, self._move = self._move, move
+        if last is not None and self.passes > 3 and (size := last @ gram @ last) > 0:
+            ratio = float(move @ gram @ last / size)
+            self._damping = float(np.clip(self._damping / max(1 - ratio, 0.5), 0.02, 1.0))
+
+
+class Iteration:
+    """Call `begin`, `feed` with every chunk in order, and `end`, until `done`.
+
+    The unbounded recursion converges first. A sliding window then joins, with its own weights.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        start: Run,
+        design: Design | None,
+        tolerance: float,
+        *,
+        record: bool = False,
+    ) -> None:
+        """Go on from `start`, which stays as it is. With `record`, keep the last pass's samples."""
+        self.task, self._start, self._tolerance, self._record = task, start, tolerance, record
+        self._main = _Weights(
+            task, design or first_design(task), ROUGH if task.window else tolerance
+        )
+        self._window: _Weights | None = None
+        self._units = np.ones(len(start.gate))
+        self.run, self.done = start, False
+        self.samples: list[Samples] = []
+
+    @property
+    def design(self) -> Design:
+        return self._main.design
+
+    def begin(self) -> None:
+        self.run = run = self._start.copy()
+        run.adopt(self.task, self.design)
+        # The start's ξ and C have the scale of other weights, and would swamp these samples'.
+        run.filter.xi[:], run.filter.C[:] = 0.0, 0.0
+        run.gate["unit"], run.gate["power"], run.gate["exceedances"] = self._units, 1.0, 0
+        self._scores: Floats | None = None
+
+    def feed(self, samples: Samples, steps: Steps) -> None:
+        gated = self._main.passes >= _UNGATED_PASSES
+        trace = self.run.take(self.task, steps, self.design, gated=gated, live=False)
+        if self._scores is None:
+            self._scores = trace.scores
+        if self._window:
+            self.run.slide(self.task, samples, trace, self._window.design)
+            if self._record:
+                self.samples.append(screened(samples, trace))
+
+    def end(self) -> None:
+        task, run = self.task, self.run
+        if self._window and run.window_sums:
+            self.done = not task.efficient or self._window.advance(run.window_sums, may_stop=True)
+            return
+        final = self._main.passes >= _UNGATED_PASSES and bool((self._units == 1).all())
+        if not self._main.advance(run.sums, may_stop=final):
+            self._screen()
+        elif task.window:
+            self._window = _Weights(task, self.design, self._tolerance, self._main.passes)
+        else:
+            self.done = True
+
+    def _screen(self) -> None:
+        """Narrow the gate for a few passes if most scores are tiny: spikes hide each other."""
+        self._units = np.ones(len(self._units))
+        screening = 0 <= self._main.passes - _UNGATED_PASSES < _SCREENING_PASSES
+        if not (self.task.reject and screening) or self._scores is None:
+            return
+        for c, scores in enumerate(self._scores.T[: len(self._units)]):
+            squares = np.sort(scores[~np.isnan(scores)] ** 2)
+            if len(squares) >= 12 and (quartile := squares[3 * len(squares) // 4]) > 0:
+                self._units[c] = min(1.0, 4 * quartile / _GAUSSIAN_QUARTILE)

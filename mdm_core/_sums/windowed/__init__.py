@@ -1,0 +1,1 @@
+"""The methods with a window of L samples: ordinary, weighted and efficient."""
