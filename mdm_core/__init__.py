@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from mdm_core import examples
 from mdm_core._arrays import MAX_MAGNITUDE
 from mdm_core._errors import BatchError, ExportError, MdmError, SpecError, StateError
-from mdm_core._estimate.results import EXPORT_FORMATS, Analysis, Estimate, Notice, Parameter
+from mdm_core._estimate.results import EXPORT_FORMATS, Analysis, Estimate, Mean, Notice, Parameter
 from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.spec import Spec
 
@@ -48,6 +48,7 @@ __all__ = [
     "Estimator",
     "ExportError",
     "MdmError",
+    "Mean",
     "Notice",
     "Parameter",
     "Receipt",

@@ -28,7 +28,8 @@ class Plan:
         self.text = text
         self.spec = spec = Spec.parse(json.loads(text))
         self.model = build_model(spec)
-        self.decay = 0.5 ** (1 / spec.half_life) if spec.half_life else 1.0
+        self.half_life = None if spec.half_life == "auto" else spec.half_life
+        self.decay = 0.5 ** (1 / self.half_life) if self.half_life else 1.0
         self.reject = spec.outliers == "reject"
 
     @cached_property
@@ -76,7 +77,8 @@ class Plan:
         return self._task(whole_part(self.model))
 
     def _task(self, part: Part) -> Task:
-        return Task(part, self.window, self.spec.method == "efficient", self.reject, self.decay)
+        efficient, adaptive = self.spec.method == "efficient", self.spec.half_life == "auto"
+        return Task(part, self.window, efficient, self.reject, self.decay, adaptive)
 
     @cached_property
     def analysis(self) -> Analysis:

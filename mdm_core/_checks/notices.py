@@ -65,14 +65,15 @@ def stream_notices(
     disagreement: float,
 ) -> Iterator[Notice]:
     """`disagreement` is between a sliding window's α and the unbounded one's, in errors."""
-    oldest = max(samples - _HALF_LIVES * spec.half_life, 0) if spec.half_life else 0
+    half_life = None if spec.half_life == "auto" else spec.half_life
+    oldest = max(samples - _HALF_LIVES * half_life, 0) if half_life else 0
     yield from _fit_notices(spec, channels, oldest, disagreement)
     yield from _outlier_notice(spec, [c for c in channels if c.gate["outlier_at"] > oldest])
     yield from _reading_notices(channels, oldest)
     if changed := [c for c in channels if c.moments["changed_at"] > oldest]:
         remedy = (
-            f"The estimate follows it within a few half-lives of {spec.half_life:g} samples."
-            if spec.half_life
+            f"The estimate follows it within a few half-lives of {half_life:g} samples."
+            if half_life
             else "The estimate averages old and new: set half_life to follow it, or reset."
         )
         names = _listed([c.name for c in changed])

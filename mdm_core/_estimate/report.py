@@ -9,7 +9,8 @@ from mdm_core._arrays import Floats, congruence, weighted_total
 from mdm_core._checks import notices, residues
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import MdmError
-from mdm_core._estimate.results import Estimate, Notice, Parameter, Status
+from mdm_core._estimate.evidence import Evidence
+from mdm_core._estimate.results import Estimate, FilterNoise, Notice, Parameter, Status
 from mdm_core._estimate.uncertainty import Fitted, at_least, conclude, has_enough, leaves_no_residue
 from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.model import Model
@@ -94,8 +95,9 @@ def report(
     warnings += notices.stream_notices(
         plan.spec, channels, samples, timeline["jumps"], timeline["jumped_at"], table.disagreement
     )
+    status = _status(table, identifiable, samples)
     return Estimate(
-        status=_status(table, identifiable, samples),
+        status=status,
         samples=samples,
         method=plan.spec.method,
         window=plan.window or "unbounded",
@@ -107,6 +109,9 @@ def report(
         warnings=tuple(warnings),
         states=model.states,
         channels=model.channels,
+        filter=_filter_noise(model, table, dt) if status == "ready" else None,
+        preset=plan.spec.model.preset,
+        _evidence=Evidence(timeline.typical_interval(), readings.copy()),
     )
 
 
@@ -185,6 +190,21 @@ def _parameters(model: Model, table: _Table, identifiable: np.ndarray) -> tuple[
             model.terms, identifiable.tolist(), np.array(columns).T.tolist(), strict=True
         )
     )
+
+
+def _filter_noise(model: Model, table: _Table, dt: float | None) -> FilterNoise | None:
+    """A filter that is given a variance of zero stops listening, so keep each one above zero."""
+    sources = np.isnan(model.known) & model.semidefinite
+    floor = np.sqrt(table.covariance.diagonal()) / 2
+    values = np.where(sources, np.maximum(table.value, floor), table.value)
+    Q, R = _process_noise(model, values, dt), _assemble(values, model.BR)
+    if not model.continuous:
+        E = model.E[: len(model.states), : len(Q)]
+        Q = E @ Q @ E.T
+    R = model.D @ R @ model.D.T
+    if np.isnan(Q).any() or np.isnan(R).any():
+        return None
+    return FilterNoise(Q=(Q + Q.T) / 2, R=(R + R.T) / 2)
 
 
 def _assemble(values: Floats, matrices: Floats) -> Floats:

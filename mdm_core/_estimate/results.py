@@ -1,11 +1,15 @@
 """What the core reports. Unknown is None in JSON and in parameters, and NaN in arrays."""
 
-from dataclasses import asdict, dataclass
-from typing import Any, Literal, Self
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict
 
 import numpy as np
 
 from mdm_core._arrays import Floats
+from mdm_core._errors import ExportError
+
+if TYPE_CHECKING:
+    from mdm_core._estimate.evidence import Evidence
 
 Status = Literal["warming_up", "ready", "unidentifiable"]
 Window = int | Literal["unbounded"]
@@ -21,6 +25,25 @@ class Parameter:
     interval: tuple[float, float] | None  # at 95%
     identifiable: bool
     unit: str | None  # in terms of the readings' own unit
+    # With "half_life": "auto", the sample at which the parameter last changed.
+    changed_at: int | None = None
+
+
+@dataclass(frozen=True)
+class Mean:
+    """A constant that the noise is not centred on. None where only a sum of means can be told."""
+
+    name: str
+    value: float | None
+    std_error: float | None
+    interval: tuple[float, float] | None  # at 95%
+
+
+class FilterNoise(TypedDict):
+    """Q and R for a Kalman filter with the declared states. No free variance is zero."""
+
+    Q: Floats
+    R: Floats
 
 
 @dataclass(frozen=True)
@@ -47,6 +70,22 @@ class Estimate:
     warnings: tuple[Notice, ...]
     states: tuple[str, ...]
     channels: tuple[str, ...]
+    filter: FilterNoise | None = None
+    means: tuple[Mean, ...] = ()
+    suggestion: dict[str, Any] | None = None  # a spec that fits better
+    preset: str | None = None  # the spec's, or the one that "auto" chose
+    findings: tuple[str, ...] = ()  # what the terms are, in plain words
+    pinned: dict[str, Any] | None = None  # the spec with each "auto" replaced by what it chose
+    _evidence: "Evidence | None" = field(default=None, repr=False)
+
+    def allan(self) -> dict[str, Any]:
+        """Return each channel's measured Allan deviation and the model's, ready for JSON."""
+        if self._evidence is None:
+            raise ExportError(
+                "An estimate that was read from JSON has no Allan curves. "
+                "Get them from the stream's /allan route."
+            )
+        return self._evidence.allan()
 
     @property
     def alpha(self) -> Floats:
@@ -62,30 +101,25 @@ class Estimate:
             "dt": self.dt,
             "Q": _to_rows(self.Q),
             "R": _to_rows(self.R),
-            "parameters": [
-                vars(p) | {"interval": p.interval and list(p.interval)} for p in self.parameters
-            ],
+            "parameters": [_to_entry(parameter) for parameter in self.parameters],
             "covariance": _to_rows(self.covariance),
             "warnings": [dict(vars(notice)) for notice in self.warnings],
             "states": list(self.states),
             "channels": list(self.channels),
+            "filter": self.filter
+            and {"Q": self.filter["Q"].tolist(), "R": self.filter["R"].tolist()},
+            "means": [_to_entry(mean) for mean in self.means],
+            "suggestion": self.suggestion,
+            "preset": self.preset,
+            "findings": list(self.findings),
+            "pinned": self.pinned,
         }
 
     @classmethod
     def from_dict(cls, document: dict[str, Any]) -> Self:
         """Read `to_dict`'s JSON. A null matrix comes back as NaN, one row per state or channel."""
-        parameters = tuple(
-            Parameter(
-                p["name"],
-                p["value"],
-                p["raw"],
-                p["std_error"],
-                p["interval"] and tuple(p["interval"]),
-                p["identifiable"],
-                p["unit"],
-            )
-            for p in document["parameters"]
-        )
+        parameters = tuple(_from_entry(Parameter, entry) for entry in document["parameters"])
+        noise = document.get("filter")
         states, channels = tuple(document["states"]), tuple(document["channels"])
         return cls(
             status=document["status"],
@@ -100,7 +134,23 @@ class Estimate:
             warnings=tuple(Notice(w["code"], w["message"]) for w in document["warnings"]),
             states=states,
             channels=channels,
+            filter=noise and FilterNoise(Q=np.array(noise["Q"]), R=np.array(noise["R"])),
+            means=tuple(_from_entry(Mean, entry) for entry in document.get("means", ())),
+            suggestion=document.get("suggestion"),
+            preset=document.get("preset"),
+            findings=tuple(document.get("findings", ())),
+            pinned=document.get("pinned"),
         )
+
+
+def _to_entry(item: Parameter | Mean) -> dict[str, Any]:
+    return vars(item) | {"interval": item.interval and list(item.interval)}
+
+
+def _from_entry(kind: Any, entry: dict[str, Any]) -> Any:
+    """Members that a later release has added are passed over."""
+    members = {name: entry[name] for name in kind.__dataclass_fields__ if name in entry}
+    return kind(**members | {"interval": entry["interval"] and tuple(entry["interval"])})
 
 
 def _to_rows(matrix: Floats) -> list[list[float | None]] | None:

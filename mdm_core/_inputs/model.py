@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Bools, Floats
 from mdm_core._errors import SpecError
 from mdm_core._inputs.noise import Sources, Term, check_terms, check_unique, expand_noise
 from mdm_core._inputs.presets import Preset, expand_preset, numbered
@@ -48,6 +48,12 @@ class Model:
     @cached_property
     def BR(self) -> Floats:
         return np.array([term.BR for term in self.terms])
+
+    @cached_property
+    def semidefinite(self) -> Bools:
+        """Which parameters can only add noise as they grow, unlike a cross term."""
+        spectra = np.hstack([np.linalg.eigvalsh(self.BQ), np.linalg.eigvalsh(self.BR)])
+        return spectra.min(axis=1) >= -1e-10 * spectra.max(axis=1)
 
     @cached_property
     def known(self) -> Floats:

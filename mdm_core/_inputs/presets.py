@@ -25,6 +25,8 @@ _AXES = {
     "clock": _CLOCK,
     "clock_ensemble": _CLOCK,
     "imu": _Axis(("bias",), {"q": 0}),
+    "static": _LEVEL,
+    "auto": _LEVEL,
 }
 _IMU_CHANNELS = ["gyro_x", "gyro_y", "gyro_z", "accel_x", "accel_y", "accel_z"]
 _INTENSITY_UNITS = ("unit²/s", "unit²/s³", "unit²/s⁵")  # by the state driven

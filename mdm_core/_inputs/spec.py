@@ -1,6 +1,6 @@
 """The spec: a model, the structure of its noise, and how to estimate it."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import (
@@ -82,7 +82,26 @@ Row = Annotated[list[Number], Field(min_length=1, max_length=MAX_DIMENSION)]
 Matrix = Annotated[list[Row], Field(min_length=1, max_length=MAX_DIMENSION), BeforeValidator(_rows)]
 Pattern = Literal["diagonal", "full", "scalar"]
 PresetName = Literal[
-    "level", "constant_velocity", "constant_acceleration", "clock", "clock_ensemble", "imu"
+    "level",
+    "constant_velocity",
+    "constant_acceleration",
+    "clock",
+    "clock_ensemble",
+    "imu",
+    "static",
+    "auto",
+]
+TermName = Literal[
+    "correlated", "flicker", "quantization", "low_pass", "drift", "offset", "input_bias"
+]
+TERMS: tuple[TermName, ...] = get_args(TermName)
+Terms = Annotated[
+    Literal["auto"] | Annotated[list[TermName], Field(max_length=4 * len(TERMS))],
+    _one_message(f'use "auto", or a list of some of {", ".join(TERMS)}'),
+]
+HalfLife = Annotated[
+    Literal["auto"] | Annotated[Number, Field(ge=10)],
+    _one_message('use "auto", or a number of samples greater than or equal to 10'),
 ]
 Window = Annotated[
     Literal["auto", "unbounded"] | Annotated[int, Field(strict=True, ge=1, le=MAX_WINDOW)],
@@ -172,7 +191,7 @@ class Spec(_Part):
     states: Names | None = Field(None, description="Names for the columns of H.")
     method: Literal["efficient", "ordinary", "weighted"] = "efficient"
     window: Window = "auto"
-    half_life: Annotated[Number, Field(ge=10)] | None = Field(None, description="In samples.")
+    half_life: HalfLife | None = Field(None, description='In samples, or "auto".')
     outliers: Literal["reject", "keep"] | None = None
     angles: Annotated[list[Channel], Field(max_length=MAX_DIMENSION)] | None = Field(
         None, description="Channels that wrap round."
@@ -180,6 +199,19 @@ class Spec(_Part):
     angle_unit: Literal["rad", "deg"] = "rad"
     correlation_time: Seconds | None = Field(
         None, description="Adds Gauss-Markov noise with this time constant to each channel."
+    )
+    terms: Terms | None = Field(None, description="Coloured noise and means to estimate as well.")
+    periods: Annotated[list[Seconds], Field(max_length=MAX_DIMENSION // 2)] | None = Field(
+        None, description="Lengths of cycles in the readings, in seconds."
+    )
+    coordinates: Literal["geodetic", "polar"] | None = Field(
+        None, description="Readings are latitude and longitude, or range and bearing."
+    )
+    lateness: Annotated[Number, Field(ge=0, le=1e9)] | None = Field(
+        None, description="Seconds by which a sample may trail the newest and still be used."
+    )
+    expire_after: Annotated[Number, Field(gt=0, le=1e9)] | None = Field(
+        None, description="Seconds without a push after which the service deletes the stream."
     )
 
     @model_validator(mode="after")
@@ -206,6 +238,11 @@ class Spec(_Part):
         """Return the JSON form with defaults filled in, so that equal specs compare equal."""
         spec = self.model_dump(exclude_none=True)
         spec.setdefault("outliers", "reject" if self.method == "efficient" else "keep")
+        if self.terms != "auto" and self.terms is not None:
+            spec["terms"] = [term for term in TERMS if term in self.terms]
+        for name in ("terms", "periods"):
+            if spec.get(name) == []:
+                del spec[name]
         preset = self.model.preset
         if preset is None:
             spec.setdefault("noise", Shorthand().model_dump())

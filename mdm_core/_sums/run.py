@@ -28,6 +28,7 @@ class Task:
     efficient: bool = True
     reject: bool = False
     decay: float = 1.0
+    adaptive: bool = False  # whether to let go of the past where the noise is seen to change
 
     @cached_property
     def cone(self) -> Cone:
