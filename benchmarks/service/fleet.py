@@ -11,7 +11,7 @@ from redis import Redis
 from benchmarks.service.load import Load, Target, request
 from mdm_core import Estimator
 from mdm_core.examples import simulate, tracker
-from service.store.records import key_of
+from service.store.layout.keys import key_of
 from tests.support.http import npy
 
 SPEC = {"model": {"preset": "constant_velocity", "dt": 0.1}}

@@ -13,7 +13,7 @@ from service.settings import Settings, SettingsError
 
 if TYPE_CHECKING:
     from service.store.backup import Tally
-    from service.store.database import Database
+    from service.store.redis.database import Database
 
 _OPTIONS = ("data_dir", "redis_url", "redis_timeout")
 _NAMES_SHOWN = 10
@@ -49,7 +49,7 @@ def _back_up(args: argparse.Namespace) -> int:
 
 def _restore(args: argparse.Namespace) -> None:
     from service.store.backup import restore
-    from service.store.index import Index
+    from service.store.layout.index import Index
 
     settings = settings_from(args)
 
@@ -66,8 +66,8 @@ def _restore(args: argparse.Namespace) -> None:
 def _with_database(settings: Settings, work: "Callable[[Database], Awaitable[Tally]]") -> "Tally":
     """Use the given Redis, else the data folder's server, which is started if it is not running."""
     from service.store import StoreError
-    from service.store.database import Database
-    from service.store.embedded import FolderInUse, embedded_server, running_url
+    from service.store.redis.database import Database
+    from service.store.redis.embedded import FolderInUse, embedded_server, running_url
 
     async def run(url: str) -> "Tally":
         database = Database(settings.model_copy(update={"redis_url": url}))

@@ -120,8 +120,8 @@ def _prepare(settings: Settings, stack: ExitStack) -> Settings:
     """Do what is needed once for all workers, and return their settings."""
     from mdm_core import warm_up
     from service.api.logs import configure_logging
-    from service.store.clients import make_client
-    from service.store.embedded import embedded_server
+    from service.store.redis.clients import make_client
+    from service.store.redis.embedded import embedded_server
 
     configure_logging(settings.log_level)
     if settings.redis_url is None:

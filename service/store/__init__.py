@@ -1,7 +1,5 @@
 """Streams in Redis, their only home, so that any worker can serve any stream."""
 
-from service.store.descriptions import Description, Page, Summary
-from service.store.edits import Fed, Feed
 from service.store.errors import (
     BadName,
     DamagedStream,
@@ -11,9 +9,11 @@ from service.store.errors import (
     StreamNotFound,
     Unavailable,
 )
-from service.store.readings import Reading
-from service.store.records import check_name
+from service.store.layout.keys import check_name
+from service.store.reads.descriptions import Description, Page, Summary
+from service.store.reads.estimates import TaggedEstimate
 from service.store.streams import Streams
+from service.store.writes.edits import Fed, Feed
 
 __all__ = [
     "BadName",
@@ -23,12 +23,12 @@ __all__ = [
     "Feed",
     "LimitReached",
     "Page",
-    "Reading",
     "SpecConflict",
     "StoreError",
     "StreamNotFound",
     "Streams",
     "Summary",
+    "TaggedEstimate",
     "Unavailable",
     "check_name",
 ]

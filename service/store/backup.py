@@ -16,11 +16,11 @@ from typing import IO, Any
 
 import orjson
 
-from service.store import records
-from service.store.database import Database, Script, WrongType
 from service.store.errors import BadName, StoreError, unwrap
-from service.store.index import Index
-from service.store.templates import Templates
+from service.store.layout import keys, stream_hash
+from service.store.layout.index import Index
+from service.store.layout.templates import Templates
+from service.store.redis.database import Database, Script, WrongType
 
 _FORMAT = 1
 _STREAMS_PER_PIPELINE = 100
@@ -69,16 +69,16 @@ async def _write(database: Database, file: gzip.GzipFile) -> Tally:
     for name, template in (await Templates(database).all()).items():
         write({"template": name, "value": template})
         tally.templates += 1
-    keys = iter(sorted(await database.scan(records.KEY_PATTERN)))
-    while share := list(islice(keys, _STREAMS_PER_PIPELINE)):
+    remaining = iter(sorted(await database.scan(keys.STREAM_PATTERN)))
+    while share := list(islice(remaining, _STREAMS_PER_PIPELINE)):
         replies = await database.run([("HGETALL", key) for key in share])
         for key, held in zip(share, replies, strict=True):
             if isinstance(held, WrongType):
-                tally.passed_over.append(records.id_of(key))
+                tally.passed_over.append(keys.id_of(key))
             elif unwrap(held):  # Empty, if it was deleted since the scan.
                 held.pop(b"claim", None)
                 fields = {name.decode(): base64.b64encode(held[name]).decode() for name in held}
-                write({"stream": records.id_of(key), "fields": fields})
+                write({"stream": keys.id_of(key), "fields": fields})
                 tally.streams += 1
     write({"lines": tally.streams + tally.templates})
     return tally
@@ -109,10 +109,10 @@ async def _restore_streams(
 ) -> None:
     commands = []
     for name, fields in streams.items():
-        if fields.get("format") == records.FORMAT:  # A push under way must not match it.
-            fields["version"] = records.next_version()
+        if fields.get("format") == stream_hash.FORMAT:  # A push under way must not match it.
+            fields["version"] = stream_hash.next_version()
         pairs = [part for pair in fields.items() for part in pair]
-        commands.append(_RESTORE(records.key_of(name), "replace" if replace else "keep", *pairs))
+        commands.append(_RESTORE(keys.key_of(name), "replace" if replace else "keep", *pairs))
     await index.add(*streams)
     for name, written in zip(streams, await database.run(commands, durable=True), strict=True):
         if unwrap(written):
@@ -135,7 +135,7 @@ def _entries(file: IO[bytes], path: Path) -> Iterator[tuple[str, str, Any]]:
             if line == {"lines": count} and next(lines, None) is None:
                 return
             kind = "template" if "template" in line else "stream"
-            records.check_name(line[kind])
+            keys.check_name(line[kind])
             yield kind, line[kind], line["value"] if kind == "template" else _fields(line)
         raise EOFError
     except (gzip.BadGzipFile, zlib.error, EOFError, BadName, *_WRONG_SHAPE):

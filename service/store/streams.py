@@ -6,11 +6,6 @@ from typing import Any, Self
 
 from mdm_core import Batch, Estimate, Estimator, MdmError, Receipt, Spec
 from service.settings import Settings
-from service.store import history, records
-from service.store.commits import Committer, Outcome
-from service.store.database import Database, Script
-from service.store.descriptions import Description, Page, Summaries, describe
-from service.store.edits import Fed, Feed, Reset, first_record
 from service.store.errors import (
     BadName,
     DamagedStream,
@@ -19,11 +14,16 @@ from service.store.errors import (
     StreamNotFound,
     unwrap,
 )
-from service.store.index import Index
-from service.store.readings import Reading, Readings
-from service.store.records import Record
-from service.store.templates import Templates
+from service.store.layout import history, keys, stream_hash
+from service.store.layout.index import Index
+from service.store.layout.stream_hash import StoredStream
+from service.store.layout.templates import Templates
+from service.store.reads.descriptions import Description, Page, Summaries, describe
+from service.store.reads.estimates import Estimates, TaggedEstimate
+from service.store.redis.database import Database, Script
 from service.store.threads import off_loop
+from service.store.writes.commits import Committer, Outcome
+from service.store.writes.edits import Fed, Feed, Reset, new_stream
 
 _CREATE = Script("""
 if redis.call('EXISTS', KEYS[1]) == 1 then
@@ -49,7 +49,7 @@ class Streams:
         self._index = Index(self._database, settings.max_streams)
         percent = settings.cache_bytes // 100
         self._committer = Committer(self._database, 55 * percent, 15 * percent)
-        self._readings = Readings(self._database, 25 * percent)
+        self._estimates = Estimates(self._database, 25 * percent)
         self._summaries = Summaries(5 * percent)
         self.templates = Templates(self._database)
 
@@ -68,13 +68,13 @@ class Streams:
 
     async def create(self, stream_id: str, spec: Spec) -> bool:
         """Tell whether the stream is new. Raise SpecError, SpecConflict or LimitReached."""
-        key = records.key_of(stream_id)
-        new = await off_loop(lambda: first_record(Estimator(spec)))
+        key = keys.key_of(stream_id)
+        new = await off_loop(lambda: new_stream(Estimator(spec)))
         await self._index.reserve(stream_id)
-        command = _CREATE(key, records.FORMAT, new.version, new.state, new.info_json)
+        command = _CREATE(key, stream_hash.FORMAT, new.version, new.state, new.info_json)
         (reply,) = await self._database.run([command], durable=True)
         if reply != 1:
-            old: Record = unwrap(records.decode(stream_id, reply))
+            old: StoredStream = unwrap(stream_hash.decode(stream_id, reply))
             if not await off_loop(_same_spec, stream_id, old, new):
                 raise SpecConflict(stream_id)
         await self._index.add(stream_id)
@@ -82,18 +82,18 @@ class Streams:
 
     async def delete(self, stream_id: str) -> None:
         """Works on a damaged stream too, and while Redis is full."""
-        existed = await self._database.call(("DEL", records.key_of(stream_id)), durable=True)
+        existed = await self._database.call(("DEL", keys.key_of(stream_id)), durable=True)
         await self._index.remove(stream_id)
         if not existed:
             raise StreamNotFound(stream_id)
 
     async def reset(self, stream_id: str) -> None:
-        records.check_name(stream_id)
+        keys.check_name(stream_id)
         unwrap(await self._committer.commit(stream_id, Reset()))
 
     async def push(self, stream_id: str, batch: Batch) -> Receipt:
         """Apply a batch whole, or raise BatchError and apply none of it."""
-        records.check_name(stream_id)
+        keys.check_name(stream_id)
         fed: Fed = unwrap(await self._committer.commit(stream_id, Feed.of(batch)))
         return fed.receipt
 
@@ -112,7 +112,7 @@ class Streams:
         outcomes: dict[str, Outcome] = {}
         for name in feeds:
             try:
-                records.check_name(name)
+                keys.check_name(name)
             except BadName as error:
                 outcomes[name] = error
         named = {name: feed for name, feed in feeds.items() if name not in outcomes}
@@ -121,35 +121,35 @@ class Streams:
 
     async def estimate(
         self, stream_id: str, dt: float | None = None, known: Container[str] = ()
-    ) -> Reading:
+    ) -> TaggedEstimate:
         """The estimate as JSON, which is left out if its ETag is among `known`."""
-        return await self._readings.get(stream_id, dt, known)
+        return await self._estimates.get(stream_id, dt, known)
 
-    def watch(self, stream_id: str, dt: float | None = None) -> AsyncIterator[Reading]:
+    def watch(self, stream_id: str, dt: float | None = None) -> AsyncIterator[TaggedEstimate]:
         """The estimate now and after changes by any worker. Outlasts outages of Redis."""
-        return self._readings.watch(stream_id, dt)
+        return self._estimates.watch(stream_id, dt)
 
     async def snapshot(self, stream_id: str, dt: float | None = None) -> tuple[Spec, Estimate]:
         """A spec and an estimate that belong together."""
-        record = await records.read_one(self._database, stream_id)
-        estimator = await off_loop(record.estimator, stream_id)
+        stored = await stream_hash.read_one(self._database, stream_id)
+        estimator = await off_loop(stored.estimator, stream_id)
         return estimator.spec, await off_loop(estimator.estimate, dt)
 
     async def history(self, stream_id: str) -> list[dict[str, Any]]:
         """Past estimates, oldest first, and the present one last."""
-        (reply,) = await self._database.run([records.read_command(stream_id, "history")])
-        record: Record = unwrap(records.decode(stream_id, reply))
-        return await off_loop(_points, stream_id, record, reply[-1] or b"")
+        (reply,) = await self._database.run([stream_hash.read_command(stream_id, "history")])
+        stored: StoredStream = unwrap(stream_hash.decode(stream_id, reply))
+        return await off_loop(_points, stream_id, stored, reply[-1] or b"")
 
     async def describe(self, stream_id: str) -> Description:
-        record = await records.read_one(self._database, stream_id)
-        return await off_loop(describe, stream_id, record)
+        stored = await stream_hash.read_one(self._database, stream_id)
+        return await off_loop(describe, stream_id, stored)
 
     async def page(self, cursor: str | None = None, limit: int = 100, search: str = "") -> Page:
         """Streams in order of id. Only a `next_cursor` of None means that there are no more."""
         ids, next_cursor = await self._index.page(cursor or "", limit, search)
-        found: dict[str, Record | DamagedStream] = {}
-        for stream_id, each in zip(ids, await records.read(self._database, ids), strict=True):
+        found: dict[str, StoredStream | DamagedStream] = {}
+        for stream_id, each in zip(ids, await stream_hash.read(self._database, ids), strict=True):
             if isinstance(each, StreamNotFound):
                 await self._index.remove(stream_id)
             else:
@@ -157,17 +157,17 @@ class Streams:
         return Page(await self._summaries.of(found), next_cursor, await self.count())
 
 
-def _same_spec(stream_id: str, old: Record, new: Record) -> bool:
+def _same_spec(stream_id: str, old: StoredStream, new: StoredStream) -> bool:
     return old.estimator(stream_id).spec.to_dict() == new.estimator(stream_id).spec.to_dict()
 
 
-def _points(stream_id: str, record: Record, packed: bytes) -> list[dict[str, Any]]:
-    estimate = record.estimator(stream_id).estimate()
+def _points(stream_id: str, stored: StoredStream, packed: bytes) -> list[dict[str, Any]]:
+    estimate = stored.estimator(stream_id).estimate()
     names = [parameter.name for parameter in estimate.parameters]
     try:
         past = history.unpack(packed, names)
     except struct.error:
         raise DamagedStream(stream_id, "its history is damaged") from None
-    present = history.unpack(history.pack(estimate, record.info.updated), names)
+    present = history.unpack(history.pack(estimate, stored.info.updated), names)
     earlier = [point for point in past if point["samples"] < estimate.samples]
     return earlier + present if estimate.samples else []

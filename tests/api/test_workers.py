@@ -5,7 +5,7 @@ import json
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from service.store.records import key_of
+from service.store.layout.keys import key_of
 from tests.support.http import LEVEL, connect, events, ok, refused
 from tests.support.servers import RedisServer, Service, wait_for
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from redis import Redis
 
-from service.store.embedded import running_url
+from service.store.redis.embedded import running_url
 from tests.support.gateways import (
     LEVEL,
     Gateways,

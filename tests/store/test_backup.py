@@ -10,7 +10,7 @@ from mdm_core import Batch, Spec
 from service.cli import main
 from service.settings import Settings
 from service.store import DamagedStream, Streams
-from service.store.embedded import embedded_server
+from service.store.redis.embedded import embedded_server
 from tests.support.gateways import LEVEL, assert_matches_library, level_samples
 from tests.support.servers import SYSTEM_REDIS, RedisCluster
 

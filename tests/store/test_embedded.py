@@ -5,7 +5,7 @@ import pytest
 from redis import Redis
 
 from service.settings import SettingsError
-from service.store.embedded import FolderInUse, embedded_server
+from service.store.redis.embedded import FolderInUse, embedded_server
 from tests.support.servers import wait_for
 
 

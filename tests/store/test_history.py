@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 
 from mdm_core import Batch, Estimator, Spec
-from service.store import history
-from service.store.records import Info
+from service.store.layout import history
+from service.store.layout.stream_hash import Info
 from tests.support.gateways import LEVEL, level_samples
 
 pytestmark = pytest.mark.anyio
 
 
 async def test_history_is_bounded_and_covers_the_whole_life(streams, monkeypatch):
-    monkeypatch.setattr(history, "_BULK_PACE", (1, 0))
+    monkeypatch.setattr(history, "_BATCH_SPACING", (1, 0))
     z = level_samples(1, 120_000)
     await streams.create("a", Spec.parse(LEVEL))
     for batch in np.split(z, 1200):

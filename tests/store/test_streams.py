@@ -19,10 +19,10 @@ from service.store import (
     StreamNotFound,
     Streams,
     Unavailable,
-    edits,
-    history,
 )
 from service.store.cache import Cache
+from service.store.layout import history
+from service.store.writes import edits
 from tests.support.gateways import LEVEL, assert_matches_library, level_samples
 
 pytestmark = pytest.mark.anyio
@@ -115,9 +115,9 @@ async def test_the_etag_changes_with_every_change_and_only_then(streams, other):
     for change in (recreate, lambda name: other.push(name, Batch(1.0)), other.reset):
         assert await other.estimate("a", known=etags) == (etags[-1], None)
         await change("a")
-        reading = await streams.estimate("a", known=etags)
-        assert reading.json is not None
-        etags.append(reading.etag)
+        tagged = await streams.estimate("a", known=etags)
+        assert tagged.json is not None
+        etags.append(tagged.etag)
     assert len(set(etags)) == 4
 
 
@@ -218,14 +218,14 @@ async def test_each_of_many_streams_has_its_own_outcome(streams):
 
 async def test_a_watcher_sees_changes_by_another_worker_and_the_end(streams, other):
     await streams.create("a", SPEC)
-    readings = streams.watch("a")
-    assert json.loads((await anext(readings)).json)["samples"] == 0
+    estimates = streams.watch("a")
+    assert json.loads((await anext(estimates)).json)["samples"] == 0
 
     await other.push("a", Batch([1.0, 2.0]))
-    assert json.loads((await anext(readings)).json)["samples"] == 2
+    assert json.loads((await anext(estimates)).json)["samples"] == 2
     await other.delete("a")
     with pytest.raises(StreamNotFound):
-        await anext(readings)
+        await anext(estimates)
 
 
 async def test_the_list_gives_the_status_that_the_estimate_has(streams):

@@ -11,10 +11,10 @@ from redis.asyncio import Redis, RedisCluster
 from redis.asyncio.cluster import ClusterNode
 
 from service.settings import Settings, SettingsError
-from service.store.carpool import Carpool
-from service.store.clients import MAX_CONNECTIONS, make_client
 from service.store.errors import ConnectionLost, StoreError, Unavailable, unwrap
-from service.store.pipelines import Command, pipe_to_cluster, pipe_to_server
+from service.store.redis.auto_pipeline import AutoPipeline
+from service.store.redis.clients import MAX_CONNECTIONS, make_client
+from service.store.redis.pipelines import Command, pipe_to_cluster, pipe_to_server
 
 _FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 _SOURCES: dict[str, str] = {}
@@ -49,8 +49,8 @@ class Database:
         self._timeout = settings.redis_timeout
         self._replicas = settings.wait_replicas
         self._slots = asyncio.Semaphore(MAX_CONNECTIONS)
-        self._carpools: dict[bool, Carpool[Command]] = {
-            wait: Carpool(partial(self._send, wait=wait)) for wait in (False, True)
+        self._pipelines: dict[bool, AutoPipeline[Command]] = {
+            wait: AutoPipeline(partial(self._send, wait=wait)) for wait in (False, True)
         }
 
     async def close(self) -> None:
@@ -66,7 +66,7 @@ class Database:
         wait = durable and self._replicas > 0
         # On a cluster, sharing would let one node's failure fail the streams of the others.
         if len(commands) == 1 and not self._cluster:
-            return [await self._carpools[wait].ask(commands[0])]
+            return [await self._pipelines[wait].submit(commands[0])]
         return await self._send(commands, wait)
 
     async def _send(self, commands: Sequence[Command], wait: bool) -> list[Any]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from mdm_core import Counters, Spec
 from service.store.cache import Cache
 from service.store.errors import DamagedStream
-from service.store.records import Record
+from service.store.layout.stream_hash import StoredStream
 from service.store.threads import off_loop
 
 
@@ -37,18 +37,18 @@ class Page:
     total: int  # in the deployment, whatever the search
 
 
-def describe(stream_id: str, record: Record) -> Description:
-    estimator = record.estimator(stream_id)
+def describe(stream_id: str, stored: StoredStream) -> Description:
+    estimator = stored.estimator(stream_id)
     return Description(
         id=stream_id,
         spec=estimator.spec,
         channels=estimator.channels,
         status=estimator.estimate().status,
         counters=estimator.counters(),
-        bad_rows=record.info.bad_rows,
-        last_reason=record.info.last_reason,
-        created=record.info.created,
-        updated=record.info.updated,
+        bad_rows=stored.info.bad_rows,
+        last_reason=stored.info.last_reason,
+        created=stored.info.created,
+        updated=stored.info.updated,
     )
 
 
@@ -62,31 +62,31 @@ class Summaries:
     def __init__(self, cache_bytes: int) -> None:
         self._seen: Cache[tuple[bytes, str]] = Cache(cache_bytes)
 
-    async def of(self, found: dict[str, Record | DamagedStream]) -> list[Summary]:
+    async def of(self, found: dict[str, StoredStream | DamagedStream]) -> list[Summary]:
         known = [self._known_status(*pair) for pair in found.items()]
         summaries = await off_loop(lambda: list(map(_summary, found, found.values(), known)))
-        for record, status, summary in zip(found.values(), known, summaries, strict=True):
-            if status is None and summary.samples and isinstance(record, Record):
-                key = (summary.id, record.info.point_time)
-                self._seen.put(key, (record.version, summary.status))
+        for stored, status, summary in zip(found.values(), known, summaries, strict=True):
+            if status is None and summary.samples and isinstance(stored, StoredStream):
+                key = (summary.id, stored.info.point_time)
+                self._seen.put(key, (stored.version, summary.status))
         return summaries
 
-    def _known_status(self, stream_id: str, record: Record | DamagedStream) -> str | None:
-        if isinstance(record, DamagedStream):
+    def _known_status(self, stream_id: str, stored: StoredStream | DamagedStream) -> str | None:
+        if isinstance(stored, DamagedStream):
             return None
-        info = record.info
+        info = stored.info
         if info.status == "ready" or info.samples == info.point_samples:
             return info.status
         version, status = self._seen.get((stream_id, info.point_time)) or (b"", None)
-        return status if status == "ready" or version == record.version else None
+        return status if status == "ready" or version == stored.version else None
 
 
-def _summary(stream_id: str, record: Record | DamagedStream, status: str | None) -> Summary:
+def _summary(stream_id: str, stored: StoredStream | DamagedStream, status: str | None) -> Summary:
     try:
-        if isinstance(record, DamagedStream):
-            raise record
-        estimator = record.estimator(stream_id)
+        if isinstance(stored, DamagedStream):
+            raise stored
+        estimator = stored.estimator(stream_id)
         status = status or estimator.estimate().status
     except DamagedStream:
         return Summary(stream_id, "damaged")
-    return Summary(stream_id, status, record.info.samples, record.info.updated)
+    return Summary(stream_id, status, stored.info.samples, stored.info.updated)

@@ -4,11 +4,10 @@ from typing import Any
 
 import orjson
 
-from service.store.database import Database, Script
 from service.store.errors import LimitReached
-from service.store.records import check_name
+from service.store.layout.keys import TEMPLATES, check_name
+from service.store.redis.database import Database, Script
 
-_KEY = "mdm:templates"
 _LIMIT = 1000
 
 _PUT = Script(f"""
@@ -27,21 +26,23 @@ class Templates:
     async def put(self, name: str, template: dict[str, Any]) -> bool:
         """Store or replace a template, and tell whether its name is new."""
         check_name(name)
-        added = await self._database.call(_PUT(_KEY, name, orjson.dumps(template)), durable=True)
+        added = await self._database.call(
+            _PUT(TEMPLATES, name, orjson.dumps(template)), durable=True
+        )
         if added < 0:
             raise LimitReached(f"The limit of {_LIMIT} templates is reached. Delete some.")
         return bool(added)
 
     async def get(self, name: str) -> dict[str, Any] | None:
         check_name(name)
-        stored = await self._database.call(("HGET", _KEY, name))
+        stored = await self._database.call(("HGET", TEMPLATES, name))
         return None if stored is None else orjson.loads(stored)
 
     async def all(self) -> dict[str, dict[str, Any]]:
-        stored = await self._database.call(("HGETALL", _KEY))
+        stored = await self._database.call(("HGETALL", TEMPLATES))
         return {name.decode(): orjson.loads(text) for name, text in sorted(stored.items())}
 
     async def delete(self, name: str) -> bool:
         """Tell whether there was such a template."""
         check_name(name)
-        return bool(await self._database.call(("HDEL", _KEY, name), durable=True))
+        return bool(await self._database.call(("HDEL", TEMPLATES, name), durable=True))

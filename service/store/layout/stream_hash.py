@@ -17,17 +17,15 @@ import orjson
 from pydantic import TypeAdapter, ValidationError
 
 from mdm_core import Estimator, StateError
-from service.store.database import Database, WrongType
-from service.store.errors import BadName, DamagedStream, StoreError, StreamNotFound, unwrap
-from service.store.pipelines import Command
+from service.store.errors import DamagedStream, StoreError, StreamNotFound, unwrap
+from service.store.layout.keys import key_of
+from service.store.redis.database import Database, WrongType
+from service.store.redis.pipelines import Command
 
 FORMAT = b"1"
 OPERATION_ID_BYTES = 16
 _OPERATIONS_KEPT = 16
 _RANDOM = random.Random()  # Seeded by the system, in each worker anew.
-_MAX_NAME = 200
-_PREFIX, _SUFFIX = "mdm:{stream:", "}"
-KEY_PATTERN = f"{_PREFIX}*{_SUFFIX}"
 
 
 @dataclass
@@ -47,15 +45,15 @@ class Info:
 _INFO = TypeAdapter(Info)
 
 
-class Record(NamedTuple):
+class StoredStream(NamedTuple):
     version: bytes
     state: bytes
     info: Info
     info_json: bytes
 
     @classmethod
-    def after(cls, version: bytes, state: bytes, info: Info) -> "Record":
-        """The record that a new operation leaves, where `version` was before."""
+    def after(cls, version: bytes, state: bytes, info: Info) -> "StoredStream":
+        """The stream as a new operation leaves it, where `version` was before."""
         return cls(next_version(version), state, info, orjson.dumps(info))
 
     def estimator(self, stream_id: str) -> Estimator:
@@ -63,25 +61,6 @@ class Record(NamedTuple):
             return Estimator.from_bytes(self.state)
         except StateError as error:
             raise DamagedStream(stream_id, str(error)) from error
-
-
-def check_name(name: str) -> None:
-    """Refuse what could not stand, percent-encoded, as one segment of a URL's path."""
-    if not 0 < len(name) <= _MAX_NAME or not name.isprintable() or name in (".", ".."):
-        raise BadName(
-            f"{name[:60]!r} cannot be an id. Use 1 to {_MAX_NAME} printable characters, "
-            "other than '.' and '..'."
-        )
-
-
-def key_of(stream_id: str) -> str:
-    """The word inside the braces keeps the hash tag from being empty, whatever the id."""
-    check_name(stream_id)
-    return f"{_PREFIX}{stream_id}{_SUFFIX}"
-
-
-def id_of(key: bytes) -> str:
-    return key.decode().removeprefix(_PREFIX).removesuffix(_SUFFIX)
 
 
 def next_version(version: bytes = b"") -> bytes:
@@ -94,7 +73,7 @@ def read_command(stream_id: str, *more: str) -> Command:
     return ("HMGET", key_of(stream_id), "format", "version", "state", "info", *more)
 
 
-def decode(stream_id: str, reply: Any) -> Record | StoreError:
+def decode(stream_id: str, reply: Any) -> StoredStream | StoreError:
     """Interpret the reply to `read_command`."""
     if isinstance(reply, WrongType):
         return DamagedStream(stream_id, "its Redis key is not a hash")
@@ -110,15 +89,15 @@ def decode(stream_id: str, reply: Any) -> Record | StoreError:
     if not (layout and version and state and info):
         return DamagedStream(stream_id, "a field of its Redis hash is missing")
     try:
-        return Record(version, state, _INFO.validate_json(info), info)
+        return StoredStream(version, state, _INFO.validate_json(info), info)
     except ValidationError:
         return DamagedStream(stream_id, "the field `info` of its Redis hash is damaged")
 
 
-async def read(database: Database, stream_ids: Sequence[str]) -> list[Record | StoreError]:
+async def read(database: Database, stream_ids: Sequence[str]) -> list[StoredStream | StoreError]:
     replies = await database.run([read_command(stream_id) for stream_id in stream_ids])
     return [decode(*pair) for pair in zip(stream_ids, replies, strict=True)]
 
 
-async def read_one(database: Database, stream_id: str) -> Record:
+async def read_one(database: Database, stream_id: str) -> StoredStream:
     return unwrap((await read(database, [stream_id]))[0])

@@ -11,18 +11,18 @@ import struct
 from typing import Any
 
 from mdm_core import Estimate
-from service.store.records import Info
+from service.store.layout.stream_hash import Info
 
 MAX_POINTS = 192
 _STRIDES_PER_LIFE = 128
 _MIN_STRIDE = 128
 # Up to here an estimate is an iterated fit, which costs as much as hundreds of small pushes.
-_DEAR_SAMPLES = 256
-_BULK_SAMPLES = 16
+_WARM_UP_SAMPLES = 256
+_BATCH_SAMPLES = 16
 # A point waits until the stream has grown by this factor, or for this many seconds. That keeps
-# estimates a small part of the work, both for a flood of batches and for a fleet of trickles.
-_BULK_PACE = (1.25, 2.0)
-_TRICKLE_PACE = (2.0, 300.0)
+# estimates a small part of the work, both for batches in quick succession and for single samples.
+_BATCH_SPACING = (1.25, 2.0)
+_SAMPLE_SPACING = (2.0, 300.0)
 
 APPEND_LUA = f"""
 local function append(points, point, stride)
@@ -47,13 +47,13 @@ def stride(samples: int) -> int:
 
 def is_due(info: Info, samples: int, now: float) -> bool:
     """Whether a push that takes the stream from `info` to `samples` should leave a point."""
-    if samples >= _DEAR_SAMPLES > info.point_samples:
+    if samples >= _WARM_UP_SAMPLES > info.point_samples:
         return True  # The last iterated fit then runs off the event loop, with this estimate.
-    in_bulk = samples - info.samples >= _BULK_SAMPLES
-    growth, seconds = _BULK_PACE if in_bulk else _TRICKLE_PACE
+    in_batches = samples - info.samples >= _BATCH_SAMPLES
+    growth, seconds = _BATCH_SPACING if in_batches else _SAMPLE_SPACING
     has_waited = now - info.point_time >= seconds
-    if samples < _DEAR_SAMPLES:  # A quick trickle is soon past the dear part anyway.
-        return (in_bulk or has_waited) and samples >= max(_BULK_SAMPLES, 2 * info.point_samples)
+    if samples < _WARM_UP_SAMPLES:  # A fast sender is soon past the warm-up anyway.
+        return (in_batches or has_waited) and samples >= max(_BATCH_SAMPLES, 2 * info.point_samples)
     step = stride(samples)
     in_new_stride = samples // step > info.point_samples // step
     return in_new_stride and (has_waited or samples >= growth * info.point_samples)

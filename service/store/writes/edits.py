@@ -1,4 +1,4 @@
-"""The changes that a stream can undergo, as functions from one record to the next."""
+"""The changes that a stream can undergo, as functions from one stored stream to the next."""
 
 import time
 from collections.abc import Callable
@@ -8,14 +8,14 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from mdm_core import Batch, Estimator, Receipt
-from service.store import history
-from service.store.records import Info, Record
+from service.store.layout import history
+from service.store.layout.stream_hash import Info, StoredStream
 
 # Below both, applying samples takes less than handing them to a thread would.
 _LIGHT_ROWS = 64
 _LIGHT_STATE_BYTES = 24_000
 _LIGHT_SECONDS = 0.004  # as long as a batch of known cost may hold the event loop
-_EVEN_ROWS = 1024  # fewer may only have been held for a warm-up, and say nothing of the cost
+_REGULAR_ROWS = 1024  # fewer may only have been held for a warm-up, and say nothing of the cost
 _MAX_REASON = 500
 
 
@@ -28,8 +28,8 @@ class Fed(NamedTuple):
 
 
 class Update(NamedTuple):
-    record: Record
-    estimator: Estimator  # in the record's state
+    stored: StoredStream
+    estimator: Estimator  # in the stored state
     fed: Fed
     point: bytes = b""  # to add to the history
     clears_history: bool = False
@@ -37,14 +37,14 @@ class Update(NamedTuple):
 
 class Edit(Protocol):
     @property
-    def even_rows(self) -> int:
+    def regular_rows(self) -> int:
         """The number of samples if all cost the same, being complete and evenly spaced; else 0."""
 
-    def is_light(self, record: Record, seconds_per_row: float) -> bool:
-        """Whether `update` is quick enough for the event loop, given what even rows last took."""
+    def is_light(self, stored: StoredStream, seconds_per_row: float) -> bool:
+        """Whether `update` is quick enough for the event loop, given the last cost of a row."""
 
-    def update(self, record: Record, estimator: Estimator) -> Update:
-        """Runs again, with a newer record, whenever another writer came first."""
+    def update(self, stored: StoredStream, estimator: Estimator) -> Update:
+        """Runs again, with the newer stream, whenever another writer came first."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,25 +56,25 @@ class Feed:
 
     rows: int
     apply: Callable[[Estimator], Fed]
-    even_rows: int = 0
+    regular_rows: int = 0
 
     @classmethod
     def of(cls, batch: Batch) -> Self:
         z = batch.z
         has_rows = isinstance(z, list | tuple) or (isinstance(z, np.ndarray) and z.ndim > 0)
         rows = len(z) if has_rows else 1
-        even = rows >= _EVEN_ROWS and _is_even(batch)
+        even = rows >= _REGULAR_ROWS and _is_regular(batch)
         return cls(rows, lambda estimator: Fed(estimator.apply(batch)), rows * even)
 
-    def is_light(self, record: Record, seconds_per_row: float) -> bool:
+    def is_light(self, stored: StoredStream, seconds_per_row: float) -> bool:
         return (
-            (self.rows <= _LIGHT_ROWS or 0 < self.even_rows * seconds_per_row < _LIGHT_SECONDS)
-            and len(record.state) <= _LIGHT_STATE_BYTES
-            and not history.is_due(record.info, record.info.samples + self.rows, time.time())
+            (self.rows <= _LIGHT_ROWS or 0 < self.regular_rows * seconds_per_row < _LIGHT_SECONDS)
+            and len(stored.state) <= _LIGHT_STATE_BYTES
+            and not history.is_due(stored.info, stored.info.samples + self.rows, time.time())
         )
 
-    def update(self, record: Record, estimator: Estimator) -> Update:
-        fed, now, old = self.apply(estimator), time.time(), record.info
+    def update(self, stored: StoredStream, estimator: Estimator) -> Update:
+        fed, now, old = self.apply(estimator), time.time(), stored.info
         info = Info(
             created=old.created,
             updated=now,
@@ -92,31 +92,31 @@ class Feed:
             point = history.pack(estimate, now)
         # After the estimate, so that the state keeps the work that it took.
         state = estimator.to_bytes()
-        return Update(Record.after(record.version, state, info), estimator, fed, point)
+        return Update(StoredStream.after(stored.version, state, info), estimator, fed, point)
 
 
 class Reset:
-    even_rows = 0
+    regular_rows = 0
 
-    def is_light(self, record: Record, seconds_per_row: float) -> bool:
+    def is_light(self, stored: StoredStream, seconds_per_row: float) -> bool:
         return False
 
-    def update(self, record: Record, estimator: Estimator) -> Update:
+    def update(self, stored: StoredStream, estimator: Estimator) -> Update:
         estimator = Estimator(estimator.spec)
-        blank = first_record(estimator)
-        info = replace(blank.info, created=record.info.created)
+        blank = new_stream(estimator)
+        info = replace(blank.info, created=stored.info.created)
         fed = Fed(Receipt(accepted=0, duplicates=0, rejected=0, samples=0))
-        record = Record.after(record.version, blank.state, info)
-        return Update(record, estimator, fed, clears_history=True)
+        stored = StoredStream.after(stored.version, blank.state, info)
+        return Update(stored, estimator, fed, clears_history=True)
 
 
-def first_record(estimator: Estimator) -> Record:
+def new_stream(estimator: Estimator) -> StoredStream:
     state, now = estimator.to_bytes(), time.time()
     info = Info(created=now, updated=now, point_time=now, status=estimator.estimate().status)
-    return Record.after(b"", state, info)
+    return StoredStream.after(b"", state, info)
 
 
-def _is_even(batch: Batch) -> bool:
+def _is_regular(batch: Batch) -> bool:
     z = batch.z
     bare = all(part is None for part in (batch.t, batch.F, batch.G, batch.E, batch.H, batch.D))
     return bare and isinstance(z, np.ndarray) and z.dtype.kind == "f" and not np.isnan(z).any()

@@ -6,26 +6,26 @@ from collections import deque
 from service.store.errors import Unavailable
 
 
-class Turns:
+class StreamLocks:
     def __init__(self) -> None:
         self._waiting: dict[str, deque[asyncio.Future[Unavailable | None]]] = {}
 
-    def take_if_free(self, stream_id: str) -> bool:
+    def acquire_if_free(self, stream_id: str) -> bool:
         if stream_id in self._waiting:
             return False
         self._waiting[stream_id] = deque()
         return True
 
-    async def take(self, stream_id: str) -> Unavailable | None:
-        """Wait for the turn. With an error in reply, the turn was not taken."""
-        if self.take_if_free(stream_id):
+    async def acquire(self, stream_id: str) -> Unavailable | None:
+        """Wait for the lock. With an error in reply, the lock was not taken."""
+        if self.acquire_if_free(stream_id):
             return None
-        turn: asyncio.Future[Unavailable | None] = asyncio.get_running_loop().create_future()
-        self._waiting[stream_id].append(turn)
+        waiter: asyncio.Future[Unavailable | None] = asyncio.get_running_loop().create_future()
+        self._waiting[stream_id].append(waiter)
         try:
-            return await turn
+            return await waiter
         except asyncio.CancelledError:
-            if not turn.cancelled() and turn.result() is None:
+            if not waiter.cancelled() and waiter.result() is None:
                 self.release(stream_id)
             raise
 
@@ -33,9 +33,9 @@ class Turns:
         """An outage fails the whole queue, which would otherwise time out one by one."""
         queue = self._waiting[stream_id]
         while queue:
-            turn = queue.popleft()
-            if not turn.cancelled():
-                turn.set_result(outage and Unavailable(str(outage)))
+            waiter = queue.popleft()
+            if not waiter.cancelled():
+                waiter.set_result(outage and Unavailable(str(outage)))
                 if outage is None:
                     return
         del self._waiting[stream_id]

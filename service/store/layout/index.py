@@ -5,11 +5,10 @@ is entered before its stream is made and again after, and taken out only while t
 to be absent. A crash can leave an id without a stream, which listing removes.
 """
 
-from service.store.database import Database, Script
 from service.store.errors import LimitReached
-from service.store.records import key_of
+from service.store.layout.keys import INDEX, key_of
+from service.store.redis.database import Database, Script
 
-_KEY = "mdm:index"
 _IDS_PER_READ = 2000
 _READS_PER_SEARCH = 50
 
@@ -27,7 +26,7 @@ class Index:
         self._limit = limit
 
     async def reserve(self, stream_id: str) -> None:
-        if not await self._database.call(_RESERVE(_KEY, stream_id, self._limit)):
+        if not await self._database.call(_RESERVE(INDEX, stream_id, self._limit)):
             raise LimitReached(
                 f"The limit of {self._limit} streams is reached. Delete some, or raise "
                 "--max-streams (MDM_MAX_STREAMS)."
@@ -35,27 +34,27 @@ class Index:
 
     async def add(self, *stream_ids: str) -> None:
         pairs = [part for stream_id in stream_ids for part in (0, stream_id)]
-        await self._database.call(("ZADD", _KEY, *pairs), durable=True)
+        await self._database.call(("ZADD", INDEX, *pairs), durable=True)
 
     async def remove(self, stream_id: str) -> None:
-        await self._database.call(("ZREM", _KEY, stream_id))
+        await self._database.call(("ZREM", INDEX, stream_id))
         if await self._database.call(("EXISTS", key_of(stream_id))):
             await self.add(stream_id)
 
     async def count(self) -> int:
-        return await self._database.call(("ZCARD", _KEY))
+        return await self._database.call(("ZCARD", INDEX))
 
     async def page(self, after: str, limit: int, search: str) -> tuple[list[str], str | None]:
         """Ids that contain `search`, and the id to go on after if there may be more.
 
-        A search gives up its turn after a bounded number of ids, so a page can be short.
+        A search stops after a bounded number of ids, so a page can be short.
         """
         found: list[str] = []
         wanted = search.casefold()
         size = _IDS_PER_READ if search else limit + 1
         for _ in range(_READS_PER_SEARCH):
             start = b"(" + after.encode(errors="replace")
-            raw = await self._database.call(("ZRANGEBYLEX", _KEY, start, "+", "LIMIT", 0, size))
+            raw = await self._database.call(("ZRANGEBYLEX", INDEX, start, "+", "LIMIT", 0, size))
             ids = [each.decode() for each in raw]
             found += [stream_id for stream_id in ids if wanted in stream_id.casefold()]
             if len(found) > limit:

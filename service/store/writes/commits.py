@@ -1,7 +1,7 @@
-"""Applies edits exactly once: compute the next record, then compare and set it in Redis.
+"""Applies edits exactly once: compute the next state, then compare and set it in Redis.
 
-The record comes from the worker's cache, so an uncontended edit is one round trip. A conflict
-returns the current record, and the edit is computed again. A writer that keeps losing, as a long
+The state comes from the worker's cache, so an uncontended edit is one round trip. A conflict
+returns the current state, and the edit is computed again. A writer that keeps losing, as a long
 batch does against a flow of short ones, claims the stream for a moment. Claims only order
 writers; correctness rests on the comparison alone.
 """
@@ -16,15 +16,15 @@ from itertools import islice
 from typing import Any
 
 from mdm_core import Estimator, MdmError
-from service.store import history, records
 from service.store.cache import Cache
-from service.store.database import Database, Script
-from service.store.edits import Edit, Fed, Update
 from service.store.errors import ConnectionLost, StoreError, Unavailable
-from service.store.pipelines import Command
-from service.store.records import FORMAT, OPERATION_ID_BYTES, Record
+from service.store.layout import history, keys, stream_hash
+from service.store.layout.stream_hash import FORMAT, OPERATION_ID_BYTES, StoredStream
+from service.store.redis.database import Database, Script
+from service.store.redis.pipelines import Command
 from service.store.threads import off_loop
-from service.store.turns import Turns
+from service.store.writes.edits import Edit, Fed, Update
+from service.store.writes.locks import StreamLocks
 
 Outcome = Fed | StoreError | MdmError
 
@@ -81,10 +81,10 @@ class _Attempt:
 
     stream_id: str
     edit: Edit
-    record: Record | None = None
+    stored: StoredStream | None = None
     from_cache: bool = False
-    estimator: Estimator | None = None  # the cached record's, already unpacked
-    seconds_per_row: float = 0.0  # that its latest even batch took; 0 if not known
+    estimator: Estimator | None = None  # the cached state's, already unpacked
+    seconds_per_row: float = 0.0  # that its latest regular batch took; 0 if not known
     update: Update | None = None
     seconds: float = 0.0  # that computing the update took
     conflicts: int = 0
@@ -93,67 +93,67 @@ class _Attempt:
 
     def is_light(self) -> bool:
         """A stream that this worker has not seen may have a model still to be analysed."""
-        assert self.record is not None
+        assert self.stored is not None
         seen = self.from_cache or self.conflicts > 0
-        return seen and self.edit.is_light(self.record, self.seconds_per_row * self.from_cache)
+        return seen and self.edit.is_light(self.stored, self.seconds_per_row * self.from_cache)
 
     def compute(self) -> None:
-        assert self.record is not None
+        assert self.stored is not None
         start, cpu_start = time.monotonic(), time.thread_time()
         try:
-            estimator = self.estimator or self.record.estimator(self.stream_id)
-            self.estimator = None  # Whatever comes of the edit, it is no longer this record's.
-            self.update = self.edit.update(self.record, estimator)
+            estimator = self.estimator or self.stored.estimator(self.stream_id)
+            self.estimator = None  # Whatever comes of the edit, it is no longer this state's.
+            self.update = self.edit.update(self.stored, estimator)
         except (MdmError, StoreError) as error:
             if self.from_cache:  # The stream may have another spec by now.
-                self.record = None
+                self.stored = None
             else:
                 self.outcome = error
         self.seconds = time.monotonic() - start
-        rows = self.edit.even_rows
-        telling = rows and self.update and self.update.fed.receipt.accepted == rows
-        self.seconds_per_row = (time.thread_time() - cpu_start) / rows if telling else 0.0
+        rows = self.edit.regular_rows
+        all_applied = rows and self.update and self.update.fed.receipt.accepted == rows
+        self.seconds_per_row = (time.thread_time() - cpu_start) / rows if all_applied else 0.0
 
     def command(self, writer: bytes) -> Command:
-        assert self.record is not None and self.update is not None
-        new = self.update.record
-        digest = hashlib.sha1(self.record.state, usedforsecurity=False).hexdigest()
-        expected = self.record.version + self.record.info_json + digest.encode()
+        assert self.stored is not None and self.update is not None
+        new = self.update.stored
+        digest = hashlib.sha1(self.stored.state, usedforsecurity=False).hexdigest()
+        expected = self.stored.version + self.stored.info_json + digest.encode()
         arguments: list[bytes | int] = [expected, new.version, new.state, new.info_json]
         point = b"clear" if self.update.clears_history else self.update.point
         if point or self.conflicts:
             # The first conflict is usually just a cache that another worker has outdated.
             claim_ms = int(self.conflicts * (250 + 2000 * self.seconds))
             arguments += [writer, claim_ms, history.stride(new.info.samples), point]
-        return _COMMIT(records.key_of(self.stream_id), *arguments)
+        return _COMMIT(keys.key_of(self.stream_id), *arguments)
 
-    def take(self, current: Record | StoreError) -> None:
+    def take(self, current: StoredStream | StoreError) -> None:
         """Go on from what Redis holds now."""
         if isinstance(current, StoreError):
             self.outcome = current
         elif self.in_doubt and not self._directly_precedes(current):
             self.outcome = Unavailable("The reply from Redis was lost. Send the batch again.")
         else:
-            self.record, self.update = current, None
+            self.stored, self.update = current, None
             self.from_cache = self.in_doubt = False
 
-    def _directly_precedes(self, current: Record) -> bool:
+    def _directly_precedes(self, current: StoredStream) -> bool:
         """If so, `current` lists every operation since, and the lost one was not among them."""
-        assert self.record is not None
-        return self.record.version[:OPERATION_ID_BYTES] in current.version
+        assert self.stored is not None
+        return self.stored.version[:OPERATION_ID_BYTES] in current.version
 
 
 class Committer:
-    def __init__(self, database: Database, records_bytes: int, estimators_bytes: int) -> None:
+    def __init__(self, database: Database, stored_bytes: int, estimators_bytes: int) -> None:
         self._database = database
-        self._records: Cache[Record] = Cache(records_bytes)
+        self._stored: Cache[StoredStream] = Cache(stored_bytes)
         # The busiest streams are spared unpacking. An estimator leaves this cache while in use.
         self._estimators: Cache[tuple[Estimator, float]] = Cache(estimators_bytes)
-        self._turns = Turns()
-        self._writer = records.next_version()
+        self._locks = StreamLocks()
+        self._writer = stream_hash.next_version()
 
     async def commit(self, stream_id: str, edit: Edit) -> Outcome:
-        if outage := await self._turns.take(stream_id):
+        if outage := await self._locks.acquire(stream_id):
             return outage
         return (await self._finish([_Attempt(stream_id, edit)]))[stream_id]
 
@@ -173,20 +173,20 @@ class Committer:
         return outcomes
 
     async def _commit_share(self, edits: Mapping[str, Edit]) -> dict[str, Outcome]:
-        """Streams in use go last, so that no turn is held while waiting for another."""
-        free = [_Attempt(*pair) for pair in edits.items() if self._turns.take_if_free(pair[0])]
+        """Streams in use go last, so that no lock is held while waiting for another."""
+        free = [_Attempt(*pair) for pair in edits.items() if self._locks.acquire_if_free(pair[0])]
         outcomes = await self._finish(free)
         busy = [stream_id for stream_id in edits if stream_id not in outcomes]
         later = await asyncio.gather(*(self.commit(each, edits[each]) for each in busy))
         return outcomes | dict(zip(busy, later, strict=True))
 
     async def _finish(self, attempts: list[_Attempt]) -> dict[str, Outcome]:
-        """Carry through attempts whose turns are held, and give the turns back."""
+        """Carry through attempts whose locks are held, and release the locks."""
         deadline = time.monotonic() + _CONTENTION_SECONDS
         try:
             for attempt in attempts:
-                attempt.record = self._records.get(attempt.stream_id)
-                attempt.from_cache = attempt.record is not None
+                attempt.stored = self._stored.get(attempt.stream_id)
+                attempt.from_cache = attempt.stored is not None
                 if (live := self._estimators.pop(attempt.stream_id)) and attempt.from_cache:
                     attempt.estimator, attempt.seconds_per_row = live
             pending = attempts
@@ -199,7 +199,7 @@ class Committer:
         finally:
             for attempt in attempts:
                 outage = attempt.outcome if isinstance(attempt.outcome, Unavailable) else None
-                self._turns.release(attempt.stream_id, outage)
+                self._locks.release(attempt.stream_id, outage)
         return {
             attempt.stream_id: attempt.outcome
             or Unavailable("Other senders kept this stream busy. Send the batch again.")
@@ -207,8 +207,8 @@ class Committer:
         }
 
     async def _prepare(self, attempts: list[_Attempt]) -> None:
-        if unread := [attempt for attempt in attempts if attempt.record is None]:
-            found = await records.read(self._database, [each.stream_id for each in unread])
+        if unread := [attempt for attempt in attempts if attempt.stored is None]:
+            found = await stream_hash.read(self._database, [each.stream_id for each in unread])
             for attempt, current in zip(unread, found, strict=True):
                 attempt.take(current)
         work = [each for each in attempts if each.update is None and each.outcome is None]
@@ -236,18 +236,18 @@ class Committer:
     def _settle(self, attempt: _Attempt, reply: Any) -> None:
         assert attempt.update is not None
         if reply == _COMMITTED:
-            record = attempt.update.record
-            self._records.put(attempt.stream_id, record, len(record.state))
-            size_bytes = _ESTIMATOR_OVERHEAD_BYTES + 2 * len(record.state)
+            stored = attempt.update.stored
+            self._stored.put(attempt.stream_id, stored, len(stored.state))
+            size_bytes = _ESTIMATOR_OVERHEAD_BYTES + 2 * len(stored.state)
             live = attempt.update.estimator, attempt.seconds_per_row
             self._estimators.put(attempt.stream_id, live, size_bytes)
             attempt.outcome = attempt.update.fed
         elif isinstance(reply, ConnectionLost) and not attempt.in_doubt:
             attempt.in_doubt = True  # Its operation id makes sending it once more safe.
         elif reply != _CLAIMED:
-            self._records.pop(attempt.stream_id)
+            self._stored.pop(attempt.stream_id)
             attempt.conflicts += 1
-            attempt.take(records.decode(attempt.stream_id, reply))
+            attempt.take(stream_hash.decode(attempt.stream_id, reply))
 
 
 def _compute(attempts: list[_Attempt]) -> None:

@@ -7,29 +7,29 @@ from typing import NamedTuple
 
 import orjson
 
-from service.store import records
 from service.store.cache import Cache
-from service.store.database import Database
 from service.store.errors import Unavailable
-from service.store.records import FORMAT, OPERATION_ID_BYTES, Record
+from service.store.layout import keys, stream_hash
+from service.store.layout.stream_hash import FORMAT, OPERATION_ID_BYTES, StoredStream
+from service.store.redis.database import Database
 from service.store.threads import off_loop
 
 _WATCH_SECONDS = 0.25
 
 
-class Reading(NamedTuple):
+class TaggedEstimate(NamedTuple):
     etag: str  # with its quotes
     json: bytes | None  # the estimate, unless the caller has it already
 
 
-class Readings:
+class Estimates:
     def __init__(self, database: Database, cache_bytes: int) -> None:
         self._database = database
-        self._latest: Cache[Reading] = Cache(cache_bytes)
-        self._underway: dict[tuple[str, str], asyncio.Task[Reading]] = {}
+        self._latest: Cache[TaggedEstimate] = Cache(cache_bytes)
+        self._underway: dict[tuple[str, str], asyncio.Task[TaggedEstimate]] = {}
 
-    async def get(self, stream_id: str, dt: float | None, known: Container[str]) -> Reading:
-        command = ("HMGET", records.key_of(stream_id), "format", "version")
+    async def get(self, stream_id: str, dt: float | None, known: Container[str]) -> TaggedEstimate:
+        command = ("HMGET", keys.key_of(stream_id), "format", "version")
         (reply,) = await self._database.run([command])
         if isinstance(reply, Unavailable):
             raise reply
@@ -37,7 +37,7 @@ class Readings:
             return await self._compute(stream_id, dt)  # which finds out what is wrong
         etag = _etag(reply[1], dt)
         if etag in known:
-            return Reading(etag, None)
+            return TaggedEstimate(etag, None)
         latest = self._latest.get((stream_id, dt))
         if latest and latest.etag == etag:
             return latest
@@ -48,27 +48,27 @@ class Readings:
             self._underway[key].add_done_callback(lambda _: self._underway.pop(key))
         return await asyncio.shield(self._underway[key])
 
-    async def watch(self, stream_id: str, dt: float | None) -> AsyncIterator[Reading]:
+    async def watch(self, stream_id: str, dt: float | None) -> AsyncIterator[TaggedEstimate]:
         """Polling adds nothing to a push, merges bursts, and misses nothing in a failover."""
         seen: tuple[str, ...] = ()
         while True:
             with suppress(Unavailable):
-                reading = await self.get(stream_id, dt, seen)
-                if reading.json is not None:
-                    seen = (reading.etag,)
-                    yield reading
+                tagged = await self.get(stream_id, dt, seen)
+                if tagged.json is not None:
+                    seen = (tagged.etag,)
+                    yield tagged
             await asyncio.sleep(_WATCH_SECONDS)
 
-    async def _compute(self, stream_id: str, dt: float | None) -> Reading:
-        record = await records.read_one(self._database, stream_id)
-        json = await off_loop(_estimate_json, stream_id, record, dt)
-        reading = Reading(_etag(record.version, dt), json)
-        self._latest.put((stream_id, dt), reading, len(json))
-        return reading
+    async def _compute(self, stream_id: str, dt: float | None) -> TaggedEstimate:
+        stored = await stream_hash.read_one(self._database, stream_id)
+        json = await off_loop(_estimate_json, stream_id, stored, dt)
+        tagged = TaggedEstimate(_etag(stored.version, dt), json)
+        self._latest.put((stream_id, dt), tagged, len(json))
+        return tagged
 
 
-def _estimate_json(stream_id: str, record: Record, dt: float | None) -> bytes:
-    json = orjson.dumps(record.estimator(stream_id).estimate(dt).to_dict())
+def _estimate_json(stream_id: str, stored: StoredStream, dt: float | None) -> bytes:
+    json = orjson.dumps(stored.estimator(stream_id).estimate(dt).to_dict())
     return bytes(memoryview(json))  # orjson's own buffer can be many times its length
 
 

@@ -1,0 +1,1 @@
+"""What is kept under which Redis key, and in what form."""

@@ -1,0 +1,1 @@
+"""Estimates, descriptions and lists. Nothing here changes a stream."""

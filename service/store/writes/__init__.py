@@ -1,0 +1,1 @@
+"""Changing a stream exactly once, whichever workers try at the same time."""
