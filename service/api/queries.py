@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from mdm_core import EXPORT_FORMATS
 from mdm_core._inputs.spec import MAX_WINDOW, PresetName
 from service.api.problems import Problem
-from service.readers.table.options import DATE_ORDERS, DECIMALS, DELIMITERS
+from service.readers.options import DATE_ORDERS, DECIMALS, DELIMITERS
 
 ExportFormat = Literal[EXPORT_FORMATS]  # type: ignore[valid-type]
 Seconds = Annotated[float, Field(gt=0, le=1e12)]

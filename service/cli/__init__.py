@@ -45,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="mdm", description="Learn a Kalman filter's noise covariances Q and R from data."
     )
-    parser.add_argument("--version", action="version", version=f"mdm {version('mdm')}")
+    parser.add_argument("--version", action="version", version=f"mdm {version('mdm-noise')}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for module in (demo, fit, push, serve, backup):
         module.register(commands)

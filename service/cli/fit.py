@@ -55,7 +55,7 @@ def _picture(text: str) -> Path:
 
 def run(args: argparse.Namespace) -> None:
     from mdm_core import analyze, fit_batches
-    from service.cli.inputs import note, open_table, progress, requested_spec
+    from service.cli.files import note, open_table, progress, requested_spec
     from service.cli.spool import Spool
     from service.readers.table import spec_for
 
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> None:
             )
         print(_result(args, spec, estimate, counters, spool))
         if args.plot:
-            from service.cli.plot import draw
+            from service.cli.output.plot import draw
 
             draw(args.plot, spec, estimate, spool)
             note(f"The plot is in {args.plot}.")
@@ -85,7 +85,7 @@ def run(args: argparse.Namespace) -> None:
 @contextmanager
 def _explaining_the_wait() -> Iterator[None]:
     """Compiling the kernels moves no progress bar, and would look like a hang."""
-    from service.cli.inputs import note
+    from service.cli.files import note
 
     timer = threading.Timer(10, note, ["Still working. A first run compiles for about a minute."])
     if sys.stderr.isatty():
@@ -104,8 +104,8 @@ def _result(
     spool: "Spool",
 ) -> str:
     from mdm_core import export
-    from service.cli.inputs import note
-    from service.cli.report import as_json, describe
+    from service.cli.files import note
+    from service.cli.output.summary import as_json, describe
 
     if args.json:
         return as_json(estimate)

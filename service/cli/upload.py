@@ -11,8 +11,8 @@ from typing import Any
 from mdm_client import Client, LimitError, NotFoundError
 from mdm_core import Batch, Counters, Spec
 from service.cli.errors import CommandError
-from service.cli.inputs import note, open_table, requested_spec
-from service.cli.report import as_json, describe
+from service.cli.files import note, open_table, requested_spec
+from service.cli.output.summary import as_json, describe
 from service.cli.spool import rows_of
 from service.readers.table import Table, spec_for
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from service.cli.allan import AllanSums, model_deviation
+from service.cli.output.allan import AllanSums, model_deviation
 
 DT = 0.5
 

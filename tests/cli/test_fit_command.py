@@ -11,7 +11,7 @@ from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
 from mdm_core import fit
-from service.readers.table import text
+from service.readers.formats.text import lines
 from tests.support.command import mdm, save
 from tests.support.servers import MDM
 
@@ -32,7 +32,7 @@ def values(estimate):
 
 def test_json_is_the_librarys_estimate_however_the_file_is_cut(track, monkeypatch):
     path, t, z = track
-    monkeypatch.setattr(text, "BLOCK_CHARACTERS", 3000)
+    monkeypatch.setattr(lines, "BLOCK_CHARACTERS", 3000)
 
     outcome = mdm("fit", path, "--preset", "level", "--json")
 

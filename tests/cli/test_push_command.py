@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from mdm_client import Client
 from mdm_core import Estimator
-from service.readers.table import text
+from service.readers.formats.text import lines
 from tests.support.command import mdm, save
 from tests.support.servers import Service
 
@@ -21,7 +21,7 @@ LEVEL = ["--preset", "level"]
 
 @pytest.fixture
 def push(service_url, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_CHARACTERS", 2000)
+    monkeypatch.setattr(lines, "BLOCK_CHARACTERS", 2000)
     return partial(mdm, "push", "--url", service_url, "--stream", uuid4().hex, "--json")
 
 

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from mdm_core import Spec
-from service.readers.table import Table, TableError, TableOptions, spec_for, text
+from service.readers.formats.text import lines
+from service.readers.table import Table, TableError, TableOptions, spec_for
 
 NAN = np.nan
 PLAIN = "time,a,b\n0.5,1.25,-2\n1.5,,3e-9\n2.5,1234.5,7\n"
@@ -81,7 +82,7 @@ def test_where_blocks_end_changes_nothing(monkeypatch, size):
     content = "time,a,note\r\n" + "\r\n".join(rows)
     whole = table(content).read()
 
-    monkeypatch.setattr(text, "BLOCK_CHARACTERS", size)
+    monkeypatch.setattr(lines, "BLOCK_CHARACTERS", size)
     pieces = table(content).read()
 
     assert len(whole.z) == 99
@@ -90,7 +91,7 @@ def test_where_blocks_end_changes_nothing(monkeypatch, size):
 
 
 def test_memory_does_not_grow_with_the_file(monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_CHARACTERS", 4096)
+    monkeypatch.setattr(lines, "BLOCK_CHARACTERS", 4096)
 
     def peak(rows):
         data = gzip.compress("".join(f"{k % 97}.5,{k % 13}\n" for k in range(rows)).encode())
@@ -121,7 +122,7 @@ def test_missing_codes_match_as_numbers_and_as_text():
 
 @pytest.mark.parametrize("size", [12, 1000])
 def test_without_times_a_row_of_blank_cells_is_a_missing_sample(monkeypatch, size):
-    monkeypatch.setattr(text, "BLOCK_CHARACTERS", size)
+    monkeypatch.setattr(lines, "BLOCK_CHARACTERS", size)
 
     batch = table("a,b\n1.5,2\n" + ",\n" * 9 + "\n3.5,4\n,\n,\n").read()
 

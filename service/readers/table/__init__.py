@@ -4,7 +4,7 @@ Data flows one way: bytes become lines (text), lines become cells (layout, rows)
 cells (columns) become numbers and stamps. What the file leaves open is either noted or refused.
 """
 
-from service.readers.table.options import TableError, TableOptions
+from service.readers.options import TableError, TableOptions
 from service.readers.table.table import Table, spec_for
 
 __all__ = ["Table", "TableError", "TableOptions", "spec_for"]

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
-from service.readers.table import dates
-from service.readers.table.cells import is_text
-from service.readers.table.names import bare, names_a_counter, names_a_date, names_a_time
-from service.readers.table.numbers import is_blank, is_number
-from service.readers.table.options import TableError, TableOptions
-from service.readers.table.rows import Cells
+from service.readers.cells import dates
+from service.readers.cells.names import bare, names_a_counter, names_a_date, names_a_time
+from service.readers.cells.numbers import is_blank, is_number
+from service.readers.formats.text.rows import Cells
+from service.readers.formats.text.splitting import is_text
+from service.readers.options import TableError, TableOptions
 
 _SAMPLE = 200  # filled cells that show a column's kind
 _RISING_ROWS = 8  # fewer may rise by chance

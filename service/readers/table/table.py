@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdm_core import Batch, Spec
+from service.readers.cells.numbers import Column, Numbers, is_blank
+from service.readers.formats.text.layout import find_layout
+from service.readers.formats.text.lines import Readable, read_blocks
+from service.readers.formats.text.rows import Cells, read_cells
+from service.readers.options import TableError, TableOptions
 from service.readers.table.columns import Chooser, Wanted
-from service.readers.table.layout import find_layout
-from service.readers.table.numbers import Column, Numbers, is_blank
-from service.readers.table.options import TableError, TableOptions
-from service.readers.table.rows import Cells, read_cells
-from service.readers.table.stamps import Stamps
-from service.readers.table.text import Readable, read_blocks
+from service.readers.table.time_column import Stamps
 
 _IMU_CHANNELS = 6
 _BLANK_ROWS = 1 << 16  # the most that one batch restores

@@ -3,8 +3,8 @@
 import csv
 import re
 
-from service.readers.table.dates import is_date
-from service.readers.table.numbers import is_blank, is_number
+from service.readers.cells.dates import is_date
+from service.readers.cells.numbers import is_blank, is_number
 
 # A spreadsheet's "#N/A" or "#DIV/0!" at the start of a line is a cell.
 COMMENT = re.compile(r"\s*(?:#+(?!N/A|[A-Z/0]+[!?])|%|//|```)")

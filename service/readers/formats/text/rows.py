@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 
-from service.readers.table.cells import COMMENT, is_value, split
-from service.readers.table.layout import Layout
-from service.readers.table.options import TableError
-from service.readers.table.text import Block
+from service.readers.formats.text.layout import Layout
+from service.readers.formats.text.lines import Block
+from service.readers.formats.text.splitting import COMMENT, is_value, split
+from service.readers.options import TableError
 
 _SUMMARY = r"(?:grand )?(?:totals?|sum|mean|average)\b"
 _SUMMARY_CELL = re.compile(_SUMMARY + ":?", re.IGNORECASE)
@@ -26,14 +26,14 @@ class Cells:
 
 
 def read_cells(blocks: Iterator[Block], layout: Layout, notes: list[str]) -> Iterator[Cells]:
-    careful = _CarefulSplitter(layout, notes)
+    by_line = _LineSplitter(layout, notes)
     for block in blocks:
         skipped = max(layout.start - block.first, 0)
         block = Block(block.first + skipped, block.lines[skipped:])
-        cells = (None if careful.open_record else _regular(block, layout)) or careful.split(block)
+        cells = (None if by_line.open_record else _regular(block, layout)) or by_line.split(block)
         if cells.lines:
             yield cells
-    careful.finish()
+    by_line.finish()
 
 
 def _regular(block: Block, layout: Layout) -> Cells | None:
@@ -53,7 +53,7 @@ def _regular(block: Block, layout: Layout) -> Cells | None:
     return Cells(lines, [cells[k::width] for k in range(width)])
 
 
-class _CarefulSplitter:
+class _LineSplitter:
     """Goes line by line, past comments, empty lines, repeated headers and totals."""
 
     def __init__(self, layout: Layout, notes: list[str]) -> None:

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure, SubFigure
 
 from mdm_core import Estimate, Estimator, ExportError, Parameter, Spec, export
 from mdm_core._inputs.model import build_model
-from service.cli.allan import AllanSums, integrates, model_deviation
-from service.cli.inputs import progress
+from service.cli.files import progress
+from service.cli.output.allan import AllanSums, integrates, model_deviation
 from service.cli.spool import Spool, rows_of
 
 _POINTS = 80

@@ -7,10 +7,10 @@ from decimal import Decimal
 import numpy as np
 from numpy.typing import NDArray
 
-from service.readers.table import dates
-from service.readers.table.names import names_a_date, unit_in
-from service.readers.table.numbers import Column, Numbers, is_blank, is_number, tidy
-from service.readers.table.options import DATE_ORDERS, NANOSECONDS, TableOptions
+from service.readers.cells import dates
+from service.readers.cells.names import names_a_date, unit_in
+from service.readers.cells.numbers import Column, Numbers, is_blank, is_number, tidy
+from service.readers.options import DATE_ORDERS, NANOSECONDS, TableOptions
 
 _LIMIT_NS = 9 * 10**18
 _DAY_NS = NANOSECONDS["d"]

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from service.readers.table.options import TableError, TableOptions
+from service.readers.options import TableError, TableOptions
 
 BLOCK_CHARACTERS = 1 << 20
 

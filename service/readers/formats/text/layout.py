@@ -5,12 +5,12 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
-from service.readers.table import dates
-from service.readers.table.cells import COMMENT, is_text, is_value, split
-from service.readers.table.names import bare, is_unit, names_a_time, unit_in
-from service.readers.table.numbers import is_number
-from service.readers.table.options import DELIMITERS, TableError, TableOptions
-from service.readers.table.text import Block
+from service.readers.cells import dates
+from service.readers.cells.names import bare, is_unit, names_a_time, unit_in
+from service.readers.cells.numbers import is_number
+from service.readers.formats.text.lines import Block
+from service.readers.formats.text.splitting import COMMENT, is_text, is_value, split
+from service.readers.options import DELIMITERS, TableError, TableOptions
 
 _TOP_LINES = 1000  # a preamble ends within these
 _TYPICAL_LINES = 50  # the last of those show what data looks like
@@ -122,15 +122,15 @@ def _above_data(rows: list[Row], width: int, valued: list[int], options: TableOp
     codes = {code.lower() for code in options.missing}
     end = 0
     for k, (_, cells) in enumerate(rows):
-        telling = [cells[i] for i in valued if i < len(cells)]
-        has_text = any(is_text(cell) and cell.lower() not in codes for cell in telling)
+        in_value_columns = [cells[i] for i in valued if i < len(cells)]
+        has_text = any(is_text(cell) and cell.lower() not in codes for cell in in_value_columns)
         if end and set(cells) <= {"", "-"}:  # a row of units that has none
             end = k + 1
             continue
-        if len(cells) >= width and (not has_text or any(map(_DAMAGED.fullmatch, telling))):
+        if len(cells) >= width and (not has_text or any(map(_DAMAGED.fullmatch, in_value_columns))):
             break
         # A header may number its channels, as in "time,1,2".
-        heading = has_text and (not any(map(is_value, telling)) or names_a_time(cells[0]))
+        heading = has_text and (not any(map(is_value, in_value_columns)) or names_a_time(cells[0]))
         if heading or (is_text(cells[0]) and len(cells) != width):
             end = k + 1
     if end == len(rows):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
 
-from service.readers.table.numbers import tidy
+from service.readers.cells.numbers import tidy
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),

@@ -17,7 +17,7 @@ from mdm_core.examples import (
     tracker,
     unknown_input,
 )
-from service.cli.report import aligned, parameter_cells
+from service.cli.output.summary import aligned, parameter_cells
 
 _RECORD = 10_000  # samples behind the printed estimates
 _FIRST_BATCH, _BATCH = 500, 50

@@ -9,8 +9,8 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from mdm_core import MAX_MAGNITUDE as LARGEST
-from service.readers.table.options import DECIMALS, TableError, TableOptions
+from mdm_core import MAX_MAGNITUDE
+from service.readers.options import DECIMALS, TableError, TableOptions
 
 _BLANKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", ".", "?"}
 _OTHER_MARK = {".": ",", ",": "."}
@@ -123,8 +123,10 @@ class Numbers:
             values = np.fromiter((self._one(column, k) for k in range(count)), np.float64, count)
         if self._codes:
             values[np.isin(values, self._numeric_codes)] = np.nan
-        for row in np.flatnonzero(np.abs(values) > LARGEST).tolist():
-            values[row] = self._unusable(column, row, f"is infinite or larger than {LARGEST:g}")
+        for row in np.flatnonzero(np.abs(values) > MAX_MAGNITUDE).tolist():
+            values[row] = self._unusable(
+                column, row, f"is infinite or larger than {MAX_MAGNITUDE:g}"
+            )
         return values
 
     def _one(self, column: Column, row: int) -> float:
