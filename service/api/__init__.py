@@ -1,4 +1,4 @@
-"""The HTTP layer. A request passes `gate`, then `routing`, then a handler under `routes`."""
+"""The HTTP layer: `routes` answer requests, `schemas` describe them, `plumbing` serves all."""
 
 from service.api.app import create_app
 

@@ -1,79 +1,61 @@
 """The application, put together."""
 
-import asyncio
-import signal
-import threading
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from functools import cache
-from types import FrameType
+from importlib.metadata import version
 
-from fastapi import FastAPI, Request, Response
+from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 
 from service import dashboard
-from service.api import openapi
-from service.api.access import Access
-from service.api.call import Worker
-from service.api.gate import Gate
-from service.api.problems import Problem
-from service.api.routes import OPERATIONS
-from service.api.routing import make_routes
+from service.api.plumbing import openapi
+from service.api.plumbing.access import Access
+from service.api.plumbing.middleware import EveryRequest
+from service.api.plumbing.problems import refuse_parameter, refuse_route
+from service.api.plumbing.worker import Worker, on_stop_signal
+from service.api.routes import ROUTERS
+from service.api.schemas.bodies import RAW_BODIES
 from service.settings import Settings
 from service.store import Streams
 
+_DESCRIPTION = """\
+Learns a Kalman filter's noise covariances Q and R while the data is still arriving.
+
+Create a stream with a `PUT` of its spec, `POST` measurements to it, and `GET` its estimate.
+After a 200 a batch can be forgotten. After a 503 or no reply, send it again: `seq` or `t`
+keeps it from counting twice. Any body may be gzipped.
+"""
+
 
 def create_app(settings: Settings) -> FastAPI:
-    access = Access(settings)
-
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         async with Streams(settings) as streams:
-            app.state.worker = worker = Worker(settings, access, streams)
-            _on_stop_signal(worker.stopping.set)
+            app.state.worker = worker = Worker(settings, streams)
+            on_stop_signal(worker.stopping.set)
             yield
 
-    app = FastAPIOffline(
+    app: FastAPI = FastAPIOffline(
         title="mdm",
+        version=version("mdm-noise"),
+        description=_DESCRIPTION,
         lifespan=lifespan,
+        redirect_slashes=False,
+        telemetry={"tracing": False, "metrics": False, "logs": False},
+        exception_handlers={HTTPException: refuse_route, RequestValidationError: refuse_parameter},
+        responses=openapi.problems(400, 401, 403, "4XX", 503),
+        openapi_tags=[{"name": "Streams"}],  # first on the page, as it is first in use
+        generate_unique_id_function=lambda route: route.name,
+        separate_input_output_schemas=False,
         redoc_url=None,
         static_url="/docs/assets",
         swagger_ui_parameters={"validatorUrl": None},  # which would call out to the internet
-        redirect_slashes=False,
-        telemetry={"tracing": False, "metrics": False, "logs": False},
-        exception_handlers={HTTPException: _as_problem, RequestValidationError: _as_problem},
     )
-    app.router.routes[:0] = make_routes(OPERATIONS)
-    app.include_router(dashboard.router)
-    app.add_middleware(Gate, access=access)
-    app.openapi = cache(lambda: openapi.document(OPERATIONS))  # type: ignore[method-assign]
+    app.state.access = Access(settings)
+    app.add_middleware(EveryRequest, access=app.state.access)
+    for router in (*ROUTERS, dashboard.router):
+        app.include_router(router)
+    openapi.extend(app, RAW_BODIES)
     return app
-
-
-async def _as_problem(request: Request, error: Exception) -> Response:
-    """Hand the framework's own refusals to the gate, which answers for all."""
-    if not isinstance(error, HTTPException):
-        raise Problem(400, "The request does not suit this path. See /docs.")
-    cause = "There is nothing at this path" if error.status_code == 404 else error.detail
-    raise Problem(error.status_code, f"{cause}. See /docs for the routes.", error.headers)
-
-
-def _on_stop_signal(callback: Callable[[], None]) -> None:
-    """The server ends the lifespan only once replies have ended, too late for event streams.
-
-    So listen in on its signal handlers, which it takes down itself when it stops.
-    """
-    if threading.current_thread() is not threading.main_thread():
-        return
-    loop = asyncio.get_running_loop()
-    servers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-
-    def handle(number: int, frame: FrameType | None) -> None:
-        loop.call_soon_threadsafe(callback)
-        servers[number](number, frame)  # type: ignore[index, misc, operator]
-
-    for number, handler in servers.items():
-        if callable(handler):
-            signal.signal(number, handle)

@@ -4,14 +4,15 @@ import json
 
 import pytest
 
-from service.api.access import Access
-from service.api.problems import Problem
-from service.api.routes import OPERATIONS
+from service.api.plumbing.access import Access
+from service.api.plumbing.problems import Problem
+from service.api.routes import ROUTERS
 from service.settings import Settings
 from tests.support.http import LEVEL, connect, ok, refused
 from tests.support.servers import Service
 
 TOKENS = {"read": "reader-secret", "write": "writer-secret", "admin": "admin-secret"}
+ROUTES = [route for router in ROUTERS for route in router.routes]
 NEEDS = {
     "admin": {"delete_stream", "reset_stream", "put_template", "delete_template"},
     "write": {"create_stream", "push", "push_many", "write"},
@@ -27,14 +28,14 @@ def guarded(tmp_path_factory):
         yield service
 
 
-@pytest.mark.parametrize("operation", OPERATIONS, ids=lambda each: each.handler.__name__)
-def test_each_route_needs_its_right(guarded, operation):
-    needed = next((r for r, names in NEEDS.items() if operation.handler.__name__ in names), "read")
-    path = operation.path.format(id="absent", measurement="absent")
+@pytest.mark.parametrize("route", ROUTES, ids=lambda route: route.name)
+def test_each_route_needs_its_right(guarded, route):
+    needed = next((r for r, names in NEEDS.items() if route.name in names), "read")
+    path = route.path.format(id="absent", measurement="absent")
     ranks = [None, *TOKENS]
     for right in ranks:
         with connect(guarded.url, TOKENS.get(right)) as http:
-            reply = http.request(operation.method, path, headers={"Content-Encoding": "br"})
+            reply = http.request(*route.methods, path, headers={"Content-Encoding": "br"})
         if ranks.index(right) >= ranks.index(needed):
             assert reply.status_code in (200, 400, 404, 415)
         elif right is None:

@@ -13,11 +13,13 @@ import anyio
 import numpy as np
 import orjson
 import pytest
+from fastapi import Request
 
 from service.api import limits
-from service.api.call import Call, Worker
-from service.api.jobs import Lane
-from service.api.problems import Problem
+from service.api.plumbing.body import read_body
+from service.api.plumbing.jobs import Lane
+from service.api.plumbing.problems import Problem
+from service.api.plumbing.worker import Worker
 from service.readers.wire.errors import TooLargeError
 from service.settings import Settings
 from tests.support.http import CSV, LEVEL, connect, npy, ok, refused, walk
@@ -131,9 +133,10 @@ def test_other_streams_are_served_during_a_long_fit(http, create):
 @pytest.mark.anyio
 async def test_a_body_that_stops_arriving_is_given_up(monkeypatch):
     monkeypatch.setattr(limits, "BODY_SILENCE_S", 0.01)
-    call = Call(Worker(Settings(), None, None), "POST", {}, "s", anyio.sleep_forever)
+    request = Request({"type": "http", "headers": []}, anyio.sleep_forever)
     with pytest.raises(Problem, match="paused") as refusal:
-        await call.body()
+        async with read_body(request, Worker(Settings(), None)):
+            pass
     assert refusal.value.status == 408
 
 

@@ -15,8 +15,8 @@ from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_array_equal
 
 from mdm_core import Estimator, MdmError
-from service.api import bodies
-from service.api.mapping import sort_into_series
+from service.api import batches
+from service.api.series import sort_into_series
 from service.readers.wire.errors import BodyError, TooLargeError
 from service.readers.wire.gzipped import gunzip
 from service.readers.wire.influx import read_lines, series_key
@@ -160,7 +160,7 @@ def apply_or_refuse(read, *arguments):
     )
 )
 def test_any_json_is_applied_or_refused(body):
-    apply_or_refuse(bodies.json_batch, body, 100)
+    apply_or_refuse(batches.json_batch, body, 100)
 
 
 @seeded
@@ -169,7 +169,7 @@ def test_a_long_body_is_read_like_a_short_one(z, t):
     def outcome(body):
         estimator = Estimator(PAIR)
         with suppress(MdmError):
-            return estimator.apply(bodies.json_batch(body, 100)), estimator.to_bytes()
+            return estimator.apply(batches.json_batch(body, 100)), estimator.to_bytes()
 
     body = json.dumps({"z": [z, [1, None]], "t": t}).encode()
     assert outcome(body.ljust(10_000)) == outcome(body)

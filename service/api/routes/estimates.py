@@ -1,82 +1,76 @@
 """Reading a stream's estimate: now, in the past, as it changes, and as a filter's configuration."""
 
+from typing import Annotated, Any
+
 from anyio import to_thread
-from starlette.responses import Response
+from fastapi import APIRouter, Header, Query, Request, Response
 
 from mdm_core import export
-from service.api import shapes
-from service.api.call import JSON, Call, json_response
-from service.api.events import EVENT_STREAM, EventStream
-from service.api.queries import ExportQuery, IntervalQuery, Query, interval_for
-from service.api.routing import TEXT, Operations
+from service.api.plumbing.dependencies import NO_QUERY, ReadAccess, StreamId
+from service.api.plumbing.events import EventStream
+from service.api.plumbing.middleware import is_head
+from service.api.plumbing.openapi import JSON, TEXT, problems
+from service.api.schemas.queries import ExportQuery, IntervalQuery, interval_for
+from service.api.schemas.replies import Estimate, History
 
-operations = Operations("Estimates")
+router = APIRouter(prefix="/v1/streams/{id}", tags=["Estimates"], responses=problems(404, 409, 422))
 
-YAML = {"application/yaml": {"type": "object"}}
+YAML = {"application/yaml": {"schema": {"type": "object"}}}
+
+_ETAG = {"headers": {"ETag": TEXT}}
 
 
-@operations.add(
-    "GET",
-    "/v1/streams/{id}/estimate",
-    right="read",
-    query=IntervalQuery,
-    replies={200: ("The estimate.", {JSON: shapes.Estimate}), 304: ("It is unchanged.", {})},
-    errors=(409, 422),
+@router.get(
+    "/estimate",
+    response_model=Estimate,
+    responses={200: _ETAG, 304: {"description": "It is unchanged.", **_ETAG}},
 )
-async def get_estimate(call: Call, query: IntervalQuery) -> Response:
+async def get_estimate(
+    worker: ReadAccess,
+    stream_id: StreamId,
+    query: Annotated[IntervalQuery, Query()],
+    if_none_match: Annotated[str, Header()] = "",
+) -> Response:
     """Get Q and R from every acknowledged sample."""
     # A proxy that compresses may have weakened the tag.
-    known = [tag.strip().removeprefix("W/") for tag in call.header(b"if-none-match").split(",")]
-    reading = await call.worker.streams.estimate(call.name, query.dt, known)
+    known = [tag.strip().removeprefix("W/") for tag in if_none_match.split(",")]
+    reading = await worker.streams.estimate(stream_id, query.dt, known)
     headers = {"etag": reading.etag, "cache-control": "no-cache"}
     if reading.json is None or reading.etag in known or known == ["*"]:
         return Response(None, 304, headers)
     return Response(reading.json, 200, headers, JSON)
 
 
-@operations.add(
-    "GET",
-    "/v1/streams/{id}/history",
-    right="read",
-    replies={200: ("Oldest first; the present estimate is last.", {JSON: shapes.History})},
-    errors=(409,),
-)
-async def get_history(call: Call, query: Query) -> Response:
-    """Get past estimates, spread over the stream's whole life."""
-    return json_response({"history": await call.worker.streams.history(call.name)})
+@router.get("/history", dependencies=[NO_QUERY], response_model_exclude_unset=True)
+async def get_history(worker: ReadAccess, stream_id: StreamId) -> History:
+    """Get past estimates, spread over the stream's whole life. The present one is last."""
+    return History.model_validate({"history": await worker.streams.history(stream_id)})
 
 
-@operations.add(
-    "GET",
-    "/v1/streams/{id}/events",
-    right="read",
-    query=IntervalQuery,
-    replies={200: ("Server-sent events.", {EVENT_STREAM: TEXT})},
-    errors=(409, 422, 429),
-)
-async def watch_estimate(call: Call, query: IntervalQuery) -> Response:
+@router.get("/events", status_code=200, response_class=EventStream, responses=problems(429))
+async def watch_estimate(
+    worker: ReadAccess,
+    stream_id: StreamId,
+    query: Annotated[IntervalQuery, Query()],
+    request: Request,
+) -> Response:
     """Follow the estimate as server-sent events.
 
     `estimate` comes at once and after changes, and `deleted` last. If the reply ends without
     `deleted`, connect again.
     """
     # Whatever is wrong is said now, while there is still a status to say it with.
-    await call.worker.streams.estimate(call.name, query.dt)
-    if call.method == "HEAD":
-        return Response(media_type=EVENT_STREAM)
-    return EventStream(call.worker, call.name, query.dt)
+    await worker.streams.estimate(stream_id, query.dt)
+    if is_head(request):
+        return Response(media_type=EventStream.media_type)
+    return EventStream(worker, stream_id, query.dt)
 
 
-@operations.add(
-    "GET",
-    "/v1/streams/{id}/export",
-    right="read",
-    query=ExportQuery,
-    replies={200: ("The configuration.", {JSON: {"type": "object"}, **YAML})},
-    errors=(409, 422),
-)
-async def export_estimate(call: Call, query: ExportQuery) -> Response:
+@router.get("/export", response_model=dict[str, Any], responses={200: {"content": YAML}})
+async def export_estimate(
+    worker: ReadAccess, stream_id: StreamId, query: Annotated[ExportQuery, Query()]
+) -> Response:
     """Get the estimate as another tool's configuration."""
-    spec, estimate = await call.worker.streams.snapshot(call.name, interval_for(query))
+    spec, estimate = await worker.streams.snapshot(stream_id, interval_for(query))
     exported = await to_thread.run_sync(export, spec, estimate, query.format)
     return Response(exported.text, media_type=exported.media_type)

@@ -4,117 +4,132 @@ import asyncio
 import logging
 import time
 from itertools import islice
-from typing import Any
+from typing import Annotated, Any
 
-from starlette.responses import Response
+import orjson
+from fastapi import APIRouter, Query, Request, Response
 
 from mdm_core import MdmError, Spec, SpecError
-from service.api import limits, metrics, models, shapes
-from service.api.call import JSON, Call, json_response
+from service.api import analysis, limits, metrics
 from service.api.logs import log
-from service.api.mapping import Series, Template, sort_into_series
-from service.api.problems import Problem
-from service.api.queries import Query, WriteQuery
-from service.api.routing import TEXT, Example, Operations
+from service.api.plumbing.body import read_body
+from service.api.plumbing.dependencies import (
+    NO_QUERY,
+    AdminAccess,
+    Measurement,
+    ReadAccess,
+    WriteAccess,
+)
+from service.api.plumbing.openapi import JSON, TEXT, described_by, problems, request_body
+from service.api.plumbing.problems import Problem
+from service.api.schemas.bodies import Template
+from service.api.schemas.queries import WriteQuery
+from service.api.schemas.replies import Skipped, Templates, WriteReceipt
+from service.api.series import Series, sort_into_series
 from service.readers.wire.errors import TooLargeError
 from service.readers.wire.influx import read_lines
 from service.readers.wire.json_text import read_json
 from service.readers.wire.telegraf import read_metrics
 from service.store import Fed, Feed, SpecConflict, StoreError, StreamNotFound, Streams, Unavailable
 
-operations = Operations("Gateways")
+router = APIRouter(tags=["Gateways"])
 
 _CREATED_AT_ONCE = 8
 _ERRORS_SHOWN = 10
 _METRIC = {"name": "temperature", "tags": {}, "fields": {"value": 20.1}, "timestamp": 1700000000}
-_TEMPLATE = {JSON: Template}
+_ROWS = {
+    "text/plain": {**TEXT, "example": "temperature,room=lab value=20.1 1700000000000000000\n"},
+    JSON: {"schema": {"type": "object"}, "example": {"metrics": [_METRIC]}},
+}
+_TEMPLATE = {"spec": {"model": {"preset": "level"}}, "tags": ["room"]}
 
 
-@operations.add(
-    "POST",
-    "/v1/write",
-    right="write",
-    query=WriteQuery,
-    body={
-        "text/plain": Example(TEXT, "temperature,room=lab value=20.1 1700000000000000000\n"),
-        JSON: Example({"type": "object"}, {"metrics": [_METRIC]}),
-    },
-    replies={200: ("All usable rows are stored.", {JSON: shapes.WriteReceipt})},
-)
-async def write(call: Call, query: WriteQuery) -> Response:
+@router.post("/v1/write", responses=problems(413), openapi_extra=request_body(_ROWS))
+async def write(
+    worker: WriteAccess, query: Annotated[WriteQuery, Query()], request: Request
+) -> WriteReceipt:
     """Take Influx line protocol or Telegraf's JSON, whatever the content type.
 
     A row goes to the stream `measurement,tag=value,...`, which is created from the measurement's
     template if need be. A bad row is counted and skipped, since Telegraf would resend it for ever.
     """
-    body, streams = await call.body(), call.worker.streams
-    templates = await streams.templates.all()
-    series = await call.worker.jobs.read(_read, body, query.precision, templates, time.time_ns())
-    outcomes = await _feed(streams, series)
+    async with read_body(request, worker) as body:
+        templates = await worker.streams.templates.all()
+        series = await worker.jobs.read(_read, body, query.precision, templates, time.time_ns())
+        outcomes = await _feed(worker.streams, series)
     receipts = [outcome.receipt for outcome in outcomes.values() if isinstance(outcome, Fed)]
     metrics.count_receipts(receipts)
     for outcome in outcomes.values():
         if isinstance(outcome, Unavailable):
             raise outcome
     errors = [error for name in series if (error := _skipped(name, series[name], outcomes[name]))]
-    skipped = sum(error["rows"] for error in errors)
+    skipped = sum(error.rows for error in errors)
     if errors:
         metrics.count_skipped(skipped)
-        log(logging.WARNING, "rows skipped", skipped=skipped, first=errors[0])
+        log(logging.WARNING, "rows skipped", skipped=skipped, first=errors[0].model_dump())
     names = ("accepted", "duplicates", "rejected")
     totals = {name: sum(getattr(receipt, name) for receipt in receipts) for name in names}
-    return json_response(totals | {"skipped": skipped, "errors": errors[:_ERRORS_SHOWN]})
+    return WriteReceipt(**totals, skipped=skipped, errors=errors[:_ERRORS_SHOWN])
 
 
-@operations.add(
-    "PUT",
+@router.put(
     "/v1/templates/{measurement}",
-    right="admin",
-    body={JSON: Example(Template, {"spec": {"model": {"preset": "level"}}, "tags": ["room"]})},
-    replies={201: ("Created.", _TEMPLATE), 200: ("Replaced.", _TEMPLATE)},
-    errors=(422,),
+    status_code=201,
+    response_model=Template,
+    dependencies=[NO_QUERY],
+    responses={200: {"model": Template, "description": "Replaced."}} | problems(413, 422),
+    openapi_extra=request_body({JSON: described_by(Template, _TEMPLATE)}),
 )
-async def put_template(call: Call, query: Query) -> Response:
+async def put_template(worker: AdminAccess, name: Measurement, request: Request) -> Response:
     """Store the template of a measurement, or with `*` of all that have none.
 
     Streams that exist keep their spec.
     """
-    jobs = call.worker.jobs
-    template = await jobs.read(_read_template, await call.body(limits.SPEC_BYTES))
-    channels = await models.try_out(template.spec, jobs)
+    async with read_body(request, worker, limits.SPEC_BYTES) as body:
+        template = await worker.jobs.read(_read_template, body)
+    channels = await analysis.try_out(template.spec, worker.jobs)
     if template.spec.channels is None and channels > 1:
         raise SpecError(f"channels: missing. Name the fields for the model's {channels} channels.")
-    is_new = await call.worker.streams.templates.put(call.name, template.to_dict())
-    return json_response(template.to_dict(), 201 if is_new else 200)
+    is_new = await worker.streams.templates.put(name, template.to_dict())
+    return _as_stored(template.to_dict(), 201 if is_new else 200)
 
 
-@operations.add(
-    "GET", "/v1/templates/{measurement}", right="read", replies={200: ("The template.", _TEMPLATE)}
+@router.get(
+    "/v1/templates/{measurement}",
+    response_model=Template,
+    dependencies=[NO_QUERY],
+    responses=problems(404),
 )
-async def get_template(call: Call, query: Query) -> Response:
+async def get_template(worker: ReadAccess, name: Measurement) -> Response:
     """Get a template."""
-    template = await call.worker.streams.templates.get(call.name)
+    template = await worker.streams.templates.get(name)
     if template is None:
-        raise _no_template(call.name)
-    return json_response(template)
+        raise _no_template(name)
+    return _as_stored(template)
 
 
-@operations.add(
-    "DELETE", "/v1/templates/{measurement}", right="admin", replies={204: ("Deleted.", {})}
+@router.delete(
+    "/v1/templates/{measurement}",
+    status_code=204,
+    response_class=Response,
+    dependencies=[NO_QUERY],
+    responses=problems(404),
 )
-async def delete_template(call: Call, query: Query) -> Response:
+async def delete_template(worker: AdminAccess, name: Measurement) -> None:
     """Delete a template. Its streams stay."""
-    if not await call.worker.streams.templates.delete(call.name):
-        raise _no_template(call.name)
-    return Response(status_code=204)
+    if not await worker.streams.templates.delete(name):
+        raise _no_template(name)
 
 
-@operations.add(
-    "GET", "/v1/templates", right="read", replies={200: ("By name.", {JSON: shapes.Templates})}
-)
-async def list_templates(call: Call, query: Query) -> Response:
-    """List all templates."""
-    return json_response({"templates": await call.worker.streams.templates.all()})
+@router.get("/v1/templates", response_model=Templates, dependencies=[NO_QUERY])
+async def list_templates(worker: ReadAccess) -> Response:
+    """List all templates, by name."""
+    return _as_stored({"templates": await worker.streams.templates.all()})
+
+
+def _as_stored(document: dict[str, Any], status: int = 200) -> Response:
+    """Templates were checked when they were stored. A thousand checks would hold the loop."""
+    return Response(orjson.dumps(document), status, media_type=JSON)
 
 
 def _read(
@@ -158,7 +173,7 @@ async def _feed(streams: Streams, series: dict[str, Series]) -> dict[str, Fed | 
     return outcomes | await streams.feed_many(created)
 
 
-def _skipped(name: str, series: Series, outcome: Fed | Exception) -> dict[str, Any] | None:
+def _skipped(name: str, series: Series, outcome: Fed | Exception) -> Skipped | None:
     if isinstance(outcome, Fed):
         rows, reason = outcome.bad_rows, outcome.last_reason
     else:
@@ -166,7 +181,7 @@ def _skipped(name: str, series: Series, outcome: Fed | Exception) -> dict[str, A
         rows, reason = len(series.points), f"Row {last.row}: {last.fault or outcome}"
         if isinstance(outcome, StreamNotFound) and not last.fault:
             reason += " Or store a template for its measurement whose channels name its fields."
-    return {"stream": name[:300] or None, "rows": rows, "reason": reason} if rows else None
+    return Skipped(stream=name[:300] or None, rows=rows, reason=reason) if rows else None
 
 
 def _no_template(name: str) -> Problem:

@@ -3,67 +3,76 @@
 from dataclasses import replace
 from typing import Any
 
-from starlette.responses import Response
+import orjson
+from fastapi import APIRouter, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import ValidationError
 
 from mdm_core import Batch, BatchError, Receipt
-from service.api import bodies, metrics, shapes
-from service.api.call import JSON, Call, json_response
-from service.api.problems import Problem
-from service.api.queries import PushQuery, Query
-from service.api.routing import TEXT, Example, Operations
+from service.api import batches, metrics
+from service.api.plumbing import openapi
+from service.api.plumbing.body import media_type, read_body
+from service.api.plumbing.dependencies import NO_QUERY, StreamId, WriteAccess
+from service.api.plumbing.openapi import BINARY, JSON, TEXT, described_by, problems, request_body
+from service.api.plumbing.problems import Problem
+from service.api.plumbing.worker import Worker
+from service.api.schemas import bodies, replies
+from service.api.schemas.queries import PushQuery
 from service.readers.wire.npy import NPY_MAGIC, read_npy
 from service.store import Unavailable
 
-operations = Operations("Measurements")
+router = APIRouter(prefix="/v1", tags=["Measurements"], responses=problems(413, 422))
 
 _NPY = "application/x-npy"
 _BATCH_OPTIONS = ("seq", "time_unit")
+_NO_OPTIONS = PushQuery.model_validate({})
+_BATCH_BODY = {
+    JSON: described_by(bodies.Batch, {"z": [20.1, 20.4, None, 19.9], "seq": 0}),
+    "text/csv": {**TEXT, "example": "time,temperature\n0,20.1\n1,20.4\n"},
+    _NPY: BINARY,
+}
 
 
-@operations.add(
-    "POST",
-    "/v1/streams/{id}/measurements",
-    right="write",
-    query=PushQuery,
-    body={
-        JSON: Example(shapes.Batch, {"z": [20.1, 20.4, None, 19.9], "seq": 0}),
-        "text/csv": Example(TEXT, "time,temperature\n0,20.1\n1,20.4\n"),
-        _NPY: {"type": "string", "format": "binary"},
-    },
-    replies={200: ("The batch is stored.", {JSON: shapes.Receipt})},
-    errors=(409, 422),
+@router.post(
+    "/streams/{id}/measurements",
+    response_model=replies.Receipt,
+    responses=problems(404, 409),
+    openapi_extra=request_body(_BATCH_BODY) | openapi.query_parameters(PushQuery),
 )
-async def push(call: Call, query: PushQuery) -> Response:
+async def push(worker: WriteAccess, stream_id: StreamId, request: Request) -> Response:
     """Apply a batch, whole or not at all.
 
     A table needs `text/csv`. Under any other content type, or none, the body is JSON or `.npy`.
     JSON may also be `z` alone, or a number in quotes.
     """
-    batch, notes = await _read_batch(call, query)
-    receipt = await call.worker.streams.push(call.name, batch)
+    query = _push_query(request)
+    async with read_body(request, worker) as body:
+        batch, notes = await _read_batch(worker, stream_id, body, media_type(request), query)
+        receipt = await worker.streams.push(stream_id, batch)
     metrics.count_receipts([receipt])
-    return json_response({**receipt.to_dict(), "notes": notes} if notes else receipt.to_dict())
+    document = {**receipt.to_dict(), "notes": notes} if notes else receipt.to_dict()
+    return Response(orjson.dumps(document), media_type=JSON)
 
 
-@operations.add(
-    "POST",
-    "/v1/measurements",
-    right="write",
-    body={JSON: Example(shapes.Batches, {"streams": {"temperature": {"z": 20.2, "seq": 4}}})},
-    replies={200: ("A result for each stream.", {JSON: shapes.Receipts})},
-    errors=(422,),
+@router.post(
+    "/measurements",
+    response_model=replies.Receipts,
+    dependencies=[NO_QUERY],
+    openapi_extra=request_body(
+        {JSON: described_by(bodies.Batches, {"streams": {"temperature": {"z": 20.2, "seq": 4}}})}
+    ),
 )
-async def push_many(call: Call, query: Query) -> Response:
+async def push_many(worker: WriteAccess, request: Request) -> Response:
     """Apply a batch to each of many streams.
 
     Each succeeds or fails on its own, so look at `failed`. If any could not be stored the status
     is 503, and the problem document carries the same results.
     """
-    worker = call.worker
     max_samples = worker.settings.max_batch_samples
-    parsed = await worker.jobs.read(bodies.json_batches, await call.body(), max_samples)
-    batches = {name: batch for name, batch in parsed.items() if isinstance(batch, Batch)}
-    outcomes: dict[str, Any] = {**parsed, **await worker.streams.push_many(batches)}
+    async with read_body(request, worker) as body:
+        parsed = await worker.jobs.read(batches.json_batches, body, max_samples)
+        usable = {name: batch for name, batch in parsed.items() if isinstance(batch, Batch)}
+        outcomes: dict[str, Any] = {**parsed, **await worker.streams.push_many(usable)}
     receipts = [outcome for outcome in outcomes.values() if isinstance(outcome, Receipt)]
     metrics.count_receipts(receipts)
     results = {name: _result(outcome) for name, outcome in outcomes.items()}
@@ -73,25 +82,36 @@ async def push_many(call: Call, query: Query) -> Response:
             problem = Problem.of(outcome)
             problem.members = document
             raise problem from outcome.__cause__
-    return json_response(document)
+    return Response(orjson.dumps(document), media_type=JSON)
 
 
-async def _read_batch(call: Call, query: PushQuery) -> tuple[Batch, list[str]]:
-    worker, body = call.worker, await call.body()
-    max_samples, media_type = worker.settings.max_batch_samples, call.media_type
-    if body.startswith(NPY_MAGIC) or media_type == _NPY:
-        batch = bodies.within_limit(read_npy(body), max_samples)
-    elif media_type in bodies.TABLE_TYPES:
-        spec = (await worker.streams.describe(call.name)).spec
-        table = await worker.jobs.read(bodies.table, body, query, spec, max_samples)
+def _push_query(request: Request) -> PushQuery:
+    """In the signature, its many fields would slow every push by a quarter, given or not."""
+    try:
+        given = request.query_params
+        return PushQuery.model_validate(dict(given)) if given else _NO_OPTIONS
+    except ValidationError as error:
+        errors = [{**each, "loc": ("query", *each["loc"])} for each in error.errors()]
+        raise RequestValidationError(errors) from None
+
+
+async def _read_batch(
+    worker: Worker, stream_id: str, body: bytes, content_type: str, query: PushQuery
+) -> tuple[Batch, list[str]]:
+    max_samples = worker.settings.max_batch_samples
+    if body.startswith(NPY_MAGIC) or content_type == _NPY:
+        batch = batches.within_limit(read_npy(body), max_samples)
+    elif content_type in batches.TABLE_TYPES:
+        spec = (await worker.streams.describe(stream_id)).spec
+        table = await worker.jobs.read(batches.table, body, query, spec, max_samples)
         return replace(table.batch, seq=query.seq), table.notes
     else:
-        batch = await worker.jobs.read(bodies.json_batch, body, max_samples)
+        batch = await worker.jobs.read(batches.json_batch, body, max_samples)
     return (_with_options(batch, query) if query.model_fields_set else batch), []
 
 
 def _with_options(batch: Batch, query: PushQuery) -> Batch:
-    bodies.refuse_table_options(query, but=_BATCH_OPTIONS)
+    batches.refuse_table_options(query, but=_BATCH_OPTIONS)
     options = query.model_dump(exclude_unset=True)
     for name, value in options.items():
         if getattr(batch, name) not in (None, value):

@@ -1,21 +1,24 @@
 """Whole records and bare models: answers that store nothing."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import orjson
-from starlette.responses import Response
+from fastapi import APIRouter, Query, Request, Response
 
 from mdm_core import Analysis, Batch, Spec, SpecError, export, fit_batches
-from service.api import bodies, models, shapes
-from service.api.call import JSON, Call, json_response
-from service.api.queries import FitQuery, Query, interval_for
+from service.api import analysis, batches
+from service.api.plumbing.body import media_type, read_body
+from service.api.plumbing.dependencies import NO_QUERY, ReadAccess
+from service.api.plumbing.openapi import JSON, TEXT, described_by, problems, request_body
 from service.api.routes.estimates import YAML
 from service.api.routes.streams import SPEC_BODY, read_spec
-from service.api.routing import TEXT, Example, Operations
+from service.api.schemas.bodies import FitRequest
+from service.api.schemas.queries import FitQuery, interval_for
+from service.api.schemas.replies import AsDict, Fit
 from service.readers.wire.errors import BodyError
 from service.readers.wire.json_text import read_json
 
-operations = Operations("Without a stream")
+router = APIRouter(prefix="/v1", tags=["Without a stream"], responses=problems(413, 422))
 
 _EXAMPLE = {
     "spec": {"model": {"preset": "level"}},
@@ -23,38 +26,30 @@ _EXAMPLE = {
 }
 
 
-@operations.add(
-    "POST",
-    "/v1/fit",
-    right="read",
-    query=FitQuery,
-    body={JSON: Example(shapes.FitRequest, _EXAMPLE), "text/csv": TEXT},
-    replies={200: ("The estimate, or its export.", {JSON: shapes.Fit | dict[str, Any], **YAML})},
-    errors=(422,),
+@router.post(
+    "/fit",
+    response_model=Fit | dict[str, Any],
+    responses={200: {"description": "The estimate, or its export.", "content": YAML}},
+    openapi_extra=request_body({JSON: described_by(FitRequest, _EXAMPLE), "text/csv": TEXT}),
 )
-async def fit_record(call: Call, query: FitQuery) -> Response:
+async def fit_record(
+    worker: ReadAccess, query: Annotated[FitQuery, Query()], request: Request
+) -> Response:
     """Estimate Q and R from a whole record.
 
     A table, sent as `text/csv`, takes its model from `preset` or `spec`, as `mdm fit` does.
     """
-    body, worker = await call.body(), call.worker
-    is_table = call.media_type in bodies.TABLE_TYPES
+    is_table = media_type(request) in batches.TABLE_TYPES
     max_samples = worker.settings.max_batch_samples
-    content, media_type = await worker.jobs.models.run(_fit, body, is_table, query, max_samples)
-    return Response(content, media_type=media_type)
+    async with read_body(request, worker) as body:
+        content, kind = await worker.jobs.models.run(_fit, body, is_table, query, max_samples)
+    return Response(content, media_type=kind)
 
 
-@operations.add(
-    "POST",
-    "/v1/analyze",
-    right="read",
-    body=SPEC_BODY,
-    replies={200: ("The analysis.", {JSON: Analysis})},
-    errors=(422,),
-)
-async def analyze_spec(call: Call, query: Query) -> Response:
+@router.post("/analyze", dependencies=[NO_QUERY], openapi_extra=SPEC_BODY)
+async def analyze_spec(worker: ReadAccess, request: Request) -> AsDict[Analysis]:
     """Find a model's smallest window, and what it can identify."""
-    return json_response(await models.analysis_of(await read_spec(call), call.worker.jobs))
+    return await analysis.analysis_of(await read_spec(request, worker), worker.jobs)
 
 
 def _fit(body: bytes, is_table: bool, query: FitQuery, max_samples: int) -> tuple[bytes, str]:
@@ -62,13 +57,13 @@ def _fit(body: bytes, is_table: bool, query: FitQuery, max_samples: int) -> tupl
     extras: dict[str, Any] = {}
     if is_table:
         query = query.model_copy(update={"even": query.even or query.dt is not None})
-        spec, batch, notes = bodies.table(body, query, _spec_of(query), max_samples)
+        spec, batch, notes = batches.table(body, query, _spec_of(query), max_samples)
         extras = {"spec": spec.to_dict(), "notes": notes}
     else:
-        bodies.refuse_table_options(query, but=("dt", "format"))
-        spec_json, batch_json = bodies.members(read_json(body), "spec", "batch")
+        batches.refuse_table_options(query, but=("dt", "format"))
+        spec_json, batch_json = batches.members(read_json(body), "spec", "batch")
         spec = Spec.parse(spec_json)
-        batch = bodies.within_limit(Batch.parse(batch_json), max_samples)
+        batch = batches.within_limit(Batch.parse(batch_json), max_samples)
     estimate, _ = fit_batches(spec, lambda: [batch], dt=None if is_table else interval_for(query))
     if query.format is None:
         return orjson.dumps(estimate.to_dict() | extras), JSON

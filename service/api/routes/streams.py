@@ -1,97 +1,101 @@
 """Creating, describing, listing, resetting and deleting streams."""
 
-from anyio import to_thread
-from starlette.responses import Response
+from typing import Annotated, cast
 
-from mdm_core import Spec
-from service.api import bodies, limits, models, shapes
-from service.api.call import JSON, Call, json_response
-from service.api.queries import ListQuery, Query
-from service.api.routing import Example, Operations
+from anyio import to_thread
+from fastapi import APIRouter, Query, Request, Response
+
+from mdm_core import Spec, analyze
+from service.api import analysis, batches, limits
+from service.api.plumbing.body import read_body
+from service.api.plumbing.dependencies import (
+    NO_QUERY,
+    AdminAccess,
+    ReadAccess,
+    StreamId,
+    WriteAccess,
+)
+from service.api.plumbing.openapi import JSON, described_by, problems, request_body
+from service.api.plumbing.worker import Worker
+from service.api.schemas.queries import ListQuery
+from service.api.schemas.replies import Counters, Status, Stream, StreamPage
 from service.store import check_name
 
-operations = Operations("Streams")
+router = APIRouter(prefix="/v1/streams", tags=["Streams"])
 
-SPEC_BODY = {JSON: Example(Spec, {"model": {"preset": "level", "dt": 1}})}
-_STREAM = {JSON: shapes.Stream}
+SPEC_BODY = request_body({JSON: described_by(Spec, {"model": {"preset": "level", "dt": 1}})})
 
 
-@operations.add(
-    "PUT",
-    "/v1/streams/{id}",
-    right="write",
-    body=SPEC_BODY,
-    replies={201: ("Created.", _STREAM), 200: ("It exists with the same spec.", _STREAM)},
-    errors=(409, 422),
+@router.put(
+    "/{id}",
+    status_code=201,
+    dependencies=[NO_QUERY],
+    responses={200: {"model": Stream, "description": "It exists with the same spec."}}
+    | problems(409, 413, 422),
+    openapi_extra=SPEC_BODY,
 )
-async def create_stream(call: Call, query: Query) -> Response:
+async def create_stream(
+    worker: WriteAccess, stream_id: StreamId, request: Request, response: Response
+) -> Stream:
     """Create a stream from a spec.
 
     The reply's `analysis` says at once what the model cannot identify.
     """
-    check_name(call.name)
-    spec = await read_spec(call)
-    await models.try_out(spec, call.worker.jobs)
-    is_new = await call.worker.streams.create(call.name, spec)
-    return await _described(call, 201 if is_new else 200)
+    check_name(stream_id)
+    spec = await read_spec(request, worker)
+    await analysis.try_out(spec, worker.jobs)
+    if not await worker.streams.create(stream_id, spec):
+        response.status_code = 200
+    return await _described(worker, stream_id)
 
 
-@operations.add(
-    "GET", "/v1/streams/{id}", right="read", replies={200: ("The stream.", _STREAM)}, errors=(409,)
-)
-async def describe_stream(call: Call, query: Query) -> Response:
+@router.get("/{id}", dependencies=[NO_QUERY], responses=problems(404, 409))
+async def describe_stream(worker: ReadAccess, stream_id: StreamId) -> Stream:
     """Get a stream's resolved spec, analysis and counters."""
-    return await _described(call)
+    return await _described(worker, stream_id)
 
 
-@operations.add("DELETE", "/v1/streams/{id}", right="admin", replies={204: ("Deleted.", {})})
-async def delete_stream(call: Call, query: Query) -> Response:
+@router.delete(
+    "/{id}",
+    status_code=204,
+    response_class=Response,
+    dependencies=[NO_QUERY],
+    responses=problems(404),
+)
+async def delete_stream(worker: AdminAccess, stream_id: StreamId) -> None:
     """Delete a stream, its history included."""
-    await call.worker.streams.delete(call.name)
-    return Response(status_code=204)
+    await worker.streams.delete(stream_id)
 
 
-@operations.add(
-    "POST",
-    "/v1/streams/{id}/reset",
-    right="admin",
-    replies={200: ("The emptied stream.", _STREAM)},
-    errors=(409,),
-)
-async def reset_stream(call: Call, query: Query) -> Response:
+@router.post("/{id}/reset", dependencies=[NO_QUERY], responses=problems(404, 409))
+async def reset_stream(worker: AdminAccess, stream_id: StreamId) -> Stream:
     """Forget a stream's data, history and counters, and keep its spec."""
-    await call.worker.streams.reset(call.name)
-    return await _described(call)
+    await worker.streams.reset(stream_id)
+    return await _described(worker, stream_id)
 
 
-@operations.add(
-    "GET",
-    "/v1/streams",
-    right="read",
-    query=ListQuery,
-    replies={200: ("One page.", {JSON: shapes.StreamPage})},
-)
-async def list_streams(call: Call, query: ListQuery) -> Response:
+@router.get("")
+async def list_streams(worker: ReadAccess, query: Annotated[ListQuery, Query()]) -> StreamPage:
     """List streams in order of id."""
-    page = await call.worker.streams.page(query.cursor, query.limit, query.search)
-    return json_response(page)
+    page = await worker.streams.page(query.cursor, query.limit, query.search)
+    return StreamPage.model_validate(page, from_attributes=True)
 
 
-async def read_spec(call: Call) -> Spec:
-    return await call.worker.jobs.read(bodies.json_spec, await call.body(limits.SPEC_BYTES))
+async def read_spec(request: Request, worker: Worker) -> Spec:
+    async with read_body(request, worker, limits.SPEC_BYTES) as body:
+        return await worker.jobs.read(batches.json_spec, body)
 
 
-async def _described(call: Call, status: int = 200) -> Response:
-    stream = await call.worker.streams.describe(call.name)
+async def _described(worker: Worker, stream_id: str) -> Stream:
+    stream = await worker.streams.describe(stream_id)
     skips = {"skipped": stream.bad_rows, "last_skip_reason": stream.last_reason}
-    document = {
-        "id": stream.id,
-        "status": stream.status,
-        "created": stream.created,
-        "updated": stream.updated,
-        "spec": stream.spec.to_dict(),
-        # Loading the stream has analysed its model already.
-        "analysis": await to_thread.run_sync(models.analysis, stream.spec),
-        "counters": {**stream.counters.to_dict(), **skips},
-    }
-    return json_response(document, status)
+    return Stream(
+        id=stream.id,
+        status=cast(Status, stream.status),
+        created=stream.created,
+        updated=stream.updated,
+        spec=stream.spec,
+        # Loading the stream has analysed its model already, so a thread will do.
+        analysis=await to_thread.run_sync(analyze, stream.spec),
+        counters=Counters.model_validate(stream.counters.to_dict() | skips),
+    )

@@ -17,7 +17,7 @@ import anyio
 from anyio import to_process, to_thread
 
 from service.api import limits
-from service.api.problems import Problem
+from service.api.plumbing.problems import Problem
 from service.readers.wire.errors import TooLargeError
 from service.readers.wire.gzipped import gunzip
 

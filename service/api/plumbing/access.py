@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import get_args
 from urllib.parse import urlsplit
 
-from service.api.problems import Problem
+from service.api.plumbing.problems import Problem
 from service.settings import Right, Settings
 
 _RIGHTS = get_args(Right)
@@ -26,10 +26,10 @@ class Access:
         self._rights = [(_digest(token.encode()), right) for token, right in tokens.items()]
         self._loopback_only = settings.on_loopback
 
-    def check_token(self, headers: Mapping[bytes, bytes], needed: Right) -> None:
+    def check_token(self, authorization: str, needed: Right) -> None:
         if not self._rights:
             return
-        scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
+        scheme, _, token = authorization.encode("latin-1").partition(b" ")
         if scheme.lower() not in (b"bearer", b"token"):
             detail = "Authorization: no token was sent. Send the header as `Bearer TOKEN`."
             raise Problem(401, detail, _CHALLENGE)

@@ -2,19 +2,22 @@
 
 import logging
 import time
+from collections import Counter
 
-from starlette.requests import ClientDisconnect
+from starlette.datastructures import QueryParams
+from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.api import metrics
-from service.api.access import Access
 from service.api.logs import log
-from service.api.problems import Problem
+from service.api.plumbing.access import Access
+from service.api.plumbing.problems import Problem
 
 _NO_SNIFFING = (b"x-content-type-options", b"nosniff")
+_SENT_METHOD = "mdm.method"
 
 
-class Gate:
+class EveryRequest:
     """Plain ASGI middleware, which costs a few microseconds and buffers nothing."""
 
     def __init__(self, app: ASGIApp, access: Access) -> None:
@@ -24,7 +27,9 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        start, status = time.perf_counter(), 0
+        start, status, method = time.perf_counter(), 0, scope["method"]
+        # FastAPI does not answer HEAD with a GET route. The server drops the body by its own scope.
+        scope = {**scope, "method": "GET" if method == "HEAD" else method, _SENT_METHOD: method}
 
         async def counting_send(message: Message) -> None:
             nonlocal status
@@ -32,14 +37,16 @@ class Gate:
                 status = message["status"]
                 message["headers"] = [*message.get("headers", ()), _NO_SNIFFING]
                 seconds = time.perf_counter() - start
-                metrics.count_request(scope["method"], _route(scope), status, seconds)
+                metrics.count_request(method, _route(scope), status, seconds)
             await send(message)
 
         try:
-            self._access.check_origin(scope["method"], dict(scope["headers"]))
+            self._access.check_origin(method, dict(scope["headers"]))
             if scope["path"].startswith("/v1/"):
                 # Routed while still encoded, so that %2F can stand in an id.
                 scope["path"] = scope["raw_path"].decode("latin-1")
+                if b"&" in scope["query_string"]:
+                    _refuse_repeats(scope["query_string"])
             await self._app(scope, receive, counting_send)
         except ClientDisconnect:
             log(logging.INFO, "client left before its body was whole", **_fields(scope))
@@ -53,6 +60,18 @@ class Gate:
         return None
 
 
+def is_head(request: Request) -> bool:
+    return request.scope[_SENT_METHOD] == "HEAD"
+
+
+def _refuse_repeats(query_string: bytes) -> None:
+    """FastAPI would take the last value in silence."""
+    names = Counter(name for name, _ in QueryParams(query_string).multi_items())
+    for name, count in names.items():
+        if count > 1:
+            raise Problem(400, f"{name:.60}: is in the query twice. Give it once.")
+
+
 def _route(scope: Scope) -> str:
     """The route's pattern, never the path, whose values are without number."""
     return getattr(scope.get("route"), "path", None) or "other"
@@ -60,7 +79,7 @@ def _route(scope: Scope) -> str:
 
 def _fields(scope: Scope) -> dict[str, object]:
     client = scope.get("client") or (None,)
-    where = {"method": scope["method"], "route": _route(scope), "client": client[0]}
+    where = {"method": scope[_SENT_METHOD], "route": _route(scope), "client": client[0]}
     return where | {name: text[:200] for name, text in scope.get("path_params", {}).items()}
 
 

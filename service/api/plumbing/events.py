@@ -7,15 +7,13 @@ from fastapi.sse import KEEPALIVE_COMMENT, format_sse_event
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from service.api.call import Worker
-from service.api.problems import Problem
+from service.api.plumbing.problems import Problem
+from service.api.plumbing.worker import Worker
 from service.store import DamagedStream, StreamNotFound
-
-EVENT_STREAM = "text/event-stream"
 
 _KEEP_ALIVE_S = 10
 _HEADERS = [
-    (b"content-type", EVENT_STREAM.encode()),
+    (b"content-type", b"text/event-stream"),
     (b"cache-control", b"no-cache"),
     (b"x-accel-buffering", b"no"),  # or nginx would hold the events back
 ]
@@ -24,7 +22,10 @@ _HEADERS = [
 class EventStream(Response):
     """Lasts until the stream is deleted, the client leaves or the worker is told to stop."""
 
+    media_type = "text/event-stream"
+
     def __init__(self, worker: Worker, stream_id: str, dt: float | None) -> None:
+        super().__init__()
         self._worker, self._stream_id, self._dt = worker, stream_id, dt
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
 
-from mdm_core import MAX_MAGNITUDE as LARGEST
-from mdm_core import Batch, BatchError, Estimator, Receipt, Spec, SpecError
+from mdm_core import MAX_MAGNITUDE, Batch, BatchError, Estimator, Receipt
 from service.readers.wire.influx import series_key
 from service.readers.wire.points import Point
 from service.store import Fed
@@ -21,34 +19,6 @@ _CLASH = (
 )
 
 
-class Template(BaseModel):
-    """What a measurement's new series are created from."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    spec: Spec = Field(
-        description="`channels` names the fields. Without it, each numeric field gets a stream."
-    )
-    tags: list[str] | None = Field(
-        None, max_length=64, description="The tags that tell devices apart. Default: all."
-    )
-
-    @classmethod
-    def parse(cls, document: object) -> Self:
-        if not isinstance(document, dict) or "spec" not in document:
-            raise SpecError('spec: missing. A template is {"spec": {...}, "tags": [...]}.')
-        for name in document.keys() - cls.model_fields.keys():
-            raise SpecError(f"{name:.60}: unknown field. Remove it, or use one of spec, tags.")
-        spec = Spec.parse(document["spec"])
-        try:
-            return cls(spec=spec, tags=document.get("tags"))
-        except ValueError:
-            raise SpecError('tags: give a list of at most 64 keys, such as ["host"].') from None
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"spec": self.spec.to_dict(), "tags": self.tags}
-
-
 @dataclass(slots=True)
 class Series:
     """One request's points for one stream."""
@@ -57,7 +27,7 @@ class Series:
     new_spec: dict[str, Any] | None = None  # should the stream not exist yet
     points: list[Point] = field(default_factory=list)
 
-    def apply(self, estimator: Estimator) -> Fed:
+    def apply(self, estimator: Estimator, **limits: Any) -> Fed:
         """Give an estimator the usable points in order of time, and count the others."""
         channels = estimator.channels
         if len(channels) == 1 and estimator.spec.channels is None:
@@ -68,7 +38,7 @@ class Series:
             order = np.argsort(stamps, kind="stable")
             t = np.array(stamps, dtype=np.int64)[order]
             try:
-                receipt = estimator.apply(Batch(np.array(rows)[order], t, "ns"))
+                receipt = estimator.apply(Batch(np.array(rows)[order], t, "ns"), **limits)
             except BatchError as error:
                 return Fed(receipt, len(self.points), str(error))
         return Fed(receipt, len(faults), faults[-1] if faults else None)
@@ -148,6 +118,8 @@ def _fault(point: Point, channels: Iterable[str]) -> str | None:
     for name, value in values.items():
         if isinstance(value, str):
             return f"{name}: {value:.40} is not a number. Send a number, or leave the field out."
-        if not abs(value) <= LARGEST:
-            return f"{name}: {value:g} is not a number below {LARGEST:g}. Leave the field out."
+        if not abs(value) <= MAX_MAGNITUDE:
+            return (
+                f"{name}: {value:g} is not a number below {MAX_MAGNITUDE:g}. Leave the field out."
+            )
     return None

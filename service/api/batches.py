@@ -8,7 +8,7 @@ import numpy as np
 
 from mdm_core import Batch, BatchError, MdmError, Spec
 from service.api import limits
-from service.api.queries import TableQuery
+from service.api.schemas.queries import TableQuery
 from service.readers.table import Table, TableOptions, spec_for
 from service.readers.wire.errors import BodyError, TooLargeError
 from service.readers.wire.json_text import read_json, read_json_batch

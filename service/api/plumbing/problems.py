@@ -2,10 +2,14 @@
 
 from collections.abc import Mapping
 from http import HTTPStatus
-from typing import Any
+from typing import Any, NoReturn
 
 import orjson
-from starlette.responses import Response
+from fastapi import Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.routing import iter_route_contexts
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
 
 from mdm_core import MdmError
 from service.readers.wire.errors import BodyError, TooLargeError
@@ -31,6 +35,15 @@ _STATUSES: dict[type[Exception], int] = {
     LimitReached: 413,
     Unavailable: 503,
 }
+
+
+class ProblemDocument(BaseModel):
+    """RFC 9457. `detail` names the field, the cause and the remedy."""
+
+    type: str
+    title: str
+    status: int
+    detail: str
 
 
 class Problem(Exception):
@@ -62,3 +75,26 @@ class Problem(Exception):
 
     def response(self) -> Response:
         return Response(orjson.dumps(self.to_dict()), self.status, self.headers, MEDIA_TYPE)
+
+
+# FastAPI's own refusals are raised again as problems, which the middleware logs and answers.
+
+
+async def refuse_parameter(request: Request, error: RequestValidationError) -> NoReturn:
+    """The value is left out, since the message is logged and the value might be a token."""
+    first = error.errors()[0]
+    if len(first["loc"]) < 2:  # from a validator of the whole query, which words its own
+        raise Problem(400, str(first["ctx"]["error"]))
+    raise Problem(400, f"{first['loc'][1]:.60}: {first['msg']}. Correct this query parameter.")
+
+
+async def refuse_route(request: Request, error: HTTPException) -> NoReturn:
+    if error.status_code == 405 and (route := request.scope.get("route")):
+        # FastAPI names only the methods of the first route that has this path.
+        routes = [r for r in iter_route_contexts(request.app.routes) if r.path == route.path]
+        methods = {method for each in routes for method in each.methods or ()}
+        if methods:
+            allowed = ", ".join(sorted(methods | {"HEAD"} if "GET" in methods else methods))
+            raise Problem(405, f"This path takes only {allowed}.", {"Allow": allowed})
+    cause = "There is nothing at this path" if error.status_code == 404 else error.detail
+    raise Problem(error.status_code, f"{cause}. See /docs for the routes.", error.headers)

@@ -1,21 +1,19 @@
 """Analysing a model, whose cost runs from microseconds to minutes."""
 
-from typing import Any
-
 from anyio import to_thread
 
-from mdm_core import Estimator, Spec, analyze
-from service.api.jobs import Jobs
+from mdm_core import Analysis, Estimator, Spec, analyze
+from service.api.plumbing.jobs import Jobs
 
 _SMALL_DIMENSION = 8
 _SMALL_WINDOW = 32
 _SMALL_PARAMETERS = 24
 
 
-async def analysis_of(spec: Spec, jobs: Jobs) -> dict[str, Any]:
+async def analysis_of(spec: Spec, jobs: Jobs) -> Analysis:
     if _is_small(spec):
-        return await to_thread.run_sync(analysis, spec)
-    return await jobs.models.run(analysis, spec)
+        return await to_thread.run_sync(analyze, spec)
+    return await jobs.models.run(analyze, spec)
 
 
 async def try_out(spec: Spec, jobs: Jobs) -> int:
@@ -27,10 +25,6 @@ async def try_out(spec: Spec, jobs: Jobs) -> int:
     if _is_small(spec):
         return await to_thread.run_sync(_set_up, spec)
     return await jobs.models.run(_set_up, spec)
-
-
-def analysis(spec: Spec) -> dict[str, Any]:
-    return analyze(spec).to_dict()
 
 
 def _set_up(spec: Spec) -> int:

@@ -1,51 +1,39 @@
 """Query parameters. One that is not known is refused: a misspelt `seq` would count twice."""
 
-from typing import Annotated, Any, Literal, Self
-from urllib.parse import parse_qsl
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from mdm_core import EXPORT_FORMATS
-from mdm_core._inputs.spec import MAX_WINDOW, PresetName
-from service.api.problems import Problem
+from service.api.schemas.choices import MAX_WINDOW, PRESETS
 from service.readers.options import DATE_ORDERS, DECIMALS, DELIMITERS
 
 ExportFormat = Literal[EXPORT_FORMATS]  # type: ignore[valid-type]
+PresetName = Literal[PRESETS]  # type: ignore[valid-type]
 Seconds = Annotated[float, Field(gt=0, le=1e12)]
 
 
-class Query(BaseModel):
+class StrictQuery(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    @model_validator(mode="before")
     @classmethod
-    def parse(cls, query_string: bytes) -> Self:
-        values: dict[str, str] = {}
-        for name, value in parse_qsl(query_string.decode(errors="replace"), True):
-            if name in values:
-                raise Problem(400, f"{name:.60}: is in the query twice. Give it once.")
-            values[name] = value
-        try:
-            return cls.model_validate(values)
-        except ValidationError as error:
-            raise Problem(400, cls._explain(error.errors()[0])) from None
-
-    @classmethod
-    def _explain(cls, error: Any) -> str:
-        """The value is left out, since the message is logged and the value might be a token."""
-        name = f"{error['loc'][0]:.60}"
-        if error["type"] != "extra_forbidden":
-            return f"{name}: {error['msg']}. Correct this query parameter."
-        others = f", or use one of {', '.join(cls.model_fields)}" if cls.model_fields else ""
-        return f"{name}: unknown query parameter. Remove it{others}."
+    def _only_known_names(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """Pydantic's own refusal would not list the names that are known."""
+        for name in given:
+            if name not in cls.model_fields:
+                others = f", or use one of {', '.join(cls.model_fields)}" * bool(cls.model_fields)
+                raise ValueError(f"{name:.60}: unknown query parameter. Remove it{others}.")
+        return given
 
 
-class ListQuery(Query):
+class ListQuery(StrictQuery):
     search: str = Field("", max_length=200, description="Keeps the ids that contain this text.")
     limit: int = Field(100, ge=1, le=1000)
     cursor: str | None = Field(None, description="The `next_cursor` of the page before.")
 
 
-class IntervalQuery(Query):
+class IntervalQuery(StrictQuery):
     dt: Seconds | None = Field(None, description="The interval in seconds to give Q for.")
 
 
@@ -53,7 +41,7 @@ class ExportQuery(IntervalQuery):
     format: ExportFormat
 
 
-class TableQuery(Query):
+class TableQuery(StrictQuery):
     """How to read a CSV body. What is left out is worked out from the body."""
 
     columns: str | None = Field(None, description="CSV: the channels' columns, comma-separated.")
@@ -87,10 +75,8 @@ class FitQuery(TableQuery):
     outliers: Literal["reject", "keep"] | None = Field(None, description="CSV.")
 
 
-class WriteQuery(Query):
+class WriteQuery(BaseModel):
     """Influx clients add `db`, `org` and the like, which mean nothing here."""
-
-    model_config = ConfigDict(extra="ignore")
 
     precision: Literal["s", "ms", "us", "ns"] | None = Field(
         None, description="The stamps' unit. Default: ns in line protocol, s in JSON."

@@ -1,0 +1,1 @@
+"""Pydantic models of queries, bodies and replies, from which FastAPI writes OpenAPI."""

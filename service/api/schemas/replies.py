@@ -1,0 +1,176 @@
+"""The JSON that routes give."""
+
+from typing import Annotated, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer
+
+from mdm_core import Analysis, Notice, Spec
+from service.api.plumbing.problems import ProblemDocument
+from service.api.schemas.bodies import Template
+
+T = TypeVar("T")
+
+# Written by the object's own `to_dict`, so that the service and the library give the same JSON.
+AsDict = Annotated[T, PlainSerializer(lambda value: value.to_dict())]
+Status = Literal["warming_up", "ready", "unidentifiable"]
+Interval = Annotated[list[float], Field(min_length=2, max_length=2, description="At 95%.")]
+Matrix = list[list[float | None]]
+UnixTime = Annotated[float, Field(description="Unix seconds on the service's clock.")]
+ChangedAt = Annotated[
+    int | None, Field(description='With `"half_life": "auto"`, the sample of its last change.')
+]
+Notes = Annotated[list[str], Field(description="What had to be assumed to read a file.")]
+
+
+class Receipt(BaseModel):
+    accepted: int
+    duplicates: int = Field(description="Applied before, and so passed over.")
+    rejected: int = Field(description="Came after later samples had been applied.")
+    samples: int = Field(description="The stream's total.")
+    notes: Notes = []
+
+
+class StreamReceipt(Receipt):
+    status: Literal[200]
+
+
+class Receipts(BaseModel):
+    failed: int = Field(description="Streams whose result is a problem.")
+    streams: dict[str, StreamReceipt | ProblemDocument]
+
+
+class Parameter(BaseModel):
+    name: str
+    unit: str | None
+    value: float | None = Field(description="Keeps Q and R positive semidefinite.")
+    raw: float | None = Field(description="Unconstrained least squares.")
+    std_error: float | None
+    interval: Interval | None
+    identifiable: bool
+    changed_at: ChangedAt
+
+
+class Mean(BaseModel):
+    """A constant that the noise is not centred on. Null where only a sum of means can be told."""
+
+    name: str
+    value: float | None
+    std_error: float | None
+    interval: Interval | None
+
+
+class FilterNoise(BaseModel):
+    """Q and R for a Kalman filter with the declared states. No free variance is zero."""
+
+    Q: list[list[float]]
+    R: list[list[float]]
+
+
+class Estimate(BaseModel):
+    """What is not known is null."""
+
+    status: Status
+    samples: int
+    method: str
+    window: int | Literal["unbounded"]
+    dt: float | None = Field(description="The interval in seconds that Q is for.")
+    states: list[str]
+    channels: list[str]
+    Q: Matrix | None
+    R: Matrix | None
+    parameters: list[Parameter]
+    covariance: Matrix | None = Field(description="Of the parameters.")
+    warnings: list[Notice]
+    filter: FilterNoise | None
+    means: list[Mean]
+    preset: str | None = Field(description="The spec's, or the one that `auto` chose.")
+    findings: list[str] = Field(description="What was found, in plain words.")
+    pinned: Spec | None = Field(description="The spec with each `auto` replaced by its choice.")
+    suggestion: Spec | None = Field(description="A spec that fits better, with `model_mismatch`.")
+
+
+class Fit(Estimate):
+    """An estimate. That of a table also has the spec which its columns led to."""
+
+    spec: Spec | None = None
+    notes: Notes = []
+
+
+class Counters(BaseModel):
+    model_config = ConfigDict(extra="allow")  # so that no counter of the core's can go missing
+
+    samples: int
+    duplicates: int
+    late: int
+    missed: int = Field(description="Numbers or periods jumped over.")
+    outliers: int = Field(description="Readings that the estimate leaves out.")
+    time_jumps: int
+    next_seq: int = Field(description="The number that the next new sample should carry.")
+    last_time_ns: int | None
+    skipped: int = Field(description="Bad rows sent by gateways.")
+    last_skip_reason: str | None
+
+
+class Stream(BaseModel):
+    id: str
+    status: Status
+    created: UnixTime
+    updated: UnixTime
+    spec: AsDict[Spec]
+    analysis: AsDict[Analysis]
+    counters: Counters
+
+
+class ListedStream(BaseModel):
+    id: str
+    status: Status | Literal["damaged"]
+    samples: int | None
+    updated: UnixTime | None
+
+
+class StreamPage(BaseModel):
+    streams: list[ListedStream]
+    next_cursor: str | None = Field(description="Only null means that there are no more.")
+    total: int = Field(description="All streams, whatever the search.")
+
+
+class PastParameter(BaseModel):
+    name: str
+    value: float | None
+    std_error: float | None
+    interval: Interval | None
+    changed_at: ChangedAt = None
+
+
+class PastEstimate(BaseModel):
+    samples: int
+    time: UnixTime
+    parameters: list[PastParameter]
+
+
+class History(BaseModel):
+    history: list[PastEstimate]
+
+
+class Skipped(BaseModel):
+    stream: str | None
+    rows: int
+    reason: str = Field(description="That of the last row.")
+
+
+class WriteReceipt(BaseModel):
+    """Rows that share a stream and a stamp are one sample. `skipped` counts rows."""
+
+    accepted: int
+    duplicates: int
+    rejected: int
+    skipped: int
+    errors: list[Skipped] = Field(description="For the first few streams.")
+
+
+class Templates(BaseModel):
+    templates: dict[str, Template]
+
+
+class Health(BaseModel):
+    status: Literal["ok"]
