@@ -6,8 +6,9 @@ from mdm_core._arrays import overflow_allowed
 from mdm_core._delivery.inbox import Inbox
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import SpecError
-from mdm_core._estimate.report import Outcome, count, report
+from mdm_core._estimate.report import count, report
 from mdm_core._estimate.results import Estimate
+from mdm_core._estimate.table import Outcome
 from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._inputs.spec import Spec

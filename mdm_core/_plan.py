@@ -8,7 +8,7 @@ from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import BatchError, MdmError, SpecError
 from mdm_core._estimate.analysis import Identifiability, describe, find_identifiable
 from mdm_core._estimate.results import Analysis
-from mdm_core._inputs.model import build_model
+from mdm_core._inputs.build import build_model
 from mdm_core._inputs.samples import Samples
 from mdm_core._inputs.spec import Spec
 from mdm_core._steps.parts import Part, split_model, whole_part

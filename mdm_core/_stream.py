@@ -7,6 +7,7 @@ import numpy as np
 from mdm_core._arrays import Fields, fill_from
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
+from mdm_core._steps.coordinates import FIX, from_geodetic, from_polar
 from mdm_core._steps.readings import READINGS, condition
 from mdm_core._sums.weights.one_pass import OnePass, merge
 
@@ -18,20 +19,26 @@ class Readings:
         self._plan = plan
         self.channels = np.zeros(len(plan.model.H), READINGS)
         self.count = 0
+        self._fixes = np.zeros(2 * (plan.spec.coordinates == "geodetic"), FIX)
 
     def fields(self) -> Fields:
-        return {"channels": self.channels, "count": np.array(self.count)}
+        fixes = {"fixes": self._fixes} if len(self._fixes) else {}
+        return {"channels": self.channels, "count": np.array(self.count), **fixes}
 
     def restore(self, stored: Fields) -> None:
-        fill_from(stored, {"channels": self.channels})
+        fill_from(stored, {"channels": self.channels, "fixes": self._fixes})
         self.count = int(stored["count"])
 
     def condition(self, samples: Samples) -> None:
-        """Unwrap angles and blank stuck readings, in place."""
+        """Unwrap angles, blank stuck readings and convert coordinates, in place."""
         plan = self._plan
+        if plan.spec.coordinates == "geodetic":
+            from_geodetic(self._fixes, samples.z)
         condition(
             self.channels, samples.z, plan.model.full_turn, self.count + 1, plan.decay, plan.reject
         )
+        if plan.spec.coordinates == "polar":
+            from_polar(samples, plan.model.full_turn[1])
         self.count += len(samples)
 
 

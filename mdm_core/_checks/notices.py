@@ -13,7 +13,6 @@ from mdm_core._steps.readings import STUCK_RUN
 
 _COSTLY_LOSS = 6.0  # variance of a window over that of the unbounded one
 _DISAGREEMENT = 6.0
-_ECHO_OF_A_CHANGE = 0.25  # the correlation that a change in the noise can leave behind
 _HALF_LIVES = 8  # after which an event has left the estimate
 
 
@@ -25,7 +24,7 @@ class Channel(NamedTuple):
     coarse: str | None
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
@@ -36,7 +35,7 @@ def window_notice(
     remedy = 'Use the method "efficient" with the window "auto".'
     if lost := [names[i] for i in np.flatnonzero(np.isinf(loss))]:
         longer = f"L = {needed}" if needed and needed > window else "a longer one"
-        cause = f"A window of {window} cannot identify {_listed(lost)}; {longer} can."
+        cause = f"A window of {window} cannot identify {listed(lost)}; {longer} can."
         yield Notice("window_too_short", f"{cause} {remedy}")
     elif (loss > _COSTLY_LOSS).any():
         worst = int(loss.argmax())
@@ -50,24 +49,29 @@ def window_notice(
 def boundary_notice(names: list[str]) -> Notice:
     return Notice(
         "at_boundary",
-        f"The raw estimate is not positive semidefinite, so {_listed(names)} was constrained. "
+        f"The raw estimate is not positive semidefinite, so {listed(names)} was constrained. "
         "Some of this noise is too small to tell from zero: read the intervals, collect more "
         "samples, or declare it known.",
     )
 
 
+def disagreement_notice(errors: float) -> Iterator[Notice]:
+    """`errors` is how far a sliding window's α is from the unbounded one's."""
+    if errors > _DISAGREEMENT:
+        yield Notice(
+            "model_mismatch",
+            f"The window's estimate is {errors:.0f} standard errors from the unbounded window's. "
+            "Either the model does not describe the data, or its channels or states differ too "
+            'much in scale for a sliding window. Use "efficient" with the window "auto".',
+        )
+
+
 def stream_notices(
-    spec: Spec,
-    channels: list[Channel],
-    samples: int,
-    jumps: int,
-    jumped_at: int,
-    disagreement: float,
+    spec: Spec, channels: list[Channel], samples: int, jumps: int, jumped_at: int
 ) -> Iterator[Notice]:
-    """`disagreement` is between a sliding window's α and the unbounded one's, in errors."""
     half_life = None if spec.half_life == "auto" else spec.half_life
     oldest = max(samples - _HALF_LIVES * half_life, 0) if half_life else 0
-    yield from _fit_notices(spec, channels, oldest, disagreement)
+    yield from _shape_notice(channels, oldest)
     yield from _outlier_notice(spec, [c for c in channels if c.gate["outlier_at"] > oldest])
     yield from _reading_notices(channels, oldest)
     if changed := [c for c in channels if c.moments["changed_at"] > oldest]:
@@ -76,7 +80,7 @@ def stream_notices(
             if half_life
             else "The estimate averages old and new: set half_life to follow it, or reset."
         )
-        names = _listed([c.name for c in changed])
+        names = listed([c.name for c in changed])
         yield Notice("noise_changed", f"The size of the noise on {names} has changed. {remedy}")
     if jumps and jumped_at >= oldest:
         yield Notice(
@@ -87,39 +91,16 @@ def stream_notices(
         )
 
 
-def _fit_notices(
-    spec: Spec, channels: list[Channel], oldest: float, disagreement: float
-) -> Iterator[Notice]:
-    # While the weights catch up with a change, residues are mildly correlated and heavy-tailed.
+def _shape_notice(channels: list[Channel], oldest: float) -> Iterator[Notice]:
+    # While the weights catch up with a change, the residues are heavy-tailed.
     changing = {c.name for c in channels if c.moments["changed_at"] > oldest}
-    strengths = {c.name: residues.correlation(c.moments, len(channels)) for c in channels}
-    if correlated := [
-        name
-        for name, strength in strengths.items()
-        if abs(strength) > _ECHO_OF_A_CHANGE * (name in changing)
-    ]:
-        hint = "try another" if spec.correlation_time else "set"
-        yield Notice(
-            "model_mismatch",
-            f"The residues of {_listed(correlated)} are correlated in time (up to "
-            f"{max(strengths.values(), key=abs):.2f}), so the model does not describe the data and "
-            f"the intervals are too narrow. If the sensor's noise is correlated, {hint} "
-            "correlation_time; if there is a trend or a cycle, use a model with states for it.",
-        )
-    elif disagreement > _DISAGREEMENT:
-        yield Notice(
-            "model_mismatch",
-            f"The window's estimate is {disagreement:.0f} standard errors from the unbounded "
-            "window's. Either the model does not describe the data, or its channels or states "
-            'differ too much in scale for a sliding window. Use "efficient" and the window "auto".',
-        )
     if odd := [
         c for c in channels if c.name not in changing and residues.is_non_gaussian(c.moments)
     ]:
         skew, kurtosis = residues.shape(odd[0].moments)
         yield Notice(
             "non_gaussian",
-            f"The residues of {_listed([c.name for c in odd])} are not Gaussian (skewness "
+            f"The residues of {listed([c.name for c in odd])} are not Gaussian (skewness "
             f"{skew:.2f}, excess kurtosis {kurtosis:.2f}). The estimates and intervals allow for "
             "that; a filter that uses them should not trust Gaussian gates or confidence bounds.",
         )
@@ -134,7 +115,7 @@ def _outlier_notice(spec: Spec, channels: list[Channel]) -> Iterator[Notice]:
         if spec.outliers == "reject"
         else 'and are in the estimate. If they are faults, set outliers to "reject".'
     )
-    names = _listed([c.name for c in channels])
+    names = listed([c.name for c in channels])
     yield Notice("outliers", f"{count} reading(s) of {names} were far outside the noise, {fate}")
 
 
@@ -144,17 +125,17 @@ def _reading_notices(channels: list[Channel], oldest: float) -> Iterator[Notice]
     if held:
         yield Notice(
             "stuck_values",
-            f"{_listed(held)}: readings repeat far more often than noise would allow, which hides "
+            f"{listed(held)}: readings repeat far more often than noise would allow, which hides "
             "the noise from R. Send each reading once, when it is taken, or null in between.",
         )
     elif stuck:
         yield Notice(
             "stuck_values",
-            f"{_listed(stuck)}: the same value came more than {STUCK_RUN} times in a row, which "
+            f"{listed(stuck)}: the same value came more than {STUCK_RUN} times in a row, which "
             "says nothing of the noise. Check the sensor, and send null while it is not measuring.",
         )
     if coarse := [c for c in channels if c.coarse == "quantized"]:
-        steps = _listed([f"{c.readings['step']:.3g} ({c.name})" for c in coarse])
+        steps = listed([f"{c.readings['step']:.3g} ({c.name})" for c in coarse])
         yield Notice(
             "quantized",
             f"Readings move in steps of {steps}, too coarse to show the noise. "

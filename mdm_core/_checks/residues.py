@@ -4,30 +4,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mdm_core._sums.monitor.moments import PASTS
-
-_MIN_RESIDUES = 40
-_MIN_CORRELATION = 0.03  # below this a long record's "significant" is of no consequence
+MIN_RESIDUES = 40
 _MIN_KURTOSIS, _MIN_SKEW = 0.4, 0.25
 _SHAPE_LIMIT = 4.0  # standard errors
 
 
-def residues(moments: Any) -> float:
+def effective_count(moments: Any) -> float:
     """The effective number of residues, allowing for forgetting."""
     return moments["weight"] ** 2 / moments["weight_squares"] if moments["second"] > 0 else 0.0
-
-
-def correlation(moments: Any, channels: int) -> float:
-    """Return the residues' strongest correlation with their past, or 0 if it may be chance."""
-    count = residues(moments)
-    if count < _MIN_RESIDUES:
-        return 0.0
-    scores = moments["products"] / np.sqrt(np.maximum(moments["product_squares"], 1e-300))
-    score = scores[np.abs(scores).argmax()]
-    # A normal score passes this with a probability near 0.002 / tests.
-    limit = np.sqrt(2 * np.log(PASTS * channels / 0.002)) - 0.35
-    strength = score / np.sqrt(count)
-    return float(strength) if abs(score) > limit and abs(strength) > _MIN_CORRELATION else 0.0
 
 
 def shape(moments: Any) -> tuple[float, float]:
@@ -39,8 +23,8 @@ def shape(moments: Any) -> tuple[float, float]:
 
 def is_non_gaussian(moments: Any) -> bool:
     """Whether skewness or kurtosis is too far from the Gaussian's for chance."""
-    count = residues(moments)
-    if count < _MIN_RESIDUES:
+    count = effective_count(moments)
+    if count < MIN_RESIDUES:
         return False
     skew, kurtosis = shape(moments)
     # A sample's kurtosis has a long upper tail of its own, until there are thousands in it.

@@ -1,76 +1,28 @@
 """Put the parts' numbers together into an estimate."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mdm_core._arrays import Floats, congruence, weighted_total
+from mdm_core._arrays import Floats
 from mdm_core._checks import notices, residues
+from mdm_core._checks.diagnosis import diagnose
+from mdm_core._checks.mismatch import Mismatch, advise, mismatch, spell_scales
+from mdm_core._checks.whiteness import check_whiteness
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import MdmError
 from mdm_core._estimate.evidence import Evidence
-from mdm_core._estimate.results import Estimate, FilterNoise, Notice, Parameter, Status
-from mdm_core._estimate.uncertainty import Fitted, at_least, conclude, has_enough, leaves_no_residue
+from mdm_core._estimate.matrices import assemble, filter_noise, filter_values, process_noise
+from mdm_core._estimate.means import read_means
+from mdm_core._estimate.results import Estimate, Notice, Status
+from mdm_core._estimate.table import Outcome, Table
+from mdm_core._estimate.uncertainty import has_enough, leaves_no_residue
 from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.model import Model
 from mdm_core._plan import Plan
-from mdm_core._steps.discretise import discretise
-from mdm_core._sums.run import Run, Task
 
 _MIN_SAMPLES = 8
-
-
-class Outcome(NamedTuple):
-    """What one part has gathered."""
-
-    task: Task
-    run: Run
-    fitted: Fitted | None = None  # the answer of a method that has no running sums
-
-
-class _Table:
-    """Every parameter's numbers; NaN until a part fills them in."""
-
-    def __init__(self, known: Floats) -> None:
-        self.raw, self.value, self.low, self.high = (known.copy() for _ in range(4))
-        self.covariance = np.zeros((len(known), len(known)))
-        self.loss, self.disagreement = np.zeros(len(known)), 0.0
-        self.moved = np.zeros(len(known), dtype=bool)
-        self.waiting = np.zeros(len(known), dtype=bool)  # for more samples
-        self.hidden = np.zeros(len(known), dtype=bool)  # found unidentifiable in the data
-
-    def fill(self, task: Task, run: Run, fitted: Fitted | None) -> None:
-        numbers, rows = conclude(task, run, fitted), task.part.parameters
-        for name in ("raw", "value", "low", "high"):
-            getattr(self, name)[rows] = np.where(
-                numbers.identifiable, getattr(numbers, name), np.nan
-            )
-        self.covariance[np.ix_(rows, rows)] = numbers.covariance
-        self.loss[rows], self.disagreement = (
-            numbers.loss,
-            max(self.disagreement, numbers.disagreement),
-        )
-        self.hidden[rows] = ~numbers.identifiable
-        if numbers.moved:
-            shift = np.abs(numbers.value - numbers.raw) / np.sqrt(
-                numbers.covariance.diagonal() + 1e-300
-            )
-            self.moved[rows] = numbers.identifiable & (
-                shift >= 0.5 * shift[numbers.identifiable].max()
-            )
-
-    def allow_for(self, variance: float, gains: Floats) -> None:
-        """Widen the error bars of the parameters that add `gains` to a coarse channel's R."""
-        rows = (gains > 0) & ~np.isnan(self.value)
-        if np.isinf(variance):
-            self.raw[rows] = self.value[rows] = np.nan
-            self.waiting |= rows
-            return
-        room = np.zeros(len(gains))
-        room[rows] = np.maximum(variance / gains[rows] - self.value[rows], 0.0)
-        self.high[rows] = np.maximum(self.high, self.value + room)[rows]
-        self.covariance = at_least(self.covariance, (room / 2) ** 2)
 
 
 def report(
@@ -78,7 +30,7 @@ def report(
 ) -> Estimate:
     model, samples = plan.model, timeline["samples"]
     dt = _interval(model, timeline, dt)
-    table = _Table(model.known)
+    table = Table(model.known)
     for task, run, fitted in outcomes:
         hopeless = leaves_no_residue(task, run, readings["seen"][task.part.channels].max())
         if hopeless or (samples >= _MIN_SAMPLES and has_enough(task, run)):
@@ -91,27 +43,61 @@ def report(
     structural = plan.identifiability.identifiable if unknown.any() else True
     identifiable = ~unknown | (structural & ~table.hidden)
     table.covariance[unknown], table.covariance[:, unknown] = np.nan, np.nan
-    warnings = _fit_warnings(plan, table)
-    warnings += notices.stream_notices(
-        plan.spec, channels, samples, timeline["jumps"], timeline["jumped_at"], table.disagreement
+    parameters, status = (
+        table.parameters(model, identifiable),
+        _status(table, identifiable, samples),
     )
-    status = _status(table, identifiable, samples)
+    lifted = filter_values(model, parameters)
+    warnings = _fit_warnings(plan, table)
+    oldest = max(samples - 8 * plan.half_life, 0) if plan.half_life else 0
+    found = _check_model(plan, timeline, outcomes, lifted, oldest)
+    warnings += [found.notice] if found else notices.disagreement_notice(table.disagreement)
+    warnings += notices.stream_notices(
+        plan.spec, channels, samples, timeline["jumps"], timeline["jumped_at"]
+    )
     return Estimate(
         status=status,
         samples=samples,
         method=plan.spec.method,
         window=plan.window or "unbounded",
         dt=dt,
-        Q=_process_noise(model, table.value, dt),
-        R=_assemble(table.value, model.BR),
-        parameters=_parameters(model, table, identifiable),
+        Q=process_noise(model, table.value, dt),
+        R=assemble(table.value, model.BR),
+        parameters=parameters,
         covariance=table.covariance,
         warnings=tuple(warnings),
         states=model.states,
         channels=model.channels,
-        filter=_filter_noise(model, table, dt) if status == "ready" else None,
+        filter=filter_noise(model, lifted, dt) if status != "warming_up" else None,
+        means=read_means(model.means, [outcome[:2] for outcome in outcomes], lifted),
+        suggestion=found and found.suggestion,
         preset=plan.spec.model.preset,
         _evidence=Evidence(timeline.typical_interval(), readings.copy()),
+    )
+
+
+def _check_model(
+    plan: Plan, timeline: Timeline, outcomes: Sequence[Outcome], alpha: Floats, oldest: float
+) -> Mismatch | None:
+    model, failed = plan.model, []
+    for task, run, _ in outcomes:
+        for own, moments in enumerate(run.monitor.moments):
+            changing = bool(moments["changed_at"] > oldest)
+            test = check_whiteness(moments, plan.decay, len(model.H), changing)
+            if test and test.fails:
+                failed.append((task.part, run, own, test))
+    if not failed:
+        return None
+    step = timeline.typical_interval() or 1.0
+    unit = "s" if model.dt or timeline.timed else "samples"
+    part, run, own, test = max(failed, key=lambda entry: entry[3].failing.sum())
+    period = step * max(run.count / run.monitor.moments["seen"][own], 1.0)
+    interval = period if model.continuous else 1.0
+    cause = diagnose(part, run.filter.P, np.nan_to_num(alpha[part.parameters]), interval, own, test)
+    names = [model.channels[part.channels[own]] for part, _, own, _ in failed]
+    scales = [period * length for *_, test in failed for length in test.lengths[test.failing]]
+    return mismatch(
+        names, spell_scales(scales, unit), advise(plan.spec, model, cause, period, unit)
     )
 
 
@@ -142,14 +128,14 @@ def _interval(model: Model, timeline: Timeline, dt: float | None) -> float | Non
     return float(dt)
 
 
-def _status(table: _Table, identifiable: np.ndarray, samples: int) -> Status:
+def _status(table: Table, identifiable: np.ndarray, samples: int) -> Status:
     if samples < _MIN_SAMPLES or (table.waiting & identifiable).any():
         return "warming_up"
     return "ready" if identifiable.all() else "unidentifiable"
 
 
 def _channels(
-    model: Model, readings: Any, outcomes: Sequence[Outcome], table: _Table
+    model: Model, readings: Any, outcomes: Sequence[Outcome], table: Table
 ) -> list[notices.Channel]:
     """Gather each channel's statistics, and let held or quantised readings widen its R."""
     channels = []
@@ -170,62 +156,13 @@ def _channels(
     return channels
 
 
-def _fit_warnings(plan: Plan, table: _Table) -> list[Notice]:
+def _fit_warnings(plan: Plan, table: Table) -> list[Notice]:
     names, warnings = [term.name for term in plan.model.terms], list[Notice]()
     if plan.window:
         needed = plan.identifiability.min_window if table.hidden.any() else None
         warnings += notices.window_notice(plan.window, names, table.loss, needed)
-    if table.moved.any():
-        warnings.append(notices.boundary_notice([names[i] for i in np.flatnonzero(table.moved)]))
-    return warnings
-
-
-def _parameters(model: Model, table: _Table, identifiable: np.ndarray) -> tuple[Parameter, ...]:
-    columns = table.value, table.raw, np.sqrt(table.covariance.diagonal()), table.low, table.high
-    return tuple(
-        Parameter(term.name, None, None, None, None, visible, term.unit)
-        if value != value
-        else Parameter(term.name, value, raw, error, (low, high), visible, term.unit)
-        for term, visible, (value, raw, error, low, high) in zip(
-            model.terms, identifiable.tolist(), np.array(columns).T.tolist(), strict=True
+    if table.constrained.any():
+        warnings.append(
+            notices.boundary_notice([names[i] for i in np.flatnonzero(table.constrained)])
         )
-    )
-
-
-def _filter_noise(model: Model, table: _Table, dt: float | None) -> FilterNoise | None:
-    """A filter that is given a variance of zero stops listening, so keep each one above zero."""
-    sources = np.isnan(model.known) & model.semidefinite
-    floor = np.sqrt(table.covariance.diagonal()) / 2
-    values = np.where(sources, np.maximum(table.value, floor), table.value)
-    Q, R = _process_noise(model, values, dt), _assemble(values, model.BR)
-    if not model.continuous:
-        E = model.E[: len(model.states), : len(Q)]
-        Q = E @ Q @ E.T
-    R = model.D @ R @ model.D.T
-    if np.isnan(Q).any() or np.isnan(R).any():
-        return None
-    return FilterNoise(Q=(Q + Q.T) / 2, R=(R + R.T) / 2)
-
-
-def _assemble(values: Floats, matrices: Floats) -> Floats:
-    """Σ α_i B_i, with NaN in the entries that an unknown α_i reaches."""
-    unknown = np.isnan(values)
-    total = weighted_total(np.where(unknown, 0.0, values), matrices)
-    total[matrices[unknown].any(axis=0)] = np.nan
-    return (total + total.T) / 2 + 0.0
-
-
-def _process_noise(model: Model, values: Floats, dt: float | None) -> Floats:
-    """Q of the declared states, which leaves out the Gauss-Markov ones."""
-    n, n_w = len(model.states), model.E.shape[1] - model.extra_states
-    Q = _assemble(values, model.BQ[:, :n_w, :n_w])
-    if not model.continuous:
-        return Q
-    if dt is None:
-        return np.full((n, n), np.nan)
-    A, E = model.F[:n, :n], model.E[:n, :n_w]
-    intensities = np.stack(
-        [E @ np.nan_to_num(Q) @ E.T, congruence(np.abs(E), np.isnan(Q)[None] * 1.0)[0]]
-    )
-    Q, unknown = discretise(A, intensities[None], np.empty((1, n, 0)), np.array([dt])).Q[0]
-    return np.where((unknown != 0) | ~np.isfinite(Q), np.nan, (Q + Q.T) / 2)
+    return warnings

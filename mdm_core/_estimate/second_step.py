@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from mdm_core._checks.residues import residues, shape
+from mdm_core._checks.residues import effective_count, shape
 from mdm_core._estimate.uncertainty import Fitted, at_least, fit_sums, has_enough
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._sums.least_squares import solve
@@ -37,7 +37,7 @@ def fit_weighted(task: Task, run: Run, chunks: list[Samples]) -> Fitted | None:
     gaussian = all(
         abs(shape(moments)[1]) <= _DOUBT * np.sqrt(24 / count)
         for moments in run.monitor.moments
-        if (count := residues(moments))
+        if (count := effective_count(moments))
     )
     if white and gaussian and (high <= _AGREEMENT * low).all():
         return Fitted(solution, papers, gram, ordinary.freedom)

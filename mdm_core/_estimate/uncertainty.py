@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats
+from mdm_core._arrays import Bools, Floats, weighted_total
 from mdm_core._sums.least_squares import Solution, Sums, solve
 from mdm_core._sums.run import Run, Task
 from mdm_core._sums.windowed.sliding import overlap
 
-_Z = 1.959964
+Z_95 = 1.959964
 _MIN_STEPS = 6  # with a residue, before a part gives any number
 _PATIENCE = 256
 _GAUSSIAN_STEPS = 20  # the weight, in steps, of the Gaussian formula beside the sandwich
@@ -33,7 +33,7 @@ class Numbers(NamedTuple):
     low: Floats
     high: Floats
     identifiable: Bools
-    moved: bool  # whether the constraint changed the answer
+    constrained: Bools  # held at the edge of the positive semidefinite cone
     loss: Floats  # variance over that of the unbounded window; infinite if only that identifies
     disagreement: float  # distance from the unbounded window's α, in standard errors
 
@@ -115,10 +115,29 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
         low=low,
         high=high,
         identifiable=identifiable,
-        moved=bool((np.abs(value - raw) > 1e-3 * error)[solution.identifiable].any()),
+        constrained=identifiable & _constrained(task, raw, value, error),
         loss=np.where(identifiable, error**2 / benchmark, np.where(comparable, np.inf, 0.0)),
         disagreement=float(distance[identifiable].max(initial=0.0)),
     )
+
+
+def _constrained(task: Task, raw: Floats, value: Floats, error: Floats) -> Bools:
+    """Which parameters the constraint holds. Others move too, but only to make up for those."""
+    shift = np.nan_to_num(np.abs(value - raw) / (error + 1e-300))
+    if not (shift > 1e-3).any():
+        return np.zeros(len(raw), dtype=bool)
+    if task.cone.separate:
+        return task.cone.free & (value == 0)
+    held = np.zeros(len(raw), dtype=bool)
+    for structures in (task.part.BQ, task.part.BR):
+        total = weighted_total(value, structures)
+        size = np.sqrt(weighted_total(np.abs(value) + error, np.abs(structures)).diagonal())
+        scale = 1 / np.where(size > 0, size, np.inf)
+        variances, directions = np.linalg.eigh(scale[:, None] * total * scale)
+        flat = directions[:, variances < 1e-4] * scale[:, None]
+        reach = np.abs(np.einsum("aj,iab,bj->ij", flat, structures, flat)).sum(axis=1)
+        held |= reach * (np.abs(value) + error) > 1e-2
+    return held & (shift > 1e-3)
 
 
 def _interval(
@@ -126,7 +145,7 @@ def _interval(
 ) -> tuple[Floats, Floats]:
     """A variance's error grows with the variance, so its interval reaches further up than down."""
     cone, size = task.cone, np.abs(sums.gram)
-    quantile = _Z + 2.4 / freedom + 3 / freedom**2  # Student's
+    quantile = Z_95 + 2.4 / freedom + 3 / freedom**2  # Student's
     reach, against = quantile * error, size @ cone.level(value)
     # How fast it grows: the parameter's own share of the error, over the noise it is seen against.
     own = np.minimum(error * size.diagonal(), np.sqrt(2 * size.diagonal()))

@@ -23,7 +23,7 @@ def write(source: Source) -> Export:
         F, Q, B = moves.F[0], moves.Q[0, 0], moves.G[0]
     else:
         dt = model.dt
-    correlated = [f"correlated_{name}" for name in model.channels[: model.extra_states]]
+    correlated = [f"correlated_{name}" for name in model.channels[: model.correlated_states]]
     document = {
         "dim_x": len(F),
         "dim_z": len(R),
@@ -38,7 +38,7 @@ def write(source: Source) -> Export:
         "channels": model.channels,
     }
     order = ORDERS.get(source.preset, 0)
-    if order > 1 and not model.extra_states and is_diagonal(W):
+    if order > 1 and not model.correlated_states and is_diagonal(W):
         document["Q_continuous_white_noise"] = [
             {"dim": order, "dt": dt, "spectral_density": q} for q in np.diag(W)
         ]

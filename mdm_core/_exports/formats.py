@@ -8,7 +8,7 @@ from mdm_core._estimate.results import Estimate
 from mdm_core._exports import allan, filterpy, kalibr, robot_localization, stonesoup
 from mdm_core._exports.source import Source
 from mdm_core._exports.text import Export
-from mdm_core._inputs.model import build_model
+from mdm_core._inputs.build import build_model
 from mdm_core._inputs.spec import Spec
 
 

@@ -53,7 +53,7 @@ class Source:
                 f"format: {format} does not suit {kind}; it needs the preset "
                 f"{' or '.join(presets)}. The format filterpy takes any model."
             )
-        if white and self.model.extra_states:
+        if white and self.model.correlated_states:
             raise ExportError(
                 f"format: {format} has no place for the Gauss-Markov noise of correlation_time. "
                 "Use the format filterpy, or a spec without it."

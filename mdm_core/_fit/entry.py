@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from mdm_core._arrays import overflow_allowed
-from mdm_core._estimate.report import Outcome, count, report
+from mdm_core._estimate.report import count, report
 from mdm_core._estimate.results import Estimate
 from mdm_core._estimate.second_step import fit_weighted
+from mdm_core._estimate.table import Outcome
 from mdm_core._fit.passes import converge
 from mdm_core._fit.record import Record
 from mdm_core._inputs.batch import Batch, Counters

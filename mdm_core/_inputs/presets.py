@@ -6,7 +6,7 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._errors import SpecError
-from mdm_core._inputs.spec import DEFAULT_CLOCKS, MAX_DIMENSION, ModelSpec
+from mdm_core._inputs.spec import DEFAULT_CLOCKS, MAX_DIMENSION, Spec
 
 
 class _Axis(NamedTuple):
@@ -29,6 +29,7 @@ _AXES = {
     "auto": _LEVEL,
 }
 _IMU_CHANNELS = ["gyro_x", "gyro_y", "gyro_z", "accel_x", "accel_y", "accel_z"]
+_COORDINATES = {"geodetic": ["north", "east", "up"], "polar": ["range", "bearing"]}
 _INTENSITY_UNITS = ("unit²/s", "unit²/s³", "unit²/s⁵")  # by the state driven
 
 
@@ -40,12 +41,14 @@ class Preset(NamedTuple):
     channels: list[str]
     noises: list[str]  # one name per column of E
     units: list[str]  # of their intensities
+    drifts: dict[str, int]  # the columns of E whose noise can have a mean, by its name
 
 
-def expand_preset(model: ModelSpec, channels: list[str] | None) -> Preset:
+def expand_preset(spec: Spec) -> Preset:
     """Lay the preset's axes side by side, in the state order [x, vx, y, vy]."""
+    model, channels = spec.model, spec.channels
     axis = _AXES[str(model.preset)]
-    order, count = len(axis.states), _count_axes(model)
+    order, count = len(axis.states), _count_axes(spec)
     if order * count > MAX_DIMENSION:
         raise SpecError(
             f"model: {order * count} states are past the limit of {MAX_DIMENSION}. "
@@ -57,7 +60,9 @@ def expand_preset(model: ModelSpec, channels: list[str] | None) -> Preset:
         labels = [str(clock) for clock in range(1, count + 1)]
         channels = channels or [f"1-{label}" for label in labels[1:]]
     else:
-        labels = channels = channels or _default_channels(model, count)
+        labels = channels = channels or default_channels(spec, count)
+    if spec.coordinates == "polar":
+        labels = list("xyz"[:count])
     if len(channels) != len(measured):
         raise SpecError(
             f"channels: {len(channels)} names for the {len(measured)} channels of this preset. "
@@ -73,10 +78,13 @@ def expand_preset(model: ModelSpec, channels: list[str] | None) -> Preset:
         channels=channels,
         noises=[noise + suffix for suffix in suffixes for noise in axis.noises],
         units=[_INTENSITY_UNITS[state] for state in driven] * count,
+        # A mean anywhere but at the end of the chain would only add to the next state.
+        drifts={f"drift{suffix}": (i + 1) * len(driven) - 1 for i, suffix in enumerate(suffixes)},
     )
 
 
-def _count_axes(model: ModelSpec) -> int:
+def _count_axes(spec: Spec) -> int:
+    model = spec.model
     if model.preset == "imu":
         if model.axes not in (None, 1, 3, 6):
             raise SpecError(
@@ -88,15 +96,23 @@ def _count_axes(model: ModelSpec) -> int:
         if model.clocks == 1:
             raise SpecError('model.clocks: an ensemble needs two or more. For one, use "clock".')
         return model.clocks or DEFAULT_CLOCKS
-    return model.axes or 1
+    return spec.axes
 
 
-def _default_channels(model: ModelSpec, count: int) -> list[str]:
+def default_channels(spec: Spec, count: int) -> list[str]:
+    model = spec.model
+    if spec.coordinates and count <= len(names := _COORDINATES[spec.coordinates]):
+        return names[:count]
     if model.preset == "imu":
         return _IMU_CHANNELS
     if str(model.preset).startswith("constant") and count <= 3:
         return list("xyz"[:count])
     return numbered("z", count)
+
+
+def labelled(stem: str, labels: list[str]) -> list[str]:
+    """Return a name for each label: the stem alone where there is only one."""
+    return [stem] if len(labels) == 1 else [f"{stem}_{label}" for label in labels]
 
 
 def numbered(stem: str, count: int) -> list[str]:

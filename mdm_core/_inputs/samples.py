@@ -8,6 +8,7 @@ import numpy as np
 from mdm_core._arrays import Fields, Floats, Ints
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch
+from mdm_core._inputs.extra_states import check_own_matrices
 from mdm_core._inputs.floats import to_floats, to_padded
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.spec import MAX_DIMENSION
@@ -51,16 +52,32 @@ class Samples:
 
 def read_samples(batch: Batch, model: Model) -> Samples:
     """Check a batch's numbers and shapes. The intervals are left for the timeline to fill."""
+    matrices: dict[str, Floats] = {}
+    shapes: dict[str, Ints] = {}
     if batch.F is batch.G is batch.E is batch.H is batch.D is None:
         z = _read_rows(batch.z, len(model.H))
-        u = _read_inputs(batch, model, len(z), None)
-        return Samples(z, u, np.empty(len(z)), {}, _read_sigma(batch.sigma, z))
-    matrices, shapes = _read_matrices(batch, model)
-    z = _read_own_rows(batch.z, model, shapes)
+    else:
+        matrices, shapes = _read_matrices(batch, model)
+        z = _read_own_rows(batch.z, model, shapes)
     for name, stack in matrices.items():
         _check_count(name, len(stack), len(z))
+    if model.coordinates:
+        _check_positions(z, model)
     u = _read_inputs(batch, model, len(z), shapes["G"][:, 1] if "G" in shapes else None)
     return Samples(z, u, np.empty(len(z)), matrices, _read_sigma(batch.sigma, z))
+
+
+def _check_positions(z: Floats, model: Model) -> None:
+    if z.shape[1] != len(model.H):
+        raise BatchError(
+            f"z: with coordinates, every sample has the model's {len(model.H)} values."
+        )
+    if model.coordinates == "geodetic" and len(faulty := np.argwhere(abs(z[:, :2]) > (90, 360))):
+        row, column = faulty[0]
+        raise BatchError(
+            f"z[{row}][{column}]: {z[row, column]:g} is not a {('latitude', 'longitude')[column]}. "
+            "Send decimal degrees, latitude first, and null where there is no fix."
+        )
 
 
 def _read_sigma(value: Any, z: Floats) -> Floats | None:
@@ -134,11 +151,11 @@ def _read_own_rows(value: Any, model: Model, shapes: dict[str, Ints]) -> Floats:
 
 
 def _read_matrices(batch: Batch, model: Model) -> tuple[dict[str, Floats], dict[str, Ints]]:
-    n = len(model.F)
+    n = len(model.states)
     wanted = {  # rows and columns; None where they may vary
         "F": (n, n),
         "G": (n, None),
-        "E": (n, model.E.shape[1]),
+        "E": (n, model.E.shape[1] - model.correlated_states),
         "H": (None, n),
         "D": (None, model.D.shape[1]),
     }
@@ -146,11 +163,8 @@ def _read_matrices(batch: Batch, model: Model) -> tuple[dict[str, Floats], dict[
     for name in MATRICES:
         if (value := getattr(batch, name)) is None:
             continue
-        if model.extra_states:
-            raise BatchError(
-                f"{name}: per-sample matrices do not go with correlation_time. "
-                "Put the correlated noise in the model as states of its own."
-            )
+        if name == "D" and model.coordinates == "polar":
+            raise BatchError("D: polar coordinates supply their own. Leave it out, or use sigma.")
         if name == "F" and model.continuous:
             raise BatchError("F: a continuous model derives F from A and t. Send t instead.")
         stack, shape = to_padded(value, name, 2, MAX_DIMENSION, 0.0)
@@ -163,6 +177,7 @@ def _read_matrices(batch: Batch, model: Model) -> tuple[dict[str, Floats], dict[
                 _check_equal(name, what, sizes, size, "as in the spec's model")
         full = (rows or stack.shape[1], columns or stack.shape[2])
         matrices[name], shapes[name] = _padded(stack, full, 0.0), shape
+    check_own_matrices(model, {name: stack.shape[1:] for name, stack in matrices.items()})
     return matrices, shapes
 
 

@@ -224,6 +224,11 @@ class Spec(_Part):
             raise ValueError('half_life: "weighted" does not forget; use "efficient" or "ordinary"')
         return self
 
+    @property
+    def axes(self) -> int:
+        """A preset's number of axes. Coordinates imply more than one."""
+        return self.model.axes or (len(self.channels or "xy") if self.coordinates else 1)
+
     @classmethod
     def parse(cls, spec: "Spec | dict[str, Any]") -> "Spec":
         """Check a dict's fields, and raise SpecError for what is wrong with them."""
@@ -249,7 +254,7 @@ class Spec(_Part):
         elif preset == "clock_ensemble":
             spec["model"].setdefault("clocks", DEFAULT_CLOCKS)
         elif preset != "imu":
-            spec["model"].setdefault("axes", 1)
+            spec["model"].setdefault("axes", self.axes)
         return spec
 
 

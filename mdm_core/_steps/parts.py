@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mdm_core._arrays import MAX_MAGNITUDE, Floats, Ints, congruence
+from mdm_core._inputs.extra_states import extend
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples
 from mdm_core._steps.discretise import Moves, discretise, repeat
@@ -41,7 +42,7 @@ class Part:
     def prior(self) -> Floats:
         """The stationary covariance of the Gauss-Markov states."""
         prior = np.zeros_like(self.Q)
-        for state in range(len(self.model.states), len(self.model.F)):
+        for state in range(self.model.diffuse, len(self.model.F)):
             rate = self.model.F[state, state]
             loss = -2 * rate if self.model.continuous else 1 - rate**2
             prior[:, state, state] = self.Q[:, state, state] / max(loss, 1e-16)
@@ -62,7 +63,7 @@ class Part:
 
     def steps(self, samples: Samples) -> Steps:
         """Return the steps for samples that hold this part's channels only."""
-        own, count = samples.matrices, len(samples)
+        own, count = extend(self.model, samples.matrices), len(samples)
         restart = np.isnan(samples.interval)
         unused = self.usual_interval if restart[-1] else samples.interval[-1]
         intervals = np.where(restart, unused, samples.interval)
@@ -76,17 +77,20 @@ class Part:
         if overflowed.any():
             restart |= overflowed[move]
         sense, H, R = self._senses(own, count)
+        if (sigma := samples.sigma) is not None:
+            H, R = H[sense], R[sense] * (sigma[:, :, None] * sigma[:, None, :])[:, None]
+            sense = np.arange(count)
         drive, G = np.empty((0, len(self.model.F))), moves.G
         if not self.model.unknown_input:
             G = np.empty((*moves.G.shape[:2], 0))
             if samples.u.shape[1]:
                 drive = (moves.G[move] @ samples.u[:, :, None])[:, :, 0]
                 drive[restart] = 0.0
-        return Steps(
+        steps = Steps(
             z=np.ascontiguousarray(samples.z),
             drive=np.ascontiguousarray(drive),
             restart=restart,
-            interval=np.full(count, np.nan) if own else intervals,
+            interval=np.full(count, np.nan) if own or sigma is not None else intervals,
             move=move,
             F=moves.F,
             Q=moves.Q,
@@ -95,7 +99,23 @@ class Part:
             H=H,
             R=R,
             prior=self.prior,
-            diffuse=len(self.model.states),
+            diffuse=self.model.diffuse,
+        )
+        return self._keeping_means(steps) if self.model.means and restart.any() else steps
+
+    def _keeping_means(self, steps: Steps) -> Steps:
+        """A restart would forget the means too. An unknown input on all other states does not."""
+        lost, k = self.model.lost_in_gaps, steps.G.shape[2]
+        G = np.pad(steps.G, ((0, 1), (0, 0), (0, lost.shape[1])))
+        G[-1, :, k:] = lost
+        usual = self.moves_over(self.usual_interval)[0]
+        return steps._replace(
+            restart=np.zeros_like(steps.restart),
+            interval=np.where(steps.restart, np.nan, steps.interval),
+            move=np.where(steps.restart, len(steps.F), steps.move),
+            F=np.concatenate([steps.F, usual.F]),
+            Q=np.concatenate([steps.Q, usual.Q]),
+            G=G,
         )
 
     def _moves_over(self, interval: float) -> tuple[Moves, np.ndarray]:
@@ -134,29 +154,36 @@ def _part(whole: Model, states: Ints, channels: Ints, parameters: Ints) -> Part:
     model = whole
     if (len(channels), len(states), len(parameters)) != (*whole.H.shape, len(whole.terms)):
         model = replace(
-            whole,
+            whole.named_as(states),
             F=whole.F[np.ix_(states, states)],
             G=whole.G[states],
             E=whole.E[states],
             H=whole.H[np.ix_(channels, states)],
             D=whole.D[channels],
             terms=tuple(whole.terms[i] for i in parameters),
-            states=tuple(whole.states[i] for i in states if i < len(whole.states)),
+            mean_rows=whole.mean_rows[:, states],
+            lost_in_gaps=whole.lost_in_gaps[states][:, whole.lost_in_gaps[states].any(axis=0)],
             channels=tuple(whole.channels[i] for i in channels),
             full_turn=whole.full_turn[channels],
         )
     part = Part(model, channels, parameters)
-    if len(states) < 2 or model.extra_states:
+    if model.diffuse < 2 or (model.correlated_states and not model.noise_free):
         return part
     # Without a period, expect samples a hundred times as fast as the model moves.
     interval = part.usual_interval / (100 if model.continuous and not model.dt else 1)
-    if is_faintly_observable(part.moves_over(interval)[0].F[0], model.H):
+    F, n = part.moves_over(interval)[0].F[0], model.diffuse
+    # A long cycle can be fainter still: in its first samples it passes for a polynomial.
+    if any(name.startswith("cycle") for name in model.noise_free) or is_faintly_observable(
+        F[:n, :n], model.H[:, :n]
+    ):
         return Part(staircase(model), channels, parameters)
     return part
 
 
 def split_model(model: Model) -> list[Part]:
     """Return the independent parts that have a channel and a parameter to estimate."""
+    if model.coordinates == "polar":  # the bearing mixes the axes, differently at each sample
+        return [whole_part(model)]
     n, m, p = len(model.F), len(model.H), len(model.terms)
     states, channels, parameters = slice(0, n), slice(n, n + m), slice(n + m, None)
     w, v = (np.abs(B).sum(axis=2) > 0 for B in (model.BQ, model.BR))  # what each parameter touches

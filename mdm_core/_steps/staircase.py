@@ -31,9 +31,12 @@ def is_faintly_observable(F: Floats, H: Floats) -> bool:
 
 def staircase(model: Model) -> Model:
     """Return the model in states that the readings reach one after another, without the rest."""
-    n, inputs = len(model.F), np.hstack([model.G, model.E])
-    system = np.block([[model.F, inputs], [model.H, np.zeros((len(model.H), inputs.shape[1]))]])
-    hidden, rows = np.ones(n, dtype=bool), list(range(n, len(system)))
+    n, m = model.diffuse, len(model.H)
+    inputs = [model.G, model.E, model.lost_in_gaps]
+    columns = np.cumsum([len(model.F)] + [matrix.shape[1] for matrix in inputs])
+    outputs = np.pad(np.vstack([model.H, model.mean_rows]), ((0, 0), (0, columns[-1] - columns[0])))
+    system = np.vstack([np.hstack([model.F, *inputs]), outputs])
+    hidden, rows = np.ones(n, dtype=bool), list(range(len(model.F), len(model.F) + m))
     for row in rows:  # those of H, then that of each state as it is reached
         entries = system[row, :n] * hidden
         if not entries.any():
@@ -45,10 +48,19 @@ def staircase(model: Model) -> Model:
         system[:, :n] = _sum(system[:, :n], -system[:, [state]], shares[None])
         system[[state]] = _sum(system[[state]], shares[None], system[:n])
         rows.append(state)
-    seen = np.flatnonzero(~hidden)
-    F, G, E = np.split(system[seen], [n, n + model.G.shape[1]], axis=1)
-    states = tuple(model.states[i] for i in seen)
-    return replace(model, F=F[:, seen], G=G, E=E, H=system[n:, seen], states=states)
+    seen = np.flatnonzero(np.pad(~hidden, (0, model.correlated_states), constant_values=True))
+    F, G, E, lost = np.split(system[seen], columns[:-1], axis=1)
+    H, mean_rows = np.split(system[len(model.F) :], [m])
+    mean_rows[(mean_rows[:, :n] * hidden).any(axis=1)] = np.nan
+    return replace(
+        model.named_as(seen),
+        F=F[:, seen],
+        G=G,
+        E=E,
+        H=H[:, seen],
+        mean_rows=mean_rows[:, seen],
+        lost_in_gaps=lost,
+    )
 
 
 def _sum(start: Floats, left: Floats, right: Floats) -> Floats:

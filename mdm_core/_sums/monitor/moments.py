@@ -1,4 +1,7 @@
-"""Running statistics of the residues, which are white, Gaussian and steady if the model fits."""
+"""Running statistics of the scores, which are white, Gaussian and steady if the model fits.
+
+Whiteness is watched at every time scale: the sum of 2ʲ white scores has 2ʲ times their variance.
+"""
 
 from typing import Any
 
@@ -7,31 +10,29 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._jit import inlined, kernel
 
-# A residue is set against the three before it and against averages that reach ever further back.
-_LAGS = 3
-_MEMORIES = (0.25, 0.1, 0.03)
-PASTS = _LAGS + len(_MEMORIES)
+SCALES = 22  # blocks of 1, 2, 4, … scores, up to two million
 
 _CLIP = 8.0  # standard deviations; one kept spike must not pass for a trend
-_SPANS = (32.0, 192.0, 1536.0)  # samples in the averages of the residues' size
+_SPANS = (32.0, 192.0, 1536.0)  # samples in the averages of the scores' size
 _SMALLEST_CHANGE = 0.1  # in size, that is worth a warning
 
 MOMENTS = np.dtype(
     [
         ("seen", "<i8"),
         ("changed_at", "<i8"),  # the latest sample at which the noise was off its usual size, or 0
-        ("size", "<f8"),  # mean absolute residue
+        ("size", "<f8"),  # mean absolute score
         ("size_squared", "<f8"),
         ("recent_size", "<f8", len(_SPANS)),
-        ("past", "<f8", PASTS),
-        # These fade with the half-life; sums of squares at twice the rate.
+        ("summed", "<i8"),  # scores that went into the blocks
+        ("block", "<f4", SCALES),  # the sum of the latest block of each length
+        # These fade with the half-life; sums of squared weights at twice the rate.
         ("weight", "<f8"),
         ("weight_squares", "<f8"),
+        ("first", "<f8"),
         ("second", "<f8"),
         ("third", "<f8"),
         ("fourth", "<f8"),
-        ("products", "<f8", PASTS),
-        ("product_squares", "<f8", PASTS),
+        ("block_squares", "<f8", SCALES),  # of blocks that overlap by half
     ]
 )
 
@@ -43,34 +44,38 @@ def observe(moments: Any, scores: Floats, first: int, decay: float) -> None:
         for k in range(len(scores)):
             if not np.isnan(scores[k, c]):
                 score = min(max(scores[k, c], -_CLIP), _CLIP)
-                _add_moments(moments[c], score, decay)
-                _add_products(moments[c], score, decay)
+                _add_powers(moments[c], score, decay)
+                _add_blocks(moments[c], score, decay)
                 if _size_is_off(moments[c], min(abs(score), 4.0)):
                     moments[c].changed_at = first + k
 
 
 @inlined
-def _add_moments(h: Any, score: float, decay: float) -> None:
+def _add_powers(h: Any, score: float, decay: float) -> None:
     square = score * score
     h.seen += 1
     h.weight = decay * h.weight + 1
     h.weight_squares = decay * decay * h.weight_squares + 1
+    h.first = decay * h.first + score
     h.second = decay * h.second + square
     h.third = decay * h.third + square * score
     h.fourth = decay * h.fourth + square * square
 
 
 @inlined
-def _add_products(h: Any, score: float, decay: float) -> None:
-    for j in range(PASTS):
-        product = score * h.past[j]
-        h.products[j] = decay * h.products[j] + product
-        h.product_squares[j] = decay * decay * h.product_squares[j] + product * product
-    for j in range(_LAGS - 1, 0, -1):
-        h.past[j] = h.past[j - 1]
-    h.past[0] = score
-    for j in range(len(_MEMORIES)):
-        h.past[_LAGS + j] += _MEMORIES[j] * (score - h.past[_LAGS + j])
+def _add_blocks(h: Any, score: float, decay: float) -> None:
+    """Each block and the one before it make one of twice the length. Every other one goes on up."""
+    h.summed += 1
+    h.block_squares[0] = decay * h.block_squares[0] + score * score
+    total, blocks = score, h.summed
+    for j in range(1, SCALES):
+        pair = total + h.block[j - 1]
+        h.block[j - 1] = total
+        if blocks > 1:
+            h.block_squares[j] = decay * h.block_squares[j] + pair * pair
+        if blocks & 1:
+            break
+        total, blocks, decay = pair, blocks >> 1, decay * decay
 
 
 @inlined

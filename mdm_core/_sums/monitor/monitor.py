@@ -23,6 +23,10 @@ class Monitor:
         """Take in the steps that the trace covers, whose samples are numbered from `first`."""
         observe(self.moments, trace.scores, first, self._decay)
 
+    def forget(self) -> None:
+        """Start afresh after a change in the noise, which the past can no longer be judged by."""
+        self.moments = np.zeros_like(self.moments)
+
     def copy(self) -> Self:
         twin = copy.copy(self)
         twin.moments = self.moments.copy()

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from mdm_core import Estimate, Estimator, ExportError, Parameter, Spec, export
-from mdm_core._inputs.model import build_model
+from mdm_core._inputs.build import build_model
 from service.cli.files import progress
 from service.cli.output.allan import AllanSums, integrates, model_deviation
 from service.cli.spool import Spool, rows_of

@@ -1,0 +1,91 @@
+"""`model_mismatch`: at which time scales the model fails, what that looks like, and what to try."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdm_core._checks.diagnosis import Cause
+from mdm_core._checks.notices import listed
+from mdm_core._estimate.results import Notice
+from mdm_core._inputs.model import Model
+from mdm_core._inputs.spec import Spec
+from mdm_core._inputs.terms import amended, named_terms
+
+_FILTER_MEMORY = 4.0  # samples; correlation that dies as fast may be the sensor's own filter
+_MEANS = {
+    "offset": "offsets between the sensors",
+    "input_bias": "a bias in the known input",
+    "drift": "a steady drift",
+}
+
+
+class Advice(NamedTuple):
+    looks_like: str  # completes "That looks like ..."
+    remedy: str
+    spec: Spec | None = None
+
+
+class Mismatch(NamedTuple):
+    notice: Notice
+    suggestion: dict[str, Any] | None
+
+
+def mismatch(channels: list[str], scales: str, advice: Advice) -> Mismatch:
+    follow = " The estimate's suggestion is that spec." if advice.spec else ""
+    message = (
+        f"The model does not describe {listed(channels)} {scales}, so the values may be far off "
+        f"and the intervals are too narrow. That looks like {advice.looks_like}. "
+        f"{advice.remedy}{follow}"
+    )
+    return Mismatch(Notice("model_mismatch", message), advice.spec and advice.spec.to_dict())
+
+
+def spell_scales(seconds: list[float], unit: str) -> str:
+    """`seconds` holds the time scales that failed; none if only the record's mean did."""
+    if not seconds:
+        return "over the length of the record"
+    low, high = (f"{_rounded(value):g}" for value in (min(seconds), max(seconds)))
+    return f"at time scales of {low if low == high else f'{low} to {high}'} {unit}"
+
+
+def advise(spec: Spec, model: Model, cause: Cause | None, period: float, unit: str) -> Advice:
+    """Turn a diagnosis of the scores into words and a spec. `period` is the time between them."""
+    if cause is None:
+        return Advice(
+            "dynamics that the model lacks, or several kinds of noise at once",
+            "Check the model's matrices, or give it more states.",
+        )
+    if cause.kind == "mean":
+        return _advise_mean(spec, model)
+    time = _rounded(cause.samples * period)
+    if cause.kind == "cycle":
+        remedy = "Put its exact length in periods."
+        return Advice(f"a cycle of about {time:g} {unit}", remedy)
+    looks_like = f"correlated noise with a time constant near {time:g} {unit}"
+    if cause.samples < _FILTER_MEMORY:
+        looks_like = f"a filter in the sensor, or {looks_like}"
+    remedy = f"Set correlation_time to {time:g}."
+    return Advice(looks_like, remedy, amended(spec, correlation_time=time))
+
+
+def _advise_mean(spec: Spec, model: Model) -> Advice:
+    """A constant in the scores is an offset where the state cannot take that up."""
+    n = len(model.states)
+    still = model.F[:n, :n] - np.eye(n) * (not model.continuous)
+    _, singular, directions = np.linalg.svd(still)
+    constant = directions[singular <= 1e-9 * np.abs(model.F).max()]
+    absorbed = np.linalg.matrix_rank(model.H[:, :n] @ constant.T) if len(constant) else 0
+    possible = {
+        "offset": absorbed < len(model.H) and not model.coordinates,
+        "input_bias": model.known_inputs > 0,
+        "drift": True,
+    }
+    terms = named_terms(spec)
+    if term := next((name for name, can in possible.items() if can and name not in terms), None):
+        remedy = f'Add "{term}" to terms.'
+        return Advice(_MEANS[term], remedy, amended(spec, terms=[*terms, term]))
+    return Advice("a mean that has changed", "Fit the stretches before and after it apart.")
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")

@@ -1,0 +1,67 @@
+"""Test at every time scale whether one channel's scores are white, as a right model leaves them."""
+
+from functools import lru_cache
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdm_core._arrays import Bools, Floats
+from mdm_core._checks.residues import MIN_RESIDUES, effective_count
+from mdm_core._sums.monitor.moments import SCALES
+
+_FALSE_ALARMS, _FALSE_MEANS = 0.004, 0.001  # of records, shared among channels and scales
+_LENGTHS = 2.0 ** np.arange(SCALES)
+_STRIDES = np.maximum(_LENGTHS / 2, 1)
+# Of a variance ratio's logarithm. Below this a long record's "significant" is of no consequence.
+_LEAST_EXCESS = np.minimum(0.03 * np.arange(SCALES), 0.2)
+# While the weights catch up with a change in the noise, the scores are mildly correlated.
+_EXCESS_OF_A_CHANGE = 0.3 * np.arange(SCALES)
+
+
+class Whiteness(NamedTuple):
+    lengths: Floats  # scores in a block, from 1 up
+    variances: Floats  # of the blocks' sums, per score
+    failing: Bools
+    count: float  # the effective number of scores
+    mean: float  # of the scores, or 0 if that may be chance
+
+    @property
+    def fails(self) -> bool:
+        return bool(self.mean or self.failing.any())
+
+
+def check_whiteness(moments: Any, decay: float, channels: int, changing: bool) -> Whiteness | None:
+    """Return None while there are too few scores."""
+    blocks = np.floor(moments["summed"] / _STRIDES) - (_LENGTHS > 1)
+    used = int((blocks >= 4).sum())
+    blocks, lengths = blocks[:used], _LENGTHS[:used]
+    weights = effective = blocks
+    if decay < 1:
+        fade = decay ** _STRIDES[:used]
+        weights = (1 - fade**blocks) / (1 - fade)
+        effective = weights**2 * (1 - fade**2) / (1 - fade ** (2 * blocks))
+    if not used or effective[0] < MIN_RESIDUES or not moments["block_squares"][0] > 0:
+        return None
+    variances = moments["block_squares"][:used] / (weights * lengths)
+    ratio = np.maximum(variances / variances[0], 1e-300)
+    # Neighbouring blocks share half their scores, which adds half to the variance of their mean
+    # square. Dividing by the scores' own mean square takes out the part that depends on kurtosis.
+    spread = np.maximum(3 / effective - 2 / effective[0], 1e-300)
+    normal = (np.cbrt(ratio) - 1 + spread / 9) / np.sqrt(spread / 9)  # Wilson and Hilferty
+    failing = (np.abs(normal) > _limit(_FALSE_ALARMS / (channels * used))) & (effective >= 4)
+    failing &= np.abs(np.log(ratio)) > (_EXCESS_OF_A_CHANGE if changing else _LEAST_EXCESS)[:used]
+    return Whiteness(lengths, variances, failing, float(effective[0]), _mean(moments, channels))
+
+
+def _mean(moments: Any, channels: int) -> float:
+    """The longest scale of all, which a drift shows in first."""
+    if not (count := effective_count(moments)):
+        return 0.0
+    mean, variance = moments["first"] / moments["weight"], moments["second"] / moments["weight"]
+    return float(mean) if count * mean**2 > variance * _limit(_FALSE_MEANS / channels) ** 2 else 0.0
+
+
+@lru_cache(maxsize=256)
+def _limit(probability: float) -> float:
+    return NormalDist().inv_cdf(1 - probability / 2)

@@ -1,0 +1,56 @@
+"""Q and R from the parameters: as they were estimated, and as a filter should have them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mdm_core._arrays import Floats, congruence, weighted_total
+from mdm_core._estimate.results import FilterNoise, Parameter
+from mdm_core._inputs.model import Model
+from mdm_core._steps.discretise import discretise
+
+
+def filter_values(model: Model, parameters: Sequence[Parameter]) -> Floats:
+    """Return the model's α with each variance at half its standard error or more.
+
+    A filter that is given a variance of zero stops listening to what it stands for.
+    """
+    named = {parameter.name: parameter for parameter in parameters}
+    own = [named[term.name] for term in model.terms]
+    value, error = np.array([(p.value, p.std_error) for p in own], dtype=np.float64).T
+    return np.where(model.semidefinite & np.isnan(model.known), np.maximum(value, error / 2), value)
+
+
+def filter_noise(model: Model, values: Floats, dt: float | None) -> FilterNoise | None:
+    Q, R = process_noise(model, values, dt), assemble(values, model.BR)
+    if np.isnan(Q).any() or np.isnan(R).any():
+        return None
+    if not model.continuous:
+        E = model.E[: len(model.states), : len(Q)]
+        Q = E @ Q @ E.T
+    R = model.D @ R @ model.D.T
+    return FilterNoise(Q=(Q + Q.T) / 2, R=(R + R.T) / 2)
+
+
+def assemble(values: Floats, matrices: Floats) -> Floats:
+    """Σ α_i B_i, with NaN in the entries that an unknown α_i reaches."""
+    unknown = np.isnan(values)
+    total = weighted_total(np.where(unknown, 0.0, values), matrices)
+    total[matrices[unknown].any(axis=0)] = np.nan
+    return (total + total.T) / 2 + 0.0
+
+
+def process_noise(model: Model, values: Floats, dt: float | None) -> Floats:
+    """Q of the declared states, which leaves out the extra ones."""
+    n, n_w = len(model.states), model.E.shape[1] - model.correlated_states
+    Q = assemble(values, model.BQ[:, :n_w, :n_w])
+    if not model.continuous:
+        return Q
+    if dt is None:
+        return np.full((n, n), np.nan)
+    A, E = model.F[:n, :n], model.E[:n, :n_w]
+    intensities = np.stack(
+        [E @ np.nan_to_num(Q) @ E.T, congruence(np.abs(E), np.isnan(Q)[None] * 1.0)[0]]
+    )
+    Q, unknown = discretise(A, intensities[None], np.empty((1, n, 0)), np.array([dt])).Q[0]
+    return np.where((unknown != 0) | ~np.isfinite(Q), np.nan, (Q + Q.T) / 2)

@@ -1,0 +1,151 @@
+"""From a spec to its model, with every shape checked."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._errors import SpecError
+from mdm_core._inputs.extra_states import with_cycles, with_gauss_markov, with_means
+from mdm_core._inputs.model import Model
+from mdm_core._inputs.noise import Sources, Term, check_terms, check_unique, expand_noise
+from mdm_core._inputs.presets import Preset, default_channels, expand_preset, labelled, numbered
+from mdm_core._inputs.spec import ModelSpec, Shorthand, Spec
+from mdm_core._inputs.terms import named_terms
+
+
+def build_model(spec: Spec) -> Model:
+    """Of the spec's terms, the model holds those that are states."""
+    given = spec.model
+    system = expand_preset(spec) if given.preset else _from_matrices(spec)
+    n, m = len(system.A), len(system.H)
+    states = _names(spec.states, system.states, "states")
+    channels = _names(spec.channels, system.channels, "channels")
+    D = _shaping(given, "D", m, "channel")
+    _check_coordinates(spec, m)
+    w = Sources(system.noises, [unit or None for unit in system.units])
+    if given.D is None and (spec.channels or given.preset or spec.coordinates):
+        v = Sources(labelled("r", channels), _units(spec, m))
+    else:
+        v = Sources(numbered("r_", D.shape[1]) if D.shape[1] > 1 else ["r"], [None] * D.shape[1])
+    terms = expand_noise(spec.noise or Shorthand(), w, v)
+    if given.preset == "static":
+        terms = _without_process_noise(spec, terms)
+    model = Model(
+        continuous=given.F is None,
+        unknown_input=given.input == "unknown",
+        dt=given.dt,
+        F=system.A,
+        G=np.zeros((n, 0)) if given.G is None else _shaping(given, "G", n, "state"),
+        E=system.E,
+        H=system.H,
+        D=D,
+        terms=tuple(terms),
+        states=tuple(states),
+        channels=tuple(channels),
+        full_turn=_full_turns(spec, channels),
+        coordinates=spec.coordinates,
+        noise_free=(),
+        means=(),
+        mean_rows=np.zeros((0, n)),
+        lost_in_gaps=np.eye(n),
+    )
+    model = with_cycles(with_means(model, named_terms(spec), system.drifts), spec.periods or [])
+    if spec.correlation_time is not None:
+        model = with_gauss_markov(model, spec.correlation_time)
+    check_terms(list(model.terms))
+    if spec.coordinates == "geodetic":
+        metres = [t._replace(unit=t.unit and t.unit.replace("unit", "m")) for t in model.terms]
+        model = replace(model, terms=tuple(metres))
+    return model
+
+
+def _without_process_noise(spec: Spec, terms: list[Term]) -> list[Term]:
+    if isinstance(spec.noise, list) and any(term.BQ.any() for term in terms):
+        raise SpecError('noise: the preset static has no Q. Remove it, or use the preset "level".')
+    return [term for term in terms if not term.BQ.any()]
+
+
+def _check_coordinates(spec: Spec, m: int) -> None:
+    if spec.coordinates is None:
+        return
+    polar = spec.coordinates == "polar"
+    if m not in ((2,) if polar else (2, 3)):
+        readings = "range and bearing" if polar else "latitude, longitude and optionally height"
+        raise SpecError(
+            f"coordinates: {spec.coordinates} readings are {readings}, but the model has {m} "
+            "channel(s). Give it one for each."
+        )
+    clashes = {
+        f"the preset {spec.model.preset}": str(spec.model.preset).startswith("clock"),
+        "angles, which it sees to itself": bool(spec.angles),
+        "D, which the conversion supplies": polar and spec.model.D is not None,
+        "offset; fit_nonlinear can take one as a state": polar and "offset" in named_terms(spec),
+    }
+    for clash, holds in clashes.items():
+        if holds:
+            raise SpecError(
+                f"coordinates: {spec.coordinates} does not go with {clash}. Remove one."
+            )
+
+
+def _from_matrices(spec: Spec) -> Preset:
+    given = spec.model
+    letter = "A" if given.F is None else "F"
+    F, H = np.array(given.F or given.A), np.array(given.H)
+    if F.shape[0] != F.shape[1]:
+        raise SpecError(
+            f"model.{letter}: has shape {F.shape}. Make it square, one row and column per state."
+        )
+    if H.shape[1] != len(F):
+        raise SpecError(
+            f"model.H: has shape {H.shape}, but {letter} has {len(F)} states. "
+            f"Give one row per channel with {len(F)} entries."
+        )
+    E = _shaping(given, "E", len(F), "state")
+    noises = numbered("q_", E.shape[1]) if E.shape[1] > 1 else ["q"]
+    if given.E is None and len(spec.states or ()) == len(F):
+        noises = labelled("q", spec.states or [])
+    drifts = {"drift" + name.removeprefix("q"): i for i, name in enumerate(noises)}
+    states, channels = numbered("x", len(F)), default_channels(spec, len(H))
+    return Preset(F, E, H, states, channels, noises, [""] * len(noises), drifts)
+
+
+def _units(spec: Spec, m: int) -> list[str | None]:
+    return ["unit²", f"{spec.angle_unit}²"] if spec.coordinates == "polar" else ["unit²"] * m
+
+
+def _shaping(given: ModelSpec, letter: str, rows: int, per: str) -> Floats:
+    if getattr(given, letter) is None:
+        return np.eye(rows)
+    matrix = np.array(getattr(given, letter))
+    if len(matrix) != rows:
+        raise SpecError(
+            f"model.{letter}: has shape {matrix.shape}, but needs {rows} rows, one per {per}."
+        )
+    return matrix
+
+
+def _names(given: list[str] | None, defaults: list[str], field: str) -> list[str]:
+    if given is None:
+        return defaults
+    if len(given) != len(defaults):
+        raise SpecError(
+            f"{field}: {len(given)} names, but the model has {len(defaults)} {field}. "
+            "Give one name for each."
+        )
+    check_unique(given, field)
+    return given
+
+
+def _full_turns(spec: Spec, channels: list[str]) -> Floats:
+    periods = np.zeros(len(channels))
+    for angle in [1] if spec.coordinates == "polar" else spec.angles or ():
+        if angle not in channels and angle not in range(len(channels)):
+            raise SpecError(
+                f"angles: {angle!r} is not a channel. Use one of {', '.join(channels)}, "
+                "or a position counted from 0."
+            )
+        index = channels.index(angle) if isinstance(angle, str) else angle
+        periods[index] = 360.0 if spec.angle_unit == "deg" else 2 * np.pi
+    return periods

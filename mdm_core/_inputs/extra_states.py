@@ -1,0 +1,157 @@
+"""Means, cycles and correlated noise, as states that follow the declared ones.
+
+A mean or a cycle is a state with no noise, which the annihilator removes like any other.
+Correlated noise is a decaying state with a variance of its own.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._errors import BatchError, SpecError
+from mdm_core._inputs.model import Model
+from mdm_core._inputs.noise import Term
+from mdm_core._inputs.presets import labelled, numbered
+from mdm_core._inputs.spec import MAX_DIMENSION
+
+
+def with_means(model: Model, terms: tuple[str, ...], drifts: dict[str, int]) -> Model:
+    """Add a constant for each mean. `drifts` names the entries of w that have one."""
+    n, m, k = len(model.F), len(model.H), model.known_inputs
+    if "input_bias" in terms and not k:
+        raise SpecError(
+            "terms: input_bias needs a known input. Give the model's matrices with G, or remove it."
+        )
+    # Each mean's names, and its effect on the state and on the readings.
+    kinds = {
+        "drift": (list(drifts), model.E[:, list(drifts.values())], np.zeros((m, len(drifts)))),
+        "offset": (labelled("offset", list(model.channels)), np.zeros((n, m)), np.eye(m)),
+        # The input that is sent is the true one plus its bias.
+        "input_bias": (
+            numbered("input_bias_", k) if k > 1 else ["input_bias"],
+            -model.G,
+            np.zeros((m, k)),
+        ),
+    }
+    for kind in [kind for kind in kinds if kind in terms]:
+        names, on_state, on_readings = kinds[kind]
+        start, still = len(model.F), np.eye(len(names)) * (not model.continuous)
+        model = _append(model, still, on_readings)
+        model.F[:n, start:] = on_state
+        rows = np.eye(len(model.F))[start:]
+        model = replace(
+            model,
+            noise_free=(*model.noise_free, *names),
+            means=(*model.means, *names),
+            mean_rows=np.vstack([model.mean_rows, rows]),
+            lost_in_gaps=model.lost_in_gaps[:, :n],
+        )
+    return model
+
+
+def with_cycles(model: Model, periods: list[float]) -> Model:
+    """Give each channel a turning pair of states for each period."""
+    m, step = len(model.H), model.dt or (0.0 if model.continuous else 1.0)
+    for number, period in enumerate(periods, 1):
+        if period <= 2 * step:
+            raise SpecError(
+                f"periods: {period:g} s is not longer than two sample periods of {step:g} s, so "
+                "the samples cannot show it. Give periods in seconds, and check model.dt."
+            )
+        rate = 2 * np.pi / period
+        cos, sin = (0.0, rate) if model.continuous else (np.cos(rate * step), np.sin(rate * step))
+        turn = np.kron(np.eye(m), [[cos, sin], [-sin, cos]]).astype(np.float64)
+        model = _append(model, turn, np.kron(np.eye(m), [[1.0, 0.0]]).astype(np.float64))
+        stems = labelled(f"cycle_{number}", list(model.channels))
+        names = [name for stem in stems for name in (stem, f"{stem}_quadrature")]
+        model = replace(model, noise_free=(*model.noise_free, *names))
+    return model
+
+
+def with_gauss_markov(model: Model, time_constant: float) -> Model:
+    """Give each channel a decaying state, whose parameter is its stationary variance."""
+    m, n_w = len(model.H), model.E.shape[1]
+    if model.continuous:
+        decay, supply = -1 / time_constant, 2 / time_constant
+    else:
+        periods = (model.dt or 1.0) / time_constant
+        decay, supply = np.exp(-periods), -np.expm1(-2 * periods)
+    terms = [term._replace(BQ=np.pad(term.BQ, (0, m))) for term in model.terms]
+    for channel, name in enumerate(labelled("correlated", list(model.channels))):
+        BQ = np.diag(supply * (np.arange(n_w + m) == n_w + channel))
+        terms.append(Term(name, "unit²", np.nan, BQ, np.zeros_like(terms[0].BR)))
+    longer = _append(model, decay * np.eye(m), np.eye(m), limited=False)
+    E = np.hstack([longer.E, np.eye(len(longer.F))[:, -m:]])
+    return replace(longer, E=E, terms=tuple(terms), lost_in_gaps=longer.lost_in_gaps[:, :-m])
+
+
+def _append(model: Model, F: Floats, H: Floats, *, limited: bool = True) -> Model:
+    """Add states that move by F and are read through H, and that nothing drives."""
+    n, more = len(model.F), len(F)
+    if limited and n + more > MAX_DIMENSION:
+        raise SpecError(
+            f"terms: with its means and periods the model is past the limit of {MAX_DIMENSION} "
+            "states. Name fewer, or split the channels over several streams."
+        )
+    whole, lost = np.pad(model.F, (0, more)), np.pad(model.lost_in_gaps, (0, more))
+    whole[n:, n:], lost[n:, lost.shape[1] - more :] = F, np.eye(more)
+    below = ((0, more), (0, 0))
+    return replace(
+        model,
+        F=whole,
+        G=np.pad(model.G, below),
+        E=np.pad(model.E, below),
+        H=np.hstack([model.H, H]),
+        mean_rows=np.pad(model.mean_rows, below[::-1]),
+        lost_in_gaps=lost,
+    )
+
+
+def check_own_matrices(model: Model, shapes: dict[str, tuple[int, ...]]) -> None:
+    """Raise BatchError for per-sample matrices that `extend` could not fit the extra states to."""
+    n, m = len(model.states), len(model.H)
+    if "H" in shapes and shapes["H"][0] != m and model.H[:, n:].any():
+        raise BatchError(
+            f"H: offsets, cycles and correlated noise belong to the model's {m} channels. "
+            f"Send {m} rows with each sample, and mark missing readings with null."
+        )
+    for name, kind in (("G", "input_bias"), ("E", "drift")):
+        count = len(_columns(model, kind))
+        if count and name in shapes and (model.continuous or shapes[name][1] != count):
+            raise BatchError(
+                f"{name}: with {kind}, a sample's own {name} needs a discrete model and the "
+                f"shape of the model's. Give the model by F, or leave {name} out."
+            )
+
+
+def extend(model: Model, own: dict[str, Floats]) -> dict[str, Floats]:
+    """Give per-sample matrices of the declared states the rows and columns of the extra ones."""
+    n, n_w = len(model.states), model.E.shape[1] - model.correlated_states
+    if n == len(model.F) or not own:
+        return own
+    count, whole = len(next(iter(own.values()))), dict(own)
+
+    def copies(name: str) -> Floats:
+        return np.repeat(getattr(model, name)[None], count, axis=0)
+
+    for name, columns in (("F", n), ("E", n_w)):
+        if name in own:
+            whole[name] = copies(name)
+            whole[name][:, :n, :columns] = own[name][:, :n, :columns]
+    if "G" in own:
+        whole["G"] = np.pad(own["G"][:, :n], ((0, 0), (0, len(model.F) - n), (0, 0)))
+    if "H" in own:
+        whole["H"] = np.pad(own["H"][:, :, :n], ((0, 0), (0, 0), (0, len(model.F) - n)))
+        if model.H[:, n:].any():
+            whole["H"][:, :, n:] = model.H[:, n:]
+    for name, kind, sign in (("G", "input_bias", -1), ("E", "drift", 1)):
+        if name in own and len(columns_of_means := _columns(model, kind)):
+            F = whole.setdefault("F", copies("F"))
+            F[:, :n, columns_of_means] = sign * own[name][:, :n, : len(columns_of_means)]
+    return whole
+
+
+def _columns(model: Model, kind: str) -> list[int]:
+    """The means are the first of the extra states."""
+    return [len(model.states) + i for i, name in enumerate(model.means) if name.startswith(kind)]
