@@ -1,14 +1,15 @@
-"""Each channel's raw readings: unwrap angles, and watch for held and quantised values."""
+"""Each channel's raw readings: unwrap angles, and keep the statistics that reveal slips."""
 
 from typing import Any
 
 import numpy as np
 
 from mdm_core._arrays import Floats
-from mdm_core._jit import inlined, kernel
+from mdm_core._jit import compiled, inlined, kernel
 
 STUCK_RUN = 32  # equal readings in a row after which a sensor may be stuck
 _RARELY = 0.1  # a channel that repeats more often is coarse, and its long runs may be real
+_BLOCK = 32  # readings to a block, whose mean shows motion that single readings hide in noise
 
 READINGS = np.dtype(
     [
@@ -24,6 +25,24 @@ READINGS = np.dtype(
         ("changes", "<f8"),
         ("on_grid", "<f8"),  # changes that are whole steps
         ("squares", "<f8"),  # sum of the squared changes
+        # A code for missing values is the lowest or the highest reading, so these two are kept
+        # apart from the inner ones. Each pair is (lowest, highest).
+        ("extreme", "<f8", (2,)),
+        ("extreme_count", "<i8", (2,)),  # 0 before the first reading
+        ("extreme_at", "<i8", (2,)),  # the latest sample with that value
+        ("inner_extreme", "<f8", (2,)),
+        ("origin", "<f8"),  # the first inner reading, taken off the others to keep their digits
+        ("inner", "<f8"),  # their count; it fades, as do their sums
+        ("inner_sum", "<f8"),
+        ("inner_squares", "<f8"),
+        # The block that is being filled, and those before it.
+        ("block_count", "<i8"),
+        ("block_sum", "<f8"),
+        ("block_low", "<f8"),
+        ("block_high", "<f8"),
+        ("blocks", "<i8"),
+        ("block_mean", "<f8"),  # of the last whole block
+        ("swing", "<f8"),  # the largest change from one block's mean to the next, which fades
     ]
 )
 
@@ -38,43 +57,120 @@ def condition(
         first: the number of z's first sample in the stream.
     """
     for c in range(min(len(channels), z.shape[1])):
-        channel = channels[c]
-        for k in range(len(z)):
-            value = z[k, c]
-            if np.isnan(value):
+        _follow_values(channels[c], z, c, first, decay)
+        _follow_changes(channels[c], z, c, full_turn[c], first, decay, drop_stuck)
+
+
+# Both loops hold their running sums in local variables: through the record they take twice as long.
+@compiled
+def _follow_changes(
+    channel: Any, z: Floats, c: int, full_turn: float, first: int, decay: float, drop_stuck: bool
+) -> None:
+    seen, last, turns, run = channel.seen, channel.last, channel.turns, channel.run
+    repeats, changes, on_grid = channel.repeats, channel.changes, channel.on_grid
+    squares, step = channel.squares, channel.step
+    for k in range(len(z)):
+        value = z[k, c]
+        if np.isnan(value):
+            continue
+        change, last, seen = value - last, value, seen + 1
+        if seen == 1:
+            continue
+        if full_turn:
+            wraps = full_turn * np.rint(change / full_turn)
+            change, turns = change - wraps, turns - wraps
+            z[k, c] = value + turns
+        if change == 0 and run >= STUCK_RUN:
+            if channel.repeat_share**run < 1e-12:
+                channel.stuck_at = first + k
+            if drop_stuck and channel.repeat_share < _RARELY:
+                z[k, c] = np.nan
                 continue
-            blank = False
-            if channel.seen:
-                change = value - channel.last
-                if full_turn[c]:
-                    wraps = full_turn[c] * np.rint(change / full_turn[c])
-                    change, channel.turns = change - wraps, channel.turns - wraps
-                stuck = change == 0 and channel.run >= STUCK_RUN
-                if stuck and channel.repeat_share**channel.run < 1e-12:
-                    channel.stuck_at = first + k
-                blank = stuck and drop_stuck and channel.repeat_share < _RARELY
-                if not blank:
-                    _note_change(channel, abs(change), decay)
-            channel.seen, channel.last = channel.seen + 1, value
-            z[k, c] = np.nan if blank else value + channel.turns
+        if decay < 1:
+            repeats, changes = decay * repeats, decay * changes
+            on_grid, squares = decay * on_grid, decay * squares
+        if change == 0:
+            if run == 0:
+                channel.repeat_share = repeats / (repeats + changes + 10)
+            repeats, run = repeats + 1, run + 1
+            continue
+        run, changes, squares = 0, changes + 1, squares + change * change
+        if step == 0 or abs(change) < step:
+            step = abs(change)
+        steps = abs(change) / step
+        on_grid += (steps < 1e6) & (abs(steps - np.rint(steps)) < 0.05)
+    channel.seen, channel.last, channel.turns, channel.run = seen, last, turns, run
+    channel.repeats, channel.changes, channel.on_grid = repeats, changes, on_grid
+    channel.squares, channel.step = squares, step
+
+
+@compiled
+def _follow_values(channel: Any, z: Floats, c: int, first: int, decay: float) -> None:
+    count, total, squares = channel.inner, channel.inner_sum, channel.inner_squares
+    filled, block = channel.block_count, channel.block_sum
+    low, high = channel.block_low, channel.block_high
+    for k in range(len(z)):
+        value = z[k, c]
+        if np.isnan(value):
+            continue
+        if filled == 0:
+            block, low, high = 0.0, value, value
+        filled, block, low, high = filled + 1, block + value, min(low, value), max(high, value)
+        if filled == _BLOCK:
+            # Without its lowest and highest reading, so that a spike is not taken for motion.
+            _end_block(channel, (block - low - high) / (_BLOCK - 2), decay)
+            filled = 0
+        times = 1
+        if not channel.inner_extreme[0] < value < channel.inner_extreme[1]:
+            value, times = _widen(channel, value, first + k, count == 0)
+        if times:
+            offset = value - channel.origin
+            count, total = decay * count + times, decay * total + times * offset
+            squares = decay * squares + times * offset * offset
+    channel.inner, channel.inner_sum, channel.inner_squares = count, total, squares
+    channel.block_count, channel.block_sum = filled, block
+    channel.block_low, channel.block_high = low, high
 
 
 @inlined
-def _note_change(channel: Any, change: float, decay: float) -> None:
-    channel.repeats *= decay
-    channel.changes *= decay
-    channel.on_grid *= decay
-    channel.squares *= decay
-    if change == 0:
-        if channel.run == 0:
-            channel.repeat_share = channel.repeats / (channel.repeats + channel.changes + 10)
-        channel.repeats += 1
-        channel.run += 1
-        return
-    channel.run = 0
-    channel.changes += 1
-    channel.squares += change * change
-    if channel.step == 0 or change < channel.step:
-        channel.step = change
-    steps = change / channel.step
-    channel.on_grid += steps < 1e6 and abs(steps - np.rint(steps)) < 0.05
+def _widen(channel: Any, value: float, number: int, no_inner: bool) -> tuple[float, int]:
+    """Take in a reading at the edge of the range. Return what is inner now, and how many times."""
+    extreme, count = channel.extreme, channel.extreme_count
+    inner, times = value, int(extreme[0] < value < extreme[1])
+    distinct = extreme[0] < extreme[1]
+    for side in range(2):
+        beyond = value > extreme[1] if side else value < extreme[0]
+        if beyond and distinct:
+            inner, times = extreme[side], count[side]
+        if beyond or count[side] == 0:
+            extreme[side], count[side] = value, 0
+        if value == extreme[side]:
+            count[side], channel.extreme_at[side] = count[side] + 1, number
+    if times:
+        ends = channel.inner_extreme
+        if no_inner:
+            channel.origin = ends[0] = ends[1] = inner
+        ends[0], ends[1] = min(ends[0], inner), max(ends[1], inner)
+    return inner, times
+
+
+@inlined
+def _end_block(channel: Any, mean: float, decay: float) -> None:
+    if channel.blocks:
+        channel.swing = max(channel.swing * decay**_BLOCK, abs(mean - channel.block_mean))
+    channel.blocks, channel.block_mean = channel.blocks + 1, mean
+
+
+def mean_and_variance(channel: Any) -> tuple[float, float]:
+    """Return those of a channel's readings, without the two extremes. NaN before any reading."""
+    count, total, squares = channel["inner"], channel["inner_sum"], channel["inner_squares"]
+    if count:
+        return channel["origin"] + total / count, max(squares / count - (total / count) ** 2, 0.0)
+    counts = channel["extreme_count"]
+    return (channel["extreme"][counts.argmax()], 0.0) if counts.any() else (np.nan, np.nan)
+
+
+def white_variance(channel: Any) -> float:
+    """The variance of the white noise that would change as much from reading to reading."""
+    count = channel["repeats"] + channel["changes"]
+    return channel["squares"] / count / 2 if count else np.nan
