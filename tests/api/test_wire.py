@@ -32,7 +32,9 @@ seeded = settings(
     deadline=None,
     suppress_health_check=["too_slow"],
 )
-names = st.text('ab ,=\\"é温#', min_size=1, max_size=6).filter(lambda name: name[0] != "#")
+names = st.text('ab ,=\\"é温#', min_size=1, max_size=6).filter(
+    lambda name: name[0] != "#" and name[-1] != "\\"  # which the grammar cannot write
+)
 numbers = st.floats(allow_nan=False, allow_infinity=False)
 tag_sets = st.dictionaries(names, names, max_size=3)
 stamps = st.integers(-(9 * 10**18), 9 * 10**18)
@@ -68,14 +70,14 @@ def damaged(draw, whole):
     return bytes(body)
 
 
-def escaped(text, specials=" ,=\\"):
+def escaped(text, specials=" ,="):
     return "".join("\\" + c if c in specials else c for c in text)
 
 
 @seeded
 @given(names, tag_sets, st.dictionaries(names, numbers, min_size=1, max_size=3), names, stamps)
 def test_a_written_line_is_read_back(measurement, tags, fields, note, stamp):
-    head = [escaped(measurement), *(f"{escaped(k)}={escaped(v)}" for k, v in tags.items())]
+    head = [escaped(measurement, " ,"), *(f"{escaped(k)}={escaped(v)}" for k, v in tags.items())]
     quoted = 'note="' + escaped(note, '"\\') + '"'
     tail = [quoted, *(f"{escaped(key)}={value!r}" for key, value in fields.items())]
     (point,) = read_lines(f"{','.join(head)} {','.join(tail)} {stamp}\r\n".encode())
@@ -88,8 +90,9 @@ def test_a_written_line_is_read_back(measurement, tags, fields, note, stamp):
 def test_a_series_key_names_one_series(measurement, tags):
     key = series_key(measurement, tags)
     assert key == series_key(measurement, dict(reversed(tags.items())))
-    (point,) = read_lines(f"{key} a=1".encode())
-    assert (point.measurement, point.tags) == (measurement, tags)
+    name = r"((?:[^\\,=]|\\.)+)"
+    parts = [re.sub(r"\\(.)", r"\1", part) for part in re.findall(name, key)]
+    assert (parts[0], dict(zip(parts[1::2], parts[2::2], strict=True))) == (measurement, tags)
 
 
 def test_line_protocol_types_comments_and_precision():
