@@ -24,51 +24,84 @@ class Series:
     """One request's points for one stream."""
 
     now_ns: int  # the stamp of points that have none
+    sigma: tuple[str, ...] = ()  # the fields of the accuracy figure: one, or one for each channel
     new_spec: dict[str, Any] | None = None  # should the stream not exist yet
     points: list[Point] = field(default_factory=list)
 
     def apply(self, estimator: Estimator, **limits: Any) -> Fed:
-        """Give an estimator the usable points in order of time, and count the others."""
+        """Give an estimator the usable points in order of time, and count the others.
+
+        A gateway's buffer has no order of its own, so sorting loses nothing. Whether a sample is
+        new, a duplicate or too late is for the estimator to say.
+        """
         channels = estimator.channels
         if len(channels) == 1 and estimator.spec.channels is None:
             channels = ("value",)
-        stamps, rows, faults = self._samples(channels)
         receipt = Receipt(accepted=0, duplicates=0, rejected=0, samples=estimator.samples)
-        if rows:
-            order = np.argsort(stamps, kind="stable")
-            t = np.array(stamps, dtype=np.int64)[order]
+        if len(self.sigma) not in (0, 1, len(channels)):
+            reason = f"sigma: the template names {len(self.sigma)} fields for a stream of "
+            return Fed(receipt, len(self.points), f"{reason}{len(channels)} channels. Name one.")
+        samples, faults = self._samples(channels)
+        if samples:
+            samples.sort(key=lambda sample: sample.time_ns)
+            t = np.array([sample.time_ns for sample in samples], dtype=np.int64)
+            z, sigma = np.hsplit(np.array([sample.values for sample in samples]), [len(channels)])
+            batch = Batch(z, t, "ns", sigma=sigma if self.sigma else None)
             try:
-                receipt = estimator.apply(Batch(np.array(rows)[order], t, "ns"), **limits)
+                receipt = estimator.apply(batch, **limits)
             except BatchError as error:
                 return Fed(receipt, len(self.points), str(error))
-        return Fed(receipt, len(faults), faults[-1] if faults else None)
+        return Fed(receipt, len(faults), "Row {}: {}".format(*max(faults)) if faults else None)
 
-    def _samples(self, channels: tuple[str, ...]) -> tuple[list[int], list[list[float]], list[str]]:
-        """Points that share a stamp fill one row. An exact repeat stays, as a duplicate."""
-        stamps: list[int] = []
-        rows: list[list[float]] = []
-        faults: list[str] = []
-        first: dict[int, list[float]] = {}
+    def _samples(self, channels: tuple[str, ...]) -> tuple[list["_Sample"], list[tuple[int, str]]]:
+        """Points that share a stamp fill one sample. Faults come with the number of their row."""
+        names = (*channels, *self.sigma)
+        by_stamp: dict[int, _Sample] = {}
+        faults: list[tuple[int, str]] = []
         for point in self.points:
-            if fault := _fault(point, channels):
-                faults.append(f"Row {point.row}: {fault}")
-                continue
-            stamp = self.now_ns if point.time_ns is None else point.time_ns
-            row = [float(point.fields.get(name, math.nan)) for name in channels]
-            held = first.setdefault(stamp, row)
-            if held is not row:
-                given = [i for i, name in enumerate(channels) if name in point.fields]
-                new = [i for i in given if math.isnan(held[i])]
-                if any(held[i] != row[i] for i in given if i not in new):
-                    faults.append(f"Row {point.row}: {_CLASH}")
-                    continue
-                for i in new:
-                    held[i] = row[i]
-                if new:
-                    continue
-            stamps.append(stamp)
-            rows.append(row)
-        return stamps, rows, faults
+            if not (fault := _fault(point, channels, self.sigma)):
+                stamp = self.now_ns if point.time_ns is None else point.time_ns
+                sample = by_stamp.setdefault(stamp, _Sample(stamp, [math.nan] * len(names)))
+                fault = sample.add(point, names)
+            if fault:
+                faults.append((point.row, fault))
+        samples = []
+        for sample in by_stamp.values():
+            if self.sigma and (fault := self._sigma_fault(sample, len(channels))):
+                faults += [(row, fault) for row in sample.rows]
+            else:
+                samples += [sample] * sample.copies
+        return samples, faults
+
+    def _sigma_fault(self, sample: "_Sample", channels: int) -> str | None:
+        """Checked here, since the estimator would refuse the whole batch for one such sample."""
+        read = [i for i in range(channels) if not math.isnan(sample.values[i])]
+        if not read:
+            return "it has an accuracy figure and no reading. Send both with the same stamp."
+        for i in read if len(self.sigma) > 1 else [0]:
+            if not sample.values[channels + i] > 0:
+                return f"{self.sigma[i]}: is missing or not above 0. Send it with every reading."
+        return None
+
+
+@dataclass(slots=True)
+class _Sample:
+    time_ns: int
+    values: list[float]  # the readings, then their accuracy figures; NaN where not given
+    rows: list[int] = field(default_factory=list)
+    copies: int = 1  # a row that adds nothing is a repeat, for the estimator to count as one
+
+    def add(self, point: Point, names: tuple[str, ...]) -> str | None:
+        """Take the point's fields, or say why not."""
+        given = {i: float(point.fields[n]) for i, n in enumerate(names) if n in point.fields}
+        new = [i for i in given if math.isnan(self.values[i])]
+        if any(self.values[i] != given[i] for i in given.keys() - new):
+            return _CLASH
+        for i in new:
+            self.values[i] = given[i]
+        self.rows.append(point.row)
+        self.copies += not new
+        return None
 
 
 def sort_into_series(
@@ -78,8 +111,9 @@ def sort_into_series(
     found: dict[str, Series] = {}
     for whole in points:
         template = templates.get(whole.measurement) or templates.get(_ANY_MEASUREMENT)
-        for stream_id, point, spec in _routes(whole, template):
-            series = found.get(stream_id) or found.setdefault(stream_id, Series(now_ns))
+        sigma = _sigma_fields(template)
+        for stream_id, point, spec in _routes(whole, template, sigma):
+            series = found.get(stream_id) or found.setdefault(stream_id, Series(now_ns, sigma))
             series.points.append(point)
             # A row that would be skipped is no reason to create a stream.
             if spec and not series.new_spec and not _fault(point, spec["channels"]):
@@ -87,8 +121,13 @@ def sort_into_series(
     return found
 
 
+def _sigma_fields(template: dict[str, Any] | None) -> tuple[str, ...]:
+    named = template.get("sigma", ()) if template else ()
+    return (named,) if isinstance(named, str) else tuple(named)
+
+
 def _routes(
-    point: Point, template: dict[str, Any] | None
+    point: Point, template: dict[str, Any] | None, sigma: tuple[str, ...]
 ) -> Iterator[tuple[str, Point, dict[str, Any] | None]]:
     if template is None or not point.measurement:
         yield series_key(point.measurement, point.tags), point, None
@@ -98,7 +137,7 @@ def _routes(
     if "channels" in spec:
         yield series_key(point.measurement, tags), point, spec
         return
-    names = [name for name, value in point.fields.items() if isinstance(value, float)]
+    names = [n for n, value in point.fields.items() if isinstance(value, float) and n not in sigma]
     for name in names:
         stream_id = series_key(point.measurement, tags | {"_field": name})
         yield stream_id, point, spec | {"channels": [name]}
@@ -106,10 +145,10 @@ def _routes(
         yield "", point._replace(fault=point.fault or "no field is a number. Send one."), None
 
 
-def _fault(point: Point, channels: Iterable[str]) -> str | None:
+def _fault(point: Point, channels: Iterable[str], sigma: Iterable[str] = ()) -> str | None:
     if point.fault:
         return point.fault
-    values = {name: point.fields[name] for name in channels if name in point.fields}
+    values = {name: point.fields[name] for name in (*channels, *sigma) if name in point.fields}
     if not values:
         return (
             f"none of the fields {list(point.fields)!r:.100} is among the stream's channels "

@@ -15,8 +15,9 @@ TOKENS = {"read": "reader-secret", "write": "writer-secret", "admin": "admin-sec
 ROUTES = [route for router in ROUTERS for route in router.routes]
 NEEDS = {
     "admin": {"delete_stream", "reset_stream", "put_template", "delete_template"},
-    "write": {"create_stream", "push", "push_many", "write"},
-    None: {"check_health", "check_readiness"},
+    "write": {"create_stream", "push", "push_many", "write"}
+    | {"write_influx_1", "write_influx_2", "create_database"},
+    None: {"check_health", "check_readiness", "ping"},
 }
 
 
@@ -37,7 +38,7 @@ def test_each_route_needs_its_right(guarded, route):
         with connect(guarded.url, TOKENS.get(right)) as http:
             reply = http.request(*route.methods, path, headers={"Content-Encoding": "br"})
         if ranks.index(right) >= ranks.index(needed):
-            assert reply.status_code in (200, 400, 404, 415)
+            assert reply.status_code in (200, 204, 400, 404, 415)
         elif right is None:
             refused(reply, 401, "Bearer")
             assert reply.headers["www-authenticate"].startswith("Bearer")

@@ -115,6 +115,45 @@ def test_rows_with_no_stream_never_block_a_gateway(http, body):
     assert (reply["accepted"], reply["skipped"], len(reply["errors"])) == (0, 1, 1)
 
 
+def test_a_line_break_in_a_string_is_part_of_its_row(http, measurement):
+    lines = [f'{measurement} a=1,b=2,note="first', f"{measurement} a=5,b=6 7", f'last" {START}']
+    reply = write(http, lines)
+    assert (reply["accepted"], reply["skipped"]) == (1, 0)
+    assert counters(http, measurement)["last_time_ns"] == START
+
+
+@pytest.mark.parametrize("fields", ["hdop", ["a_error", "b_error"]])
+def test_a_template_names_the_fields_of_the_accuracy_figure(http, name, fields):
+    template = ok(http.put(f"/v1/templates/{name}", json={"spec": PAIR, "sigma": fields}), 201)
+    assert template["sigma"] == fields
+    fields = np.atleast_1d(fields).tolist()
+    rng = np.random.default_rng(3)
+    sigma = rng.uniform(0.5, 3, (300, len(fields)))
+    z = rng.normal(size=(300, 2)).cumsum(axis=0) + sigma * rng.normal(size=(300, 2))
+    lines = [
+        f"{name} {field}={value!r} {at}"  # a line for each field, as from MQTT topics
+        for at, row in enumerate(np.hstack([z, sigma]).tolist())
+        for field, value in zip(["a", "b", *fields], row, strict=True)
+    ]
+    bad = [f"{name} {fields[0]}=1 300", f"{name} a=1,{fields[0]}=0 301", f"{name} a=1 302"]
+    reply = write(http, lines + bad, "?precision=s")
+    assert (reply["accepted"], reply["duplicates"], reply["skipped"]) == (300, 0, 3)
+    assert f"{fields[0]}: is missing" in reply["errors"][0]["reason"]
+    estimator = Estimator(PAIR)
+    estimator.update(z, t=np.arange(300), sigma=sigma)
+    assert_allclose(raws(ok(http.get(stream(name) + "/estimate"))), estimator.estimate().alpha)
+
+
+def test_the_accuracy_figure_gets_no_stream_and_is_no_channel(http, name):
+    path = f"/v1/templates/{name}"
+    for sigma in ("a", ["x", "y", "z"], [], 1):
+        refused(http.put(path, json={"spec": PAIR, "sigma": sigma}), 422, "sigma")
+    ok(http.put(path, json={"spec": ONE, "sigma": "error"}), 201)
+    assert write(http, [f"{name} x=1,error=2 1"])["accepted"] == 1
+    (listed,) = ok(http.get("/v1/streams", params={"search": name}))["streams"]
+    assert listed["id"] == f"{name},_field=x"
+
+
 def test_a_useless_row_creates_no_stream(http, measurement):
     assert write(http, [f"{measurement} other=1 1"])["skipped"] == 1
     refused(http.get(stream(measurement)), 404)

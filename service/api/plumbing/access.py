@@ -3,7 +3,7 @@
 import hashlib
 import hmac
 import ipaddress
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import get_args
 from urllib.parse import urlsplit
@@ -26,16 +26,20 @@ class Access:
         self._rights = [(_digest(token.encode()), right) for token, right in tokens.items()]
         self._loopback_only = settings.on_loopback
 
-    def check_token(self, authorization: str, needed: Right) -> None:
+    def check_tokens(self, offered: Sequence[bytes], needed: Right) -> None:
+        """`offered` holds whatever in the request may be meant as its token."""
         if not self._rights:
             return
-        scheme, _, token = authorization.encode("latin-1").partition(b" ")
-        if scheme.lower() not in (b"bearer", b"token"):
+        if not offered:
             detail = "Authorization: no token was sent. Send the header as `Bearer TOKEN`."
             raise Problem(401, detail, _CHALLENGE)
         # Digests are equally long, and all are compared, so the time taken tells nothing.
-        offered = _digest(token.strip())
-        held = [right for known, right in self._rights if hmac.compare_digest(known, offered)]
+        held = [
+            right
+            for digest in map(_digest, offered)
+            for known, right in self._rights
+            if hmac.compare_digest(known, digest)
+        ]
         if not held:
             detail = "Authorization: the token is not known. Use one that the service was given."
             raise Problem(401, detail, _CHALLENGE)

@@ -1,5 +1,8 @@
 """What routes declare in their signatures: the right that they need, and the names in the path."""
 
+import base64
+import binascii
+from contextlib import suppress
 from typing import Annotated, Any
 from urllib.parse import unquote
 
@@ -17,15 +20,41 @@ class _Token(HTTPBearer):
 
     async def __call__(self, request: Request, rights: SecurityScopes) -> Any:  # type: ignore[override]
         state = request.app.state
-        state.access.check_token(request.headers.get("authorization", ""), rights.scopes[0])
+        state.access.check_tokens(self.offered(request), rights.scopes[0])
         return state.worker
+
+    def offered(self, request: Request) -> list[bytes]:
+        scheme, token = _authorization(request)
+        return [token] if scheme in (b"bearer", b"token") else []
+
+
+class _InfluxToken(_Token):
+    """InfluxDB 1 has passwords in place of tokens. The user's name beside one is ignored."""
+
+    def offered(self, request: Request) -> list[bytes]:
+        scheme, credentials = _authorization(request)
+        offered = [text.encode() for text in request.query_params.getlist("p")[:1]]
+        if scheme == b"basic":
+            with suppress(binascii.Error):
+                offered.append(base64.b64decode(credentials).partition(b":")[2])
+        elif scheme in (b"bearer", b"token"):
+            offered += [credentials, credentials.partition(b":")[2]]
+        return offered
+
+
+def _authorization(request: Request) -> tuple[bytes, bytes]:
+    header = request.headers.get("authorization", "").encode("latin-1")
+    scheme, _, credentials = header.partition(b" ")
+    return scheme.lower(), credentials.strip()
 
 
 _token = _Token(scheme_name="token", description="Needed only where the service has tokens.")
+_influx_token = _InfluxToken(scheme_name="token", description=_token.model.description)
 
 ReadAccess = Annotated[Worker, Security(_token, scopes=["read"])]
 WriteAccess = Annotated[Worker, Security(_token, scopes=["write"])]
 AdminAccess = Annotated[Worker, Security(_token, scopes=["admin"])]
+InfluxWriteAccess = Annotated[Worker, Security(_influx_token, scopes=["write"])]
 
 
 def _decoded(segment: str) -> str:

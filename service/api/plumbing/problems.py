@@ -63,6 +63,8 @@ class Problem(Exception):
         """Only the text of an error raised on purpose reaches the caller."""
         if isinstance(error, Problem):
             return error
+        if isinstance(error, RequestValidationError):
+            return cls(400, _explain(error.errors()[0]))
         for kind in type(error).__mro__:
             if kind in _STATUSES:
                 return cls(_STATUSES[kind], str(error))
@@ -77,15 +79,18 @@ class Problem(Exception):
         return Response(orjson.dumps(self.to_dict()), self.status, self.headers, MEDIA_TYPE)
 
 
+def _explain(error: Mapping[str, Any]) -> str:
+    """The value is left out, since the message is logged and the value might be a token."""
+    if len(error["loc"]) < 2:  # from a validator of the whole query, which words its own
+        return str(error["ctx"]["error"])
+    return f"{error['loc'][1]:.60}: {error['msg']}. Correct this query parameter."
+
+
 # FastAPI's own refusals are raised again as problems, which the middleware logs and answers.
 
 
 async def refuse_parameter(request: Request, error: RequestValidationError) -> NoReturn:
-    """The value is left out, since the message is logged and the value might be a token."""
-    first = error.errors()[0]
-    if len(first["loc"]) < 2:  # from a validator of the whole query, which words its own
-        raise Problem(400, str(first["ctx"]["error"]))
-    raise Problem(400, f"{first['loc'][1]:.60}: {first['msg']}. Correct this query parameter.")
+    raise Problem.of(error)
 
 
 async def refuse_route(request: Request, error: HTTPException) -> NoReturn:

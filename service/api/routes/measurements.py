@@ -24,7 +24,7 @@ from service.store import Unavailable
 router = APIRouter(prefix="/v1", tags=["Measurements"], responses=problems(413, 422))
 
 _NPY = "application/x-npy"
-_BATCH_OPTIONS = ("seq", "time_unit")
+_BATCH_OPTIONS = ("seq", "sender", "time_unit")
 _NO_OPTIONS = PushQuery.model_validate({})
 _BATCH_BODY = {
     JSON: described_by(bodies.Batch, {"z": [20.1, 20.4, None, 19.9], "seq": 0}),
@@ -104,7 +104,7 @@ async def _read_batch(
     elif content_type in batches.TABLE_TYPES:
         spec = (await worker.streams.describe(stream_id)).spec
         table = await worker.jobs.read(batches.table, body, query, spec, max_samples)
-        return replace(table.batch, seq=query.seq), table.notes
+        return replace(table.batch, seq=query.seq, sender=query.sender), table.notes
     else:
         batch = await worker.jobs.read(batches.json_batch, body, max_samples)
     return (_with_options(batch, query) if query.model_fields_set else batch), []

@@ -2,11 +2,17 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from mdm_core import Spec, SpecError
 
+Name = Annotated[str, Field(min_length=1, max_length=200)]
 PerSample = Annotated[list[list[list[float]]] | None, Field(description="One matrix per sample.")]
+
+_TEMPLATE_REMEDIES: dict[int | str, str] = {
+    "tags": 'tags: give a list of at most 64 keys, such as ["host"].',
+    "sigma": 'sigma: name a field that is no channel, such as "hdop", or one for each channel.',
+}
 
 
 class Batch(BaseModel):
@@ -50,21 +56,32 @@ class Template(BaseModel):
     tags: list[str] | None = Field(
         None, max_length=64, description="The tags that tell devices apart. Default: all."
     )
+    sigma: Name | Annotated[list[Name], Field(min_length=1, max_length=64)] | None = Field(
+        None, description="The field that holds the accuracy figure, or one for each channel."
+    )
 
     @classmethod
     def parse(cls, document: object) -> Self:
         if not isinstance(document, dict) or "spec" not in document:
             raise SpecError('spec: missing. A template is {"spec": {...}, "tags": [...]}.')
         for name in document.keys() - cls.model_fields.keys():
-            raise SpecError(f"{name:.60}: unknown field. Remove it, or use one of spec, tags.")
+            raise SpecError(
+                f"{name:.60}: unknown field. Remove it, or use one of spec, tags, sigma."
+            )
         spec = Spec.parse(document["spec"])
         try:
-            return cls(spec=spec, tags=document.get("tags"))
-        except ValueError:
-            raise SpecError('tags: give a list of at most 64 keys, such as ["host"].') from None
+            template = cls.model_validate(document | {"spec": spec})
+        except ValidationError as error:
+            raise SpecError(_TEMPLATE_REMEDIES[error.errors()[0]["loc"][0]]) from None
+        names = [template.sigma] if isinstance(template.sigma, str) else template.sigma or []
+        channels = spec.channels or ()
+        if len(names) not in (0, 1, len(channels)) or set(names).intersection(channels):
+            raise SpecError(_TEMPLATE_REMEDIES["sigma"])
+        return template
 
     def to_dict(self) -> dict[str, Any]:
-        return {"spec": self.spec.to_dict(), "tags": self.tags}
+        sigma = {"sigma": self.sigma} if self.sigma else {}
+        return {"spec": self.spec.to_dict(), "tags": self.tags, **sigma}
 
 
 RAW_BODIES = (Batch, Batches, FitRequest)  # those that no reply holds

@@ -59,6 +59,7 @@ class TableQuery(StrictQuery):
 
 class PushQuery(TableQuery):
     seq: int | None = Field(None, ge=0, description="The first sample's running number.")
+    sender: str | None = Field(None, description="One run of one sender. `seq` counts within it.")
 
 
 class FitQuery(TableQuery):
@@ -81,6 +82,18 @@ class WriteQuery(BaseModel):
     precision: Literal["s", "ms", "us", "ns"] | None = Field(
         None, description="The stamps' unit. Default: ns in line protocol, s in JSON."
     )
+
+
+class InfluxQuery(BaseModel):
+    """`db`, `bucket`, `org` and the like mean nothing here, and are ignored."""
+
+    precision: Literal["ns", "n", "us", "u", "ms", "s", "m", "h", ""] = Field(
+        "ns", description="The stamps' unit."
+    )
+
+    @property
+    def unit(self) -> str:
+        return {"": "ns", "n": "ns", "u": "us"}.get(self.precision, self.precision)
 
 
 def interval_for(query: ExportQuery | FitQuery) -> float | None:

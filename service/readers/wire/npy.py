@@ -19,11 +19,11 @@ _REMEDY = "Send what numpy.save writes for an array of numbers, one row per samp
 
 
 def read_npy(body: bytes) -> Batch:
-    """Read z from a plain array, or z, t, u and matrices from the fields of a structured one."""
+    """Read z from a plain array, or z, t, u, sigma and matrices from a structured one."""
     array = _view(body)
     if array.dtype.names is None:
         return Batch(array)
-    for name in {"seq", "time_unit"}.intersection(array.dtype.names):
+    for name in {"seq", "sender", "time_unit"}.intersection(array.dtype.names):
         raise BodyError(f"{name}: is one value for the whole batch. Give it as ?{name}=.")
     return Batch.parse({name: array[name] for name in array.dtype.names})
 
