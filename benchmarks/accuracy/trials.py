@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from mdm_core import Estimate, Estimator, fit
-from mdm_core import _examples as examples
+from mdm_core import examples
 from tests.support.baselines import variance_bound
 
 PROBLEMS = {

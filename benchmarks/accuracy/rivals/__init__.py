@@ -1,0 +1,1 @@
+"""Other people's methods, written from their mathematics, for comparison only."""
