@@ -5,20 +5,23 @@ from typing import Any
 import numpy as np
 
 from mdm_core._arrays import Floats
+from mdm_core._errors import ExportError
 from mdm_core._exports.source import ORDERS, Source
 from mdm_core._exports.text import Export, as_json
 
 
 def write(source: Source) -> Export:
     """Clock presets measure phase. The others measure a rate, whose white noise is white FM."""
-    source.require("allan", "clock", "clock_ensemble", "level", "imu")
+    source.require("allan", "clock", "clock_ensemble", "static", "level", "imu")
+    if source.colours():
+        raise ExportError("format: allan has no place for Gauss-Markov noise.")
     (W, R), model, period = source.noise(), source.model, source.period()
     tau = period * 2.0 ** np.arange(max(source.estimate.samples // 2, 1).bit_length())
     document: dict[str, Any] = {"tau": tau}
     if source.preset in ORDERS:
         terms = np.diag(R) * period, np.diag(W), np.zeros(len(R))
     else:
-        H = model.H[:, ::2]
+        H = model.H[:, : len(model.states) : 2]
         terms = np.diag(H @ W[::2, ::2] @ H.T), np.diag(H @ W[1::2, 1::2] @ H.T), np.diag(R)
     document["channels"] = [
         _power_laws(tau, name, *row) for name, *row in zip(model.channels, *terms, strict=True)

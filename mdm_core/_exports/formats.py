@@ -6,9 +6,9 @@ from typing import Any
 from mdm_core._errors import ExportError
 from mdm_core._estimate.results import Estimate
 from mdm_core._exports import allan, filterpy, kalibr, robot_localization, stonesoup
+from mdm_core._exports.imu import check_rate
 from mdm_core._exports.source import Source
 from mdm_core._exports.text import Export
-from mdm_core._inputs.build import build_model
 from mdm_core._inputs.spec import Spec
 
 
@@ -20,11 +20,10 @@ def export(spec: Spec | dict[str, Any], estimate: Estimate, format: str) -> Expo
     """
     if format not in _WRITERS:
         raise ExportError(f"format: {format!r:.40} is not known. Use one of {', '.join(_WRITERS)}.")
-    spec = Spec.parse(spec)
-    model = build_model(spec)
-    if [term.name for term in model.terms] != [p.name for p in estimate.parameters]:
-        raise ExportError("The estimate has other parameters than the spec. Give its own spec.")
-    return _WRITERS[format](Source(spec, model, estimate))
+    source = Source.of(Spec.parse(spec), estimate)
+    if source.preset == "imu":
+        check_rate(source)
+    return _WRITERS[format](source)
 
 
 _WRITERS: dict[str, Callable[[Source], Export]] = {

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mdm_core._errors import ExportError
+from mdm_core._exports.imu import checked_sensors
 from mdm_core._exports.source import DEGREE, Source
 from mdm_core._exports.text import Export, as_yaml, yaml_float
 
@@ -13,11 +14,12 @@ def write(source: Source) -> Export:
     (W, R), period = source.noise(), source.period()
     if source.model.dt is None and period == 1:
         raise ExportError("format: kalibr needs the sample rate. Give time stamps, or model.dt.")
-    ends = [(p.interval or (0.0, p.value))[1] for p in source.estimate.parameters]
+    own = [source.parameters[term.name] for term in source.model.terms]
+    ends = [(p.interval or (0.0, p.value))[1] for p in own]
     most_W, most_R = source.noise(np.array(ends))
     unit = source.spec.angle_unit
     lines = [f"# The noisiest axis of each sensor, from readings in {unit}/s and m/s^2."]
-    sensors = (("gyroscope", slice(0, 3)), ("accelerometer", slice(3, 6)))
+    sensors = checked_sensors(source, np.sqrt(np.diag(R) * period))._asdict().items()
     figures = (("noise_density", R * period, most_R * period), ("random_walk", W, most_W))
     for sensor, axes in sensors:
         scale = DEGREE if sensor == "gyroscope" and unit == "deg" else 1.0

@@ -17,7 +17,7 @@ _ROBOT_SYNONYMS = {"east": "x", "north": "y", "up": "z", "heading": "yaw"}
 def write(source: Source) -> Export:
     """The filter multiplies this by each interval, so it holds intensities."""
     presets = ("level", "constant_velocity", "constant_acceleration")
-    source.require("robot_localization", *presets, white=False)
+    source.require("robot_localization", *presets)
     names = _robot_axes(source)
     driven = [("", "v", "a")[ORDERS[source.preset] - 1] + name for name in names]
     if lacking := [state for state in driven if state not in _ROBOT_STATES]:
@@ -28,7 +28,7 @@ def write(source: Source) -> Export:
     turning = np.array([name.endswith(("roll", "pitch", "yaw")) for name in names])
     scale = np.where(turning & (source.spec.angle_unit == "deg"), DEGREE, 1.0)
     places = [_ROBOT_STATES.index(state) for state in driven]
-    W = source.noise()[0][: len(places), : len(places)]
+    W = source.filter_noise()[0]
     covariance = np.zeros((len(_ROBOT_STATES),) * 2)
     covariance[np.ix_(places, places)] = W * np.outer(scale, scale)
     rows = ",\n".join("  " + ", ".join(map(yaml_float, row)) for row in covariance)
@@ -42,6 +42,10 @@ def write(source: Source) -> Export:
 
 def _robot_axes(source: Source) -> list[str]:
     """Channels go by their names; up to three positions under other names are x, y and z."""
+    if source.model.coordinates == "geodetic":  # north, east and up, in ROS's east-north-up frame
+        return ["y", "x", "z"][: len(source.model.channels)]
+    if source.model.coordinates == "polar":
+        return ["x", "y"]
     given = source.spec.channels or [""] * len(source.model.channels)  # the default z is no height
     names = [_ROBOT_SYNONYMS.get(name.lower(), name.lower()) for name in given]
     if set(names) <= set(_ROBOT_STATES) and len(set(names)) == len(names):
@@ -50,6 +54,7 @@ def _robot_axes(source: Source) -> list[str]:
     if len(names) > 3 or misleading or source.preset == "level" or source.model.full_turn.any():
         raise ExportError(
             "format: robot_localization needs to know which state each channel measures, in "
-            f"metres or as an angle. Name each channel one of {', '.join(_ROBOT_STATES)}."
+            f"metres or as an angle. Name each channel one of {', '.join(_ROBOT_STATES)}. "
+            'For latitude and longitude, set coordinates to "geodetic".'
         )
     return _ROBOT_STATES[: len(names)]
