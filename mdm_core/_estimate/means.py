@@ -1,36 +1,53 @@
 """The means, read from the filter's own estimate of the states that stand for them."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
-from mdm_core._arrays import Floats, weighted_total
+from mdm_core._arrays import Floats
 from mdm_core._estimate.results import Mean
-from mdm_core._estimate.uncertainty import Z_95
-from mdm_core._sums.run import Run, Task
+from mdm_core._estimate.table import Outcome
+from mdm_core._estimate.uncertainty import student_quantile
+from mdm_core._inputs.model import Model
+from mdm_core._sums.run import Run
 
 _CANCELLED = 1e-7  # of the terms summed
+_LEAST_FREEDOM = 3.0  # the variances that come in are already held off zero
 
 
 def read_means(
-    names: tuple[str, ...], runs: Iterable[tuple[Task, Run]], alpha: Floats
-) -> tuple[Mean, ...]:
-    """`alpha` sets the error bars, and is NaN where it is not known."""
-    means = {name: Mean(name, None, None, None) for name in names}
-    for task, run in runs:
-        for name, row in zip(names, task.part.model.mean_rows, strict=True):
-            if row.any() and (mean := _read(name, row, run, alpha[task.part.parameters])):
-                means[name] = mean
-    return tuple(means.values())
+    model: Model, outcomes: Sequence[Outcome], alpha: Floats, covariance: Floats
+) -> tuple[tuple[Mean, ...], tuple[str, ...]]:
+    """Return the means, and sentences on the differences of offsets that have no number alone.
+
+    Args:
+        alpha, covariance: the noise parameters, which set the error bars; NaN where unknown.
+    """
+    means, findings = [Mean(name, None, None, None) for name in model.means], []
+    for task, run, _ in outcomes if means else ():
+        own, rows = task.part.parameters, task.part.model.mean_rows
+        noise = alpha[own], covariance[np.ix_(own, own)]
+        offsets = []
+        for i in np.flatnonzero(rows.any(axis=1)):
+            means[i] = _read(model.means[i], rows[i], run, *noise)
+            offsets += [i] * (means[i].value is None and model.means[i].startswith("offset"))
+        for i in offsets[1:]:
+            name = f"{model.means[i]} − {model.means[offsets[0]]}"
+            difference = _read(name, rows[i] - rows[offsets[0]], run, *noise)
+            if difference.value is not None:
+                findings.append(f"{name} is {difference.value:.4g} ± {difference.std_error:.2g}.")
+    return tuple(means), tuple(findings)
 
 
-def _read(name: str, row: Floats, run: Run, alpha: Floats) -> Mean | None:
+def _read(name: str, row: Floats, run: Run, alpha: Floats, covariance: Floats) -> Mean:
     state, status = run.filter, run.filter.status[0]
-    unfixed = state.basis[: status["rank"]]
-    if not status["steps"] or (np.abs(unfixed @ row) > _CANCELLED * np.abs(row).max()).any():
-        return None
-    value, variance = float(row @ state.x), float(row @ weighted_total(alpha, state.P) @ row)
-    if not 0 <= variance < np.inf:
-        return None
-    error = variance**0.5
-    return Mean(name, value, error, (value - Z_95 * error, value + Z_95 * error))
+    unfixed = np.abs(state.basis[: status["rank"]] @ row) > _CANCELLED * np.abs(row).max()
+    shares = state.P @ row @ row  # of the mean's variance, per unit of each parameter
+    variance = float(alpha @ shares)
+    if not status["steps"] or unfixed.any() or not 0 < variance < np.inf:
+        return Mean(name, None, None, None)
+    # The variance is itself an estimate, with these degrees of freedom (Satterthwaite).
+    freedom = 2 / max(float(shares / variance @ covariance @ shares / variance), 1e-12)
+    value, error = float(row @ state.x), variance**0.5
+    reach = student_quantile(max(freedom, _LEAST_FREEDOM)) * error
+    return Mean(name, value, error, (value - reach, value + reach))

@@ -48,6 +48,7 @@ def report(
         _status(table, identifiable, samples),
     )
     lifted = filter_values(model, parameters)
+    means, findings = read_means(model, outcomes, lifted, table.covariance)
     warnings = _fit_warnings(plan, table)
     oldest = max(samples - 8 * plan.half_life, 0) if plan.half_life else 0
     found = _check_model(plan, timeline, outcomes, lifted, oldest)
@@ -69,7 +70,8 @@ def report(
         states=model.states,
         channels=model.channels,
         filter=filter_noise(model, lifted, dt) if status != "warming_up" else None,
-        means=read_means(model.means, [outcome[:2] for outcome in outcomes], lifted),
+        means=means,
+        findings=findings,
         suggestion=found and found.suggestion,
         preset=plan.spec.model.preset,
         _evidence=Evidence(timeline.typical_interval(), readings.copy()),

@@ -9,7 +9,6 @@ from mdm_core._sums.least_squares import Solution, Sums, solve
 from mdm_core._sums.run import Run, Task
 from mdm_core._sums.windowed.sliding import overlap
 
-Z_95 = 1.959964
 _MIN_STEPS = 6  # with a residue, before a part gives any number
 _PATIENCE = 256
 _GAUSSIAN_STEPS = 20  # the weight, in steps, of the Gaussian formula beside the sandwich
@@ -79,6 +78,11 @@ def _from_sums(task: Task, sums: Sums, overlap: float, *, efficient: bool) -> Fi
     return Fitted(solution, covariance, sums.gram, freedom + 2 * _GAUSSIAN_STEPS)
 
 
+def student_quantile(freedom: float) -> float:
+    """The half-width of a 95% interval, in standard errors."""
+    return 1.959964 + 2.4 / freedom + 3 / freedom**2
+
+
 def precision(covariance: Floats) -> Floats:
     """Return the pseudo-inverse, whatever the parameters' scales."""
     p = len(covariance)
@@ -145,7 +149,7 @@ def _interval(
 ) -> tuple[Floats, Floats]:
     """A variance's error grows with the variance, so its interval reaches further up than down."""
     cone, size = task.cone, np.abs(sums.gram)
-    quantile = Z_95 + 2.4 / freedom + 3 / freedom**2  # Student's
+    quantile = student_quantile(freedom)
     reach, against = quantile * error, size @ cone.level(value)
     # How fast it grows: the parameter's own share of the error, over the noise it is seen against.
     own = np.minimum(error * size.diagonal(), np.sqrt(2 * size.diagonal()))
