@@ -21,7 +21,7 @@ def register(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from service.cli.demo_streams import show
+    from service.cli.work.demo_streams import show
     from service.settings import SettingsError
 
     settings = serve.settings_from(args)

@@ -16,7 +16,12 @@ def register(subparsers: Any) -> None:
         description="Send a file to a stream, creating the stream if need be. After an "
         "interruption, run the same command again. A token is read from MDM_TOKEN.",
     )
-    parser.add_argument("--stream", metavar="ID", required=True, help="the stream to add to")
+    parser.add_argument(
+        "--stream",
+        metavar="ID",
+        required=True,
+        help="the stream to add to; with --group-by, ID-VALUE",
+    )
     parser.add_argument(
         "--url",
         default=os.environ.get("MDM_URL") or _DEFAULT_URL,
@@ -30,7 +35,7 @@ def register(subparsers: Any) -> None:
         "--seq", metavar="N", type=int, help="the number of its first row instead (default: 0)"
     )
     parser.add_argument("--json", action="store_true", help="print the estimate as JSON")
-    add_model_options(parser, required=False)
+    add_model_options(parser, default="the stream's spec")
     add_file_options(parser)
     parser.set_defaults(run=run)
 
@@ -38,10 +43,10 @@ def register(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     from mdm_client import AuthError, Client
     from service.cli.errors import CommandError
-    from service.cli.upload import upload
+    from service.cli.work.pushing import push_file
 
     try:
         with Client(args.url, token=os.environ.get("MDM_TOKEN") or None, timeout=120) as client:
-            upload(client, args)
+            push_file(client, args)
     except AuthError as error:
         raise CommandError(f"{error} Put a token with write rights in MDM_TOKEN.") from None

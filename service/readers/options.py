@@ -2,6 +2,7 @@
 
 import io
 import shlex
+import urllib.parse
 from dataclasses import dataclass
 
 from mdm_core import MdmError
@@ -28,8 +29,11 @@ class TableError(MdmError):
 class TableOptions:
     """Everything is optional. A column is given by its name, or by its position counted from 1."""
 
+    topic: str | None = None  # of a log; or a workbook's sheet, or a variable
     columns: tuple[str, ...] | None = None
     inputs: tuple[str, ...] = ()
+    sigma: tuple[str, ...] = ()  # one column for each sample, or one for each channel
+    group_by: str | None = None
     time: str | None = None
     time_unit: str | None = None
     even: bool = False  # rows are evenly spaced unless `time` is given
@@ -39,6 +43,7 @@ class TableOptions:
     decimal: str | None = None
     date_order: str | None = None
     skip: int = 0  # lines at the top
+    salvage: bool = False  # read what is whole of a log that was cut short
     flags: bool = False  # remedies are worded as command-line flags, not as query parameters
 
     def __post_init__(self) -> None:
@@ -61,10 +66,17 @@ class TableOptions:
 
     def spell(self, option: str, value: object) -> str:
         """Write an option as this user would type it."""
-        text = f"{value!s:.200}"
-        if self.flags:
-            return f"--{option.replace('_', '-')} {shlex.quote(text)}"
-        return f"{option}={text}"
+        text = "true" if value is True else f"{value!s:.200}"
+        if not self.flags:
+            return f"{option}={text if text.isprintable() else urllib.parse.quote(text)}"
+        flag = f"--{option.replace('_', '-')}"
+        if value is True:
+            return flag
+        if text.isprintable():
+            return f"{flag} {shlex.quote(text)}"
+        # A terminal would obey an escape character, so it is written in the shell's $'…' form.
+        escaped = text.encode("unicode_escape").decode().replace("'", "\\'")
+        return f"{flag} $'{escaped}'"
 
     def _check_encoding(self, encoding: str) -> None:
         try:

@@ -133,7 +133,7 @@ def test_plot_is_drawn_whatever_the_names(track, tmp_path, rows):
     ("arguments", "message"),
     [
         (["absent.csv", "--preset", "level"], "absent.csv: No such file"),
-        (["track.csv"], "--spec --preset is required"),
+        (["track.csv", "--preset", "level", "--spec", "a.json"], "not allowed with"),
         (["track.csv", "--preset", "levle"], "constant_velocity"),
         (["track.csv", "--preset", "imu"], "6 channels"),
         (["track.csv", "--spec", "track.csv"], "line 1, column 1"),

@@ -236,11 +236,11 @@ def test_the_columns_complete_a_preset(preset, sizes):
     assert spec["channels"] == ["a", "b"]
 
 
-def test_an_imu_with_the_accelerometer_first_is_refused():
-    opened = table("ax,ay,az,gx,gy,gz\n1,2,3,4,5,6\n")
+def test_an_imu_with_the_accelerometer_first_is_read_by_name():
+    opened = table("ax,ay,az,gx,gy,gz,mx\n1,2,3,4,5,6,7\n", {"model": {"preset": "imu"}})
 
-    with pytest.raises(TableError, match="--columns gx,gy,gz,ax,ay,az"):
-        spec_for(Spec.parse({"model": {"preset": "imu"}}), opened)
+    assert opened.channels == ("gx", "gy", "gz", "ax", "ay", "az")
+    assert opened.read().z.tolist() == [[4, 5, 6, 1, 2, 3]]
 
 
 RISING = "".join(f"{k / 10},{k % 3}.5\n" for k in range(20))

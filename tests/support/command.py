@@ -8,6 +8,7 @@ from typing import NamedTuple
 from unittest import mock
 
 from service.cli import main
+from service.cli.work.fitting import COMPILING
 from tests.support.servers import clean_environment
 
 
@@ -34,7 +35,7 @@ def mdm(*arguments, env=None):
             status = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             status = stop.code
-    return Outcome(status, out.getvalue(), err.getvalue())
+    return Outcome(status, out.getvalue(), err.getvalue().replace(f"note: {COMPILING}\n", ""))
 
 
 def save(path, header, *columns):

@@ -11,9 +11,10 @@ from matplotlib.figure import Figure, SubFigure
 
 from mdm_core import Estimate, Estimator, ExportError, Parameter, Spec, export
 from mdm_core._inputs.build import build_model
-from service.cli.files import progress
 from service.cli.output.allan import AllanSums, integrates, model_deviation
-from service.cli.spool import Spool, rows_of
+from service.cli.work.files import progress
+from service.cli.work.spool import Spool
+from service.readers.table.batches import rows_of
 
 _POINTS = 80
 _COLUMNS = 4
@@ -53,11 +54,11 @@ def _history(spec: Spec, spool: Spool) -> list[Estimate]:
         for batch in spool:
             start = 0
             for stop in stops[(stops > done) & (stops <= done + len(batch.z))] - done:
-                estimator.apply(rows_of(batch, start, stop))
+                estimator.apply(rows_of(batch, slice(start, stop)))
                 history.append(estimator.estimate())
                 start = stop
             if start < len(batch.z):
-                estimator.apply(rows_of(batch, start, len(batch.z)))
+                estimator.apply(rows_of(batch, slice(start, None)))
             done += len(batch.z)
             bar.update(len(batch.z))
     return history

@@ -3,10 +3,11 @@
 import json
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from mdm_core import Counters, Estimate, Parameter
+from mdm_core import Counters, Estimate, Mean, Parameter
 
 _WIDTH = 100
 _LARGEST_MATRIX = 8  # rows; a larger one would not fit a terminal
@@ -16,33 +17,59 @@ _STATUS = {
 }
 
 
-def as_json(estimate: Estimate) -> str:
-    return json.dumps(estimate.to_dict(), indent=2, allow_nan=False)
-
-
 def describe(estimate: Estimate, counters: Counters) -> str:
-    """Return the parameters, Q and R, what became of the samples, and the warnings."""
+    """Return what was found, the parameters, Q and R, what became of the samples, and warnings."""
     header = ("parameter", "value", "std error", "95% interval", "unit")
     rows = [(*parameter_cells(p), p.unit or "") for p in estimate.parameters]
+    means = [("mean", *header[1:-1]), *map(parameter_cells, estimate.means)]
     step = "" if estimate.dt is None else f" for dt = {estimate.dt:g} s"
     parts = [
         f"{estimate.samples:,} samples, method {estimate.method}, window {estimate.window}",
         _STATUS.get(estimate.status, ""),
+        "\n".join(map(_wrapped, estimate.findings)),
         aligned([header, *rows] if any(row[-1] for row in rows) else [header[:-1], *rows]),
+        aligned(means) if estimate.means else "",
         _matrix(f"Q{step}", estimate.Q, estimate.states),
         _matrix("R", estimate.R, estimate.channels),
+        *_filter_values(estimate, step),
         _tally(counters),
-        *(
-            textwrap.fill(f"warning {w.code}: {w.message}", _WIDTH, subsequent_indent="  ")
-            for w in estimate.warnings
-        ),
+        *(_wrapped(f"warning {w.code}: {w.message}") for w in estimate.warnings),
+        _spec("This spec fits better. Save it, and give it with --spec:", estimate.suggestion),
+        _spec("This spec pins what was found. Save it, and give it with --spec:", estimate.pinned),
     ]
     return "\n\n".join(filter(None, parts))
 
 
-def parameter_cells(parameter: Parameter) -> tuple[str, str, str, str]:
+def _wrapped(text: str) -> str:
+    """An option is never split at its hyphen, so that it can be copied."""
+    return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def _spec(title: str, spec: dict[str, Any] | None) -> str:
+    return f"{title}\n{json.dumps(spec, ensure_ascii=False)}" if spec else ""
+
+
+def _filter_values(estimate: Estimate, step: str) -> list[str]:
+    """A filter's values differ where a variance is near zero, or where E or D shapes it."""
+    if estimate.filter is None:
+        return []
+    shown = (
+        (f"Q to give a filter{step}", estimate.filter["Q"], estimate.Q, estimate.states),
+        ("R to give a filter", estimate.filter["R"], estimate.R, estimate.channels),
+    )
+    return [
+        _matrix(title, given, names)
+        for title, given, plain, names in shown
+        if given.shape != plain.shape or not np.allclose(given, plain, rtol=1e-6, atol=0)
+    ]
+
+
+def parameter_cells(parameter: Parameter | Mean) -> tuple[str, str, str, str]:
     """Return the name, value, standard error and interval."""
-    value = _number(parameter.value, 5) if parameter.identifiable else "unidentifiable"
+    known = (
+        parameter.identifiable if isinstance(parameter, Parameter) else parameter.value is not None
+    )
+    value = _number(parameter.value, 5) if known else "unidentifiable"
     interval = " to ".join(_number(end, 4) for end in parameter.interval or ())
     return parameter.name, value, _number(parameter.std_error, 2), interval or "-"
 

@@ -1,6 +1,7 @@
 """The grammar of dates and times of day, with English month names and nanosecond fractions."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
@@ -17,6 +18,9 @@ _CLOCK = re.compile(
     r"\s?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?(?=\s|$)",
     re.IGNORECASE | re.ASCII,
 )
+# 18.00.00, as Italian, Finnish and Danish settings write it. By itself it may be a date as well.
+DOTTED_CLOCK = re.compile(r"(?:^|(?<=[\sT]))(\d\d?)\.(\d\d)\.(\d\d)(?=(?:[.,]\d+)?$)", re.ASCII)
+MIDNIGHT = re.compile(r"[T ]00:00:00(?:\.0+)?$")
 _COMPACT = re.compile(
     r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)(?:[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(Z|[+-]\d{4})?)?",
     re.ASCII,
@@ -49,6 +53,9 @@ def parse(cell: str) -> Moment | None:
         year, month, day, hour, minute, second, fraction, zone = compact.groups("")
         cell = f"{year}-{month}-{day}" + (hour and f" {hour}:{minute}:{second}{fraction}{zone}")
     cell = _APACHE.sub(" ", cell)
+    dotted = ":" not in cell and DOTTED_CLOCK.search(cell)
+    if dotted and (dotted.start() or not _days(cell)):
+        cell = with_colons(cell)
     nanoseconds = None
     if clock := _CLOCK.search(cell):
         nanoseconds = _time_of_day(clock)
@@ -59,6 +66,16 @@ def parse(cell: str) -> Moment | None:
             return Moment(None, nanoseconds)
     days = _days(cell.lower())
     return Moment(days, nanoseconds) if days else None
+
+
+def with_colons(cell: str) -> str:
+    return DOTTED_CLOCK.sub(r"\1:\2:\3", cell.strip())
+
+
+def are_dotted_clocks(cells: Sequence[str]) -> bool:
+    """Whether some cell such as 18.00.00 is no date, which shows that none of them is."""
+    dotted = [cell.strip() for cell in cells if DOTTED_CLOCK.match(cell.strip())]
+    return len(dotted) > len(cells) / 2 and not all(map(_days, dotted))
 
 
 def _time_of_day(clock: re.Match[str]) -> int | None:

@@ -2,6 +2,8 @@
 
 import re
 
+GPS_WEEK = "GPS week"  # heads a column whose neighbour holds the seconds into that week
+
 _TIME = {
     *("t", "ts", "time", "timestamp", "stamp", "datetime", "date", "epoch", "utc", "unixtime"),
     *("elapsed", "uptime", "zeit", "zeitstempel", "datum", "temps", "tiempo", "fecha", "tijd"),
@@ -11,6 +13,11 @@ _COUNTERS = {
     *("index", "idx", "id", "sample", "row", "seq", "step", "frame"),
     *("year", "month", "day", "hour", "minute"),
 }
+_DEVICES = {
+    *("device", "dev", "sensor", "node", "station", "unit", "entity", "host", "tag", "topic"),
+    *("vehicle", "vessel", "mmsi", "mac", "serial", "probe", "mote", "source", "site", "channel"),
+}
+_IDENTIFIERS = {"id", "name", "no", "number", "uid", "eui"}
 _UNITS = {
     "s": ("s", "sec", "secs", "second", "seconds"),
     "ms": ("ms", "msec", "millis", "millisecond", "milliseconds"),
@@ -26,7 +33,7 @@ _BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _UNIT_SYMBOL = re.compile(r"[(\[].*|units?|.*[°%/^²].*|[kmµμunp]?(?:m|s|g|V|A|Hz|Pa)|deg|rad|-")
 
 
-def _words(name: str) -> list[str]:
+def words_in(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
@@ -37,27 +44,47 @@ def bare(name: str) -> str:
 
 def names_a_time(name: str) -> bool:
     """True for "Time (ms)" and "millis"; false for "rise_time", "T" and "t (°C)"."""
-    words = _words(name)
+    words = words_in(name)
     if words[:1] == ["t"]:
         units = words[1:]
         return all(word in _UNIT_OF for word in units) and (bool(units) or "t" in name)
     if len(words) == 1 and words[0] in _TIME_BY_ITSELF | {"mjd"}:
         return True
-    rest = set(_words(_BRACKETED.sub("", name))) - _QUALIFIERS - set(_UNIT_OF)
+    rest = set(words_in(_BRACKETED.sub("", name))) - _QUALIFIERS - set(_UNIT_OF)
     return bool(rest) and rest <= _TIME - {"t"}
 
 
 def names_a_date(name: str) -> bool:
-    return bool({"date", "datum", "fecha", "day", "datetime"} & set(_words(name)))
+    return bool({"date", "datum", "fecha", "day", "datetime"} & set(words_in(name)))
 
 
 def names_a_counter(name: str) -> bool:
     return bare(name) in _COUNTERS
 
 
+def names_a_device(name: str) -> bool:
+    """True for "device", "sensor_id" and "name"; false for "sensor_temperature"."""
+    words = set(words_in(name))
+    return bool(words) and words <= _DEVICES | _IDENTIFIERS
+
+
+def names_an_id(name: str) -> bool:
+    return not _IDENTIFIERS.isdisjoint(words_in(name))
+
+
+def names_an_accuracy(name: str) -> bool:
+    words = words_in(bare(name))
+    return "".join(words) in {"hdop", "pdop", "hacc", "eph", "accuracy", "horizontalaccuracy"}
+
+
+def printable(text: str) -> str:
+    """A user's text as it may be shown on a terminal."""
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())[:180]
+
+
 def unit_in(name: str) -> str | None:
     """The time unit that ends the name, if one does."""
-    return _UNIT_OF.get("".join(_words(name)[-1:]))
+    return _UNIT_OF.get("".join(words_in(name)[-1:]))
 
 
 def is_unit(cell: str) -> bool:

@@ -11,8 +11,12 @@ from numpy.typing import NDArray
 
 from mdm_core import MAX_MAGNITUDE
 from service.readers.options import DECIMALS, TableError, TableOptions
+from service.readers.source import Cells, as_text
 
-_BLANKS = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", ".", "?"}
+_BLANKS = {
+    *("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", ".", "?"),
+    *("unavailable", "unknown"),  # Home Assistant's
+}
 _OTHER_MARK = {".": ",", ",": "."}
 _SPELLINGS = {
     mark: re.compile(
@@ -30,12 +34,16 @@ class Column:
     """One block's cells of one column."""
 
     name: str
-    cells: Sequence[str]
-    lines: Sequence[int]
+    cells: Cells
+    numbers: Sequence[int]  # of the rows in the file
+    row_word: str
+
+    def cell(self, row: int) -> str:
+        return as_text(self.cells[row : row + 1])[0]
 
     def refuse(self, row: int, cause: str) -> NoReturn:
-        cell = self.cells[row].strip()[:40]
-        raise TableError(f"line {self.lines[row]}, column {self.name}: {cell!r} {cause}") from None
+        place = f"{self.row_word} {self.numbers[row]}, column {self.name}"
+        raise TableError(f"{place}: {self.cell(row).strip()[:40]!r} {cause}") from None
 
 
 def tidy(cell: str) -> str:
@@ -64,23 +72,23 @@ class Numbers:
     def __init__(self, options: TableOptions, delimiter: str) -> None:
         self._options = options
         self._delimiter = delimiter
-        self._mark = DECIMALS.get(options.decimal or "")
+        self.mark = DECIMALS.get(options.decimal or "")
         self._codes = {tidy(code).lower() for code in options.missing}
         self._numeric_codes = [float(_plain(c, m[0])) for c in self._codes if (m := _marks(c))]
 
     def settle(self, columns: Sequence[Column]) -> None:
         """Fix the decimal mark from these cells, or refuse a 1,234 that nothing explains."""
-        if self._mark:
+        if self.mark:
             return
         doubts = []
         for column in columns:
-            joined = "".join(column.cells)
+            joined = "" if isinstance(column.cells, np.ndarray) else "".join(column.cells)
             if "." not in joined and "," not in joined:
                 continue
             for row, cell in enumerate(column.cells):
                 marks = _marks(tidy(cell)) if "." in cell or "," in cell else []
                 if len(marks) == 1:
-                    self._mark = marks[0]
+                    self.mark = marks[0]
                     return
                 if marks and ("," in cell or self._may_group_by_points(column)):
                     doubts.append((column, row))
@@ -102,13 +110,13 @@ class Numbers:
 
     def plain(self, cell: str) -> str | None:
         """Return the number as Python spells it, or None if it is none."""
-        cell, mark = tidy(cell), self._mark or "."
+        cell, mark = tidy(cell), self.mark or "."
         return _plain(cell, mark) if _SPELLINGS[mark].fullmatch(cell) else None
 
     def quickly(self, cells: Sequence[str]) -> Sequence[str]:
         """Respell a whole column at once; whatever is unusual is left for float() to refuse."""
         text = "\n".join(cells)
-        if self._mark == ",":
+        if self.mark == ",":
             text = text.replace(".", "?").replace(",", ".")
         elif "_" not in text:
             return cells
@@ -116,21 +124,34 @@ class Numbers:
 
     def floats(self, column: Column) -> NDArray[np.float64]:
         """Return the column with NaN for what is missing."""
-        count = len(column.cells)
-        try:
-            values = np.fromiter(map(float, self.quickly(column.cells)), np.float64, count)
-        except ValueError:
-            values = np.fromiter((self._one(column, k) for k in range(count)), np.float64, count)
+        cells = column.cells
+        if not isinstance(cells, np.ndarray):
+            values = self._parse(column, cells)
+        elif cells.dtype.kind in "Mm":
+            column.refuse(0, "is a time, not a reading. Choose another column.")
+        else:
+            values = cells.astype(np.float64)
         if self._codes:
-            values[np.isin(values, self._numeric_codes)] = np.nan
+            # In single precision, -99.9 is another number than in double.
+            single = isinstance(cells, np.ndarray) and cells.dtype == np.float32
+            with np.errstate(over="ignore"):
+                codes = np.array(self._numeric_codes, np.float32 if single else np.float64)
+            values[np.isin(values, codes)] = np.nan
         for row in np.flatnonzero(np.abs(values) > MAX_MAGNITUDE).tolist():
             values[row] = self._unusable(
                 column, row, f"is infinite or larger than {MAX_MAGNITUDE:g}"
             )
         return values
 
+    def _parse(self, column: Column, cells: Sequence[str]) -> NDArray[np.float64]:
+        count = len(cells)
+        try:
+            return np.fromiter(map(float, self.quickly(cells)), np.float64, count)
+        except ValueError:
+            return np.fromiter((self._one(column, k) for k in range(count)), np.float64, count)
+
     def _one(self, column: Column, row: int) -> float:
-        cell = column.cells[row]
+        cell = column.cell(row)
         if (number := self.plain(cell)) is not None:
             return float(number)
         if is_blank(cell):
@@ -140,7 +161,7 @@ class Numbers:
         return self._unusable(column, row, "is not a number")
 
     def _unusable(self, column: Column, row: int, cause: str) -> float:
-        cell = tidy(column.cells[row])
+        cell = tidy(column.cell(row))
         if cell.lower() not in self._codes:
             remedy = self._options.spell("missing", cell[:40])
             column.refuse(row, f"{cause}. Correct it, or give {remedy} if it means no reading.")

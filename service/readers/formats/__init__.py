@@ -1,1 +1,1 @@
-"""One module for each file format."""
+"""One module for each format, in three families. `detect` chooses among them."""

@@ -1,10 +1,13 @@
-"""Tables as people save them, from files and request bodies.
+"""From a file of any format to batches.
 
-Data flows one way: bytes become lines (text), lines become cells (layout, rows), and the chosen
-cells (columns) become numbers and stamps. What the file leaves open is either noted or refused.
+A format gives named columns. Here a `topic` is picked, `columns` get their roles, helped by the
+`sensors` that their names show, and the chosen cells become numbers and stamps. What the file
+leaves open is either noted or refused.
 """
 
 from service.readers.options import TableError, TableOptions
-from service.readers.table.table import Table, spec_for
+from service.readers.source import Limits
+from service.readers.table.table import Table
+from service.readers.table.whole import Contents, read_file, spec_for
 
-__all__ = ["Table", "TableError", "TableOptions", "spec_for"]
+__all__ = ["Contents", "Limits", "Table", "TableError", "TableOptions", "read_file", "spec_for"]

@@ -1,176 +1,227 @@
-"""A table as a series of batches, and the spec that its columns complete."""
+"""A file of any format as a series of batches."""
 
-import re
-from collections.abc import Iterator, Sequence
-from itertools import chain, compress
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mdm_core import Batch, Spec
 from service.readers.cells.numbers import Column, Numbers, is_blank
-from service.readers.formats.text.layout import find_layout
-from service.readers.formats.text.lines import Readable, read_blocks
-from service.readers.formats.text.rows import Cells, read_cells
+from service.readers.formats.detect import Readable, open_topics
 from service.readers.options import TableError, TableOptions
-from service.readers.table.columns import Chooser, Wanted
-from service.readers.table.time_column import Stamps
+from service.readers.source import Limits, Needed, Request, Rows, as_text
+from service.readers.specs import channel_count
+from service.readers.table.batches import joined, rows_of
+from service.readers.table.columns import Chooser
+from service.readers.table.devices import DeviceWatch
+from service.readers.table.header import Header
+from service.readers.table.time_column import TimeColumn
+from service.readers.table.topics import open_topic
 
-_IMU_CHANNELS = 6
+Floats = NDArray[np.float64]
+
 _BLANK_ROWS = 1 << 16  # the most that one batch restores
+_MOST_GROUPS = 10_000
+_NO_SAMPLES = "The table has no samples. Give one line per sample."
 
 
 class Table:
-    """Reads the top of a table at once, and the rest on demand in constant memory.
+    """Reads the top of a file at once, and the rest on demand, a block at a time.
 
     Attributes:
         channels: the names of the measured columns; positions where they have none.
-        named: whether a header gives those names.
+        named: whether the file gives those names.
         timed: whether batches carry time stamps.
+        geodetic: whether the channels are latitude, longitude and maybe height.
         notes: what was assumed. Reading may add to it.
+        count, done: the rows in the file, if it tells, and those read so far.
     """
 
     def __init__(
         self,
-        source: Readable,
+        file: Readable | None,
         options: TableOptions | None = None,
         spec: Spec | None = None,
         *,
+        path: Path | None = None,
+        limits: Limits | None = None,
         gunzip: bool = True,
     ) -> None:
-        """Find the layout and the columns. The spec's channels, if any, are the default columns."""
+        """Find the format and the columns. The spec's channels, if any, are the default columns."""
         self.options = options = options or TableOptions()
-        self.notes: list[str] = []
-        blocks = read_blocks(source, options, self.notes, gunzip)
-        head = next(blocks, None)
-        if head is None:
-            raise TableError("The table is empty. Give one line per sample.")
-        wanted = Wanted(spec.channels, _channel_count(spec)) if spec else Wanted(None, None)
-        layout = find_layout(head, options, wanted.count)
-        cells = read_cells(chain([head], blocks), layout, self.notes)
-        first = next(cells, None)
-        if first is None:
-            raise TableError("The table has no samples. Give one line per sample.")
-        self._cells = chain([first], cells)
-        chooser = Chooser(layout.names, first, options)
-        self._roles, self._labels = chooser.choose(wanted), chooser.labels
-        self.notes += chooser.notes
-        self.channels = tuple(self._labels[k] for k in self._roles.channels)
-        self.named = all(layout.names[k] for k in self._roles.channels)
-        self.timed = bool(self._roles.time)
-        self._numbers = Numbers(options, layout.delimiter)
-        self._stamps = Stamps(self._numbers, options, self.notes)
+        count = channel_count(spec) if spec else None
+        self._request = request = Request(options, limits or Limits(), count)
+        self.notes = request.notes
+        try:
+            self._source = open_topic(open_topics(file, path, request, gunzip), request, spec)
+            self._needed = Needed(list(range(len(self._source.names))))
+            blocks = self._source.read(self._needed)
+            head = next(blocks, None)
+            if head is None:
+                raise TableError(_NO_SAMPLES)
+            self._header = header = Header(self._source.names)
+            self._roles = roles = Chooser(self._source, header, head, request, spec).choose()
+        except BaseException:
+            request.resources.close()
+            raise
+        self._blocks = chain([head], blocks)
+        self.channels = tuple(header.labels[k] for k in roles.channels)
+        self.named = all(header.names[k] for k in roles.channels)
+        self.timed, self.geodetic = bool(roles.time), roles.geodetic
+        self.count, self.done = self._source.count, 0
+        self._numbers = Numbers(options, self._source.delimiter)
+        self._times = TimeColumn(self._numbers, options, self.notes, roles.time_unit)
+        self._devices = DeviceWatch(header, roles.labels, options, self.notes)
+        self._groups: set[str] = set()
+        self._without_fix = self._without_sigma = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._request.resources.close()
+
+    def grouped_batches(self) -> Iterator[tuple[str, Batch]]:
+        """Yield the samples, once, with their group. A faulty row raises when it is reached."""
+        self._request.limits.check_rows(self.count or 0)
+        any_batch = False
+        for rows in self._samples():
+            if isinstance(rows, int):
+                yield "", Batch(np.full((rows, len(self.channels)), np.nan))
+                continue
+            for pair in self._convert(rows):
+                any_batch = True
+                yield pair
+        if not any_batch:
+            raise TableError(
+                "No row has a position fix. Record under open sky."
+                if self._without_fix
+                else _NO_SAMPLES
+            )
+        if self._without_fix:
+            self.notes.append(f"Rows with no fix are left out: {self._without_fix:,}.")
+        if self._without_sigma:
+            self.notes.append(
+                f"Readings with no accuracy figure above 0 are left out: {self._without_sigma:,}."
+            )
 
     def batches(self) -> Iterator[Batch]:
-        """Yield the samples, once. A faulty line raises TableError when it is reached."""
-        held = 0  # blank rows, which are samples only if readings follow them
-        for cells in self._cells:
-            filled = _filled_rows(cells)
-            if self._roles.ordered or self._roles.inputs:
-                keep = filled
-            else:
-                keep = np.maximum.accumulate(filled[::-1])[::-1]
-                if keep.any():
-                    yield from self._blank_batches(held)
-                    held = 0
-                held += int(np.count_nonzero(~keep))
-            if keep.any() and (batch := self._convert(_select(cells, keep))) is not None:
-                yield batch
+        return (batch for _, batch in self.grouped_batches())
 
     def read(self) -> Batch:
         """Return all samples as one batch."""
-        batches = list(self.batches())
-        if not batches:
-            raise TableError("The table has no samples. Give one line per sample.")
-        return Batch(
-            z=np.concatenate([batch.z for batch in batches]),
-            t=np.concatenate([batch.t for batch in batches]) if self.timed else None,
-            time_unit="ns" if self.timed else None,
-            u=np.concatenate([batch.u for batch in batches]) if self._roles.inputs else None,
-        )
+        return joined(list(self.batches()))
 
-    def _blank_batches(self, count: int) -> Iterator[Batch]:
-        for done in range(0, count, _BLANK_ROWS):
-            yield Batch(np.full((min(_BLANK_ROWS, count - done), len(self.channels)), np.nan))
+    def _samples(self) -> Iterator[Rows | int]:
+        """Yield blocks of rows, and counts of blank rows that stand for missed samples."""
+        roles, needed = self._roles, self._needed
+        held = 0  # blank rows, which are samples only if readings follow them
+        for rows in self._blocks:
+            keep = _filled_rows(rows)
+            if not (roles.ordered or roles.inputs or roles.sigma or roles.group is not None):
+                keep = np.maximum.accumulate(keep[::-1])[::-1]
+                if keep.any():
+                    self._count(held)
+                    yield from (min(_BLANK_ROWS, held - k) for k in range(0, held, _BLANK_ROWS))
+                    held = 0
+                held += int(np.count_nonzero(~keep))
+            if keep.any():
+                self._count(int(np.count_nonzero(keep)))
+                yield rows.select(keep)
+            group = [] if roles.group is None else [roles.group]
+            needed.verbatim = roles.time + group + self._devices.positions
+            needed.floats, needed.decimal_mark = roles.numeric, self._numbers.mark
 
-    def _convert(self, cells: Cells) -> Batch | None:
+    def _count(self, rows: int) -> None:
+        self.done += rows
+        self._request.limits.check_rows(self.done)
+
+    def _convert(self, rows: Rows) -> Iterator[tuple[str, Batch]]:
         roles = self._roles
-        self._numbers.settle(self._columns(cells, roles.channels + roles.inputs + roles.time))
-        z = self._floats(cells, roles.channels)
-        if not self.timed:
-            return Batch(z, u=self._inputs(cells))
-        # A row with neither time nor reading, such as a remark in another column, is no sample.
-        keep = np.count_nonzero(~np.isnan(z), axis=1) > 0
-        for row in np.flatnonzero(~keep).tolist():
-            keep[row] = not is_blank(cells.columns[roles.time[0]][row])
-        if not keep.any():
-            return None
-        cells = _select(cells, keep)
-        time, *clock = self._columns(cells, roles.time)
-        if clock:
-            joined = list(map(" ".join, zip(time.cells, clock[0].cells, strict=True)))
-            time = Column(time.name, joined, time.lines)
-        return Batch(z[keep], self._stamps.nanoseconds(time), "ns", self._inputs(cells))
+        self._numbers.settle(self._columns(rows, roles.numeric + roles.time))
+        z = self._floats(rows, roles.channels)
+        if roles.scales:
+            z *= roles.scales
+        fixed = self._has_fix(rows)
+        z[~fixed] = np.nan
+        self._without_fix += int(np.count_nonzero(~fixed))
+        if self.timed:
+            # A row with neither time nor reading, such as a remark in another column, is no sample.
+            keep = np.count_nonzero(~np.isnan(z), axis=1) > 0
+            time = self._columns(rows, roles.time)[0]
+            for row in np.flatnonzero(~keep & fixed).tolist():
+                keep[row] = not is_blank(time.cell(row))
+            rows, z = rows.select(keep), z[keep]
+        if not len(z):
+            return
+        self._devices.look(rows, z)
+        batch = Batch(z, u=self._inputs(rows), sigma=self._sigma(rows, z))
+        if self.timed:
+            batch.t, batch.time_unit = (
+                self._times.nanoseconds(*self._columns(rows, roles.time)),
+                "ns",
+            )
+        if roles.group is None:
+            yield "", batch
+        else:
+            yield from self._by_group(self._columns(rows, [roles.group])[0], batch)
 
-    def _inputs(self, cells: Cells) -> NDArray[np.float64] | None:
+    def _has_fix(self, rows: Rows) -> NDArray[np.bool_]:
+        fix, fixed = self._roles.fix, np.ones(len(rows.numbers), dtype=bool)
+        if fix:
+            # A receiver that has no fix reports a blank, or 0° north and 0° east.
+            position = self._floats(rows, fix.channels[:2])
+            fixed &= np.abs(position).sum(axis=1) > 0
+            if fix.status:
+                fixed &= ~(self._floats(rows, [fix.status[0]])[:, 0] < fix.status[1])
+        return fixed
+
+    def _inputs(self, rows: Rows) -> Floats | None:
         if not self._roles.inputs:
             return None
-        u = self._floats(cells, self._roles.inputs)
+        u = self._floats(rows, self._roles.inputs)
         for row, k in np.argwhere(np.isnan(u)).tolist():
-            column = self._columns(cells, self._roles.inputs)[k]
+            column = self._columns(rows, self._roles.inputs)[k]
             column.refuse(row, "leaves an input open. Give a number, 0 if there was no input.")
         return u
 
-    def _floats(self, cells: Cells, positions: list[int]) -> NDArray[np.float64]:
-        return np.column_stack([self._numbers.floats(c) for c in self._columns(cells, positions)])
+    def _sigma(self, rows: Rows, z: Floats) -> Floats | None:
+        """A reading without an accuracy figure cannot be weighted, and is made a missing one."""
+        if not self._roles.sigma:
+            return None
+        sigma = self._floats(rows, self._roles.sigma)
+        unknown = np.broadcast_to(~(sigma > 0), z.shape)
+        self._without_sigma += int(np.count_nonzero(unknown & ~np.isnan(z)))
+        z[unknown] = np.nan
+        sigma = np.where(sigma > 0, sigma, 1.0)
+        return sigma[:, 0] if sigma.shape[1] == 1 else sigma
 
-    def _columns(self, cells: Cells, positions: list[int]) -> list[Column]:
-        return [Column(self._labels[k], cells.columns[k], cells.lines) for k in positions]
+    def _by_group(self, column: Column, batch: Batch) -> Iterator[tuple[str, Batch]]:
+        members: dict[str, list[int]] = {}
+        for row, cell in enumerate(as_text(column.cells)):
+            members.setdefault(cell.strip() or "(blank)", []).append(row)
+        self._groups |= members.keys()
+        if len(self._groups) > _MOST_GROUPS:
+            raise TableError(
+                f"Column {column.name} has more than {_MOST_GROUPS:,} different values. "
+                "Group by the column that names the device."
+            )
+        return ((key, rows_of(batch, own)) for key, own in members.items())
 
+    def _floats(self, rows: Rows, positions: list[int]) -> Floats:
+        return np.column_stack([self._numbers.floats(c) for c in self._columns(rows, positions)])
 
-def _filled_rows(cells: Cells) -> NDArray[np.bool_]:
-    if "" not in cells.columns[0]:
-        return np.ones(len(cells.lines), dtype=bool)
-    return np.fromiter(map(any, zip(*cells.columns, strict=True)), bool, len(cells.lines))
-
-
-def _select(cells: Cells, keep: NDArray[np.bool_]) -> Cells:
-    if keep.all():
-        return cells
-    mask = keep.tolist()
-    return Cells(
-        list(compress(cells.lines, mask)), [list(compress(c, mask)) for c in cells.columns]
-    )
-
-
-def _channel_count(spec: Spec) -> int | None:
-    model = spec.model
-    if model.H is not None:
-        return len(model.H)
-    if model.preset == "imu":
-        return _IMU_CHANNELS
-    if model.clocks is not None:
-        return model.clocks - 1
-    return model.axes or (len(spec.channels) if spec.channels else None)
+    def _columns(self, rows: Rows, positions: list[int]) -> list[Column]:
+        labels, word = self._header.labels, self._source.row_word
+        return [Column(labels[k], rows.columns[k], rows.numbers, word) for k in positions]
 
 
-def spec_for(spec: Spec, table: Table) -> Spec:
-    """Fill in what the spec leaves to the table: the number of axes, and the channels' names."""
-    document = spec.model_dump(exclude_none=True)
-    preset, count = spec.model.preset, len(table.channels)
-    if preset == "clock_ensemble":
-        document["model"]["clocks"] = count + 1
-    elif preset == "imu":
-        _check_imu_order(table.channels, table.options)
-    elif preset is not None:
-        document["model"]["axes"] = count
-    if table.named:
-        document.setdefault("channels", list(table.channels))
-    return Spec.parse(document)
-
-
-def _check_imu_order(names: Sequence[str], options: TableOptions) -> None:
-    """Many loggers write the accelerometer first, which would swap the two sensors' noise."""
-    if all(re.search(r"acc|^a(?:_|[xyz]\b)", name, re.IGNORECASE) for name in names[:3]):
-        swapped = options.spell("columns", ",".join([*names[3:], *names[:3]]))
-        raise TableError(f"The imu preset takes the gyroscope's columns first. Give {swapped}.")
+def _filled_rows(rows: Rows) -> NDArray[np.bool_]:
+    """Only text has rows of blank cells."""
+    columns = list(rows.columns.values())
+    if any(isinstance(cells, np.ndarray) for cells in columns) or "" not in columns[0]:
+        return np.ones(len(rows.numbers), dtype=bool)
+    return np.fromiter(map(any, zip(*columns, strict=True)), bool, len(rows.numbers))

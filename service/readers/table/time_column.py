@@ -1,19 +1,22 @@
-"""A time column to exact integer nanoseconds. No stamp passes through a float."""
+"""A time column to exact integer nanoseconds. No digit is lost to a float."""
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from service.readers.cells import dates
-from service.readers.cells.names import names_a_date, unit_in
+from service.readers.cells.names import GPS_WEEK, names_a_date, unit_in
 from service.readers.cells.numbers import Column, Numbers, is_blank, is_number, tidy
 from service.readers.options import DATE_ORDERS, NANOSECONDS, TableOptions
+from service.readers.source import as_text
 
 _LIMIT_NS = 9 * 10**18
 _DAY_NS = NANOSECONDS["d"]
+_GPS_EPOCH_NS = 3657 * _DAY_NS  # 6 January 1980
 _ISO_COLUMN = re.compile(
     r"(?:(?:19|20)\d\d-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?Z?)?\n)*+", re.ASCII
 )
@@ -21,32 +24,59 @@ _UNIX_SECONDS = (9.4e8, 4.2e9)  # the years 2000 to 2100
 _SERIAL_DAYS = (25569, 73050)  # 1970 to 2100, as a spreadsheet counts
 
 
-class Stamps:
+class TimeColumn:
     """Reads one time column. What its first cells settle holds for the rest."""
 
-    def __init__(self, numbers: Numbers, options: TableOptions, notes: list[str]) -> None:
-        self._numbers, self._options, self._notes = numbers, options, notes
+    def __init__(
+        self, numbers: Numbers, options: TableOptions, notes: list[str], unit: str | None
+    ) -> None:
+        """`unit` is the one that the file's recorder is known to use."""
+        self._numbers, self._options, self._notes, self._unit = numbers, options, notes, unit
+        self._dotted = False  # times of day are written like 18.00.00
         self._started = False
         self._scale: int | None = None  # nanoseconds per unit; None for dates
         self._orders = {options.date_order} if options.date_order else set(DATE_ORDERS)
         self._last_clock: int | None = None
 
-    def nanoseconds(self, column: Column) -> NDArray[np.int64]:
+    def nanoseconds(self, column: Column, second: Column | None = None) -> NDArray[np.int64]:
+        """A second column holds the time of day of a date, or the seconds of a GPS week."""
         first, self._started = not self._started, True
-        if first:
-            self._scale = self._choose_scale(column)
-        scale = self._scale
-        stamps = self._from_dates(column) if scale is None else self._from_numbers(column, scale)
+        if second is None:
+            stamps = self._convert(column, first)
+        elif column.name == GPS_WEEK:
+            weeks = self._from_numbers(column, 7 * _DAY_NS)
+            stamps = _GPS_EPOCH_NS + weeks + self._from_numbers(second, NANOSECONDS["s"])
+        else:
+            days = [dates.MIDNIGHT.sub("", day.strip()) for day in as_text(column.cells)]
+            joined = list(map(" ".join, zip(days, as_text(second.cells), strict=True)))
+            stamps = self._convert(replace(column, cells=joined), first)
         if first and len(stamps) > 8 and np.mean(stamps[1:] < stamps[:-1]) > 0.9:
             column.refuse(1, "begins times that run backwards. Sort the rows, oldest first.")
         return stamps
 
+    def _convert(self, column: Column, first: bool) -> NDArray[np.int64]:
+        cells = column.cells
+        if isinstance(cells, np.ndarray) and cells.dtype.kind in "Mm":
+            for row in np.flatnonzero(np.isnat(cells)).tolist():
+                self._refuse_missing(column, row)
+            return cells.astype(f"{cells.dtype.kind}8[ns]").view(np.int64)
+        if first:
+            start = as_text(cells[:200])
+            self._scale = self._choose_scale(replace(column, cells=start))
+            self._dotted = dates.are_dotted_clocks(start)
+        if self._scale is not None:
+            return self._from_numbers(column, self._scale)
+        text = list(map(dates.with_colons, cells)) if self._dotted else as_text(cells)
+        return self._from_dates(replace(column, cells=text))
+
     def _choose_scale(self, column: Column) -> int | None:
-        first, unit = tidy(column.cells[0]), self._options.time_unit or unit_in(column.name)
+        first, unit = tidy(column.cell(0)), self._options.time_unit or unit_in(column.name)
         if not is_number(first):
             return None
         if unit:
             return NANOSECONDS[unit]
+        if self._unit and first.isdecimal():
+            return self._assume(column, f"counting {self._unit}", self._unit)
         compact = len(first) >= 14 or names_a_date(column.name)
         if compact and dates.is_date(first):
             return None
@@ -74,15 +104,25 @@ class Stamps:
         return NANOSECONDS[unit]
 
     def _from_numbers(self, column: Column, scale: int) -> NDArray[np.int64]:
-        """Floats only check the spelling and the range; the digits give the value."""
+        """Floats check the spelling and the range; the digits give what a float cannot hold."""
         rough = self._numbers.floats(column)
         for row in np.flatnonzero(~(np.abs(rough) * scale <= _LIMIT_NS)).tolist():
             if np.isnan(rough[row]):
                 self._refuse_missing(column, row)
             remedy = self._options.spell("time_unit", "UNIT")
             column.refuse(row, f"is over 285 years from zero. Give its unit with {remedy}.")
+        cells = column.cells
+        if isinstance(cells, np.ndarray) and cells.dtype.kind in "iu":
+            return cells.astype(np.int64) * scale
+        # Within a day of zero a float is exact to a fiftieth of a nanosecond, and much quicker.
+        scaled = rough * scale
+        stamps = np.rint(scaled)
+        if np.abs(scaled).max() < _DAY_NS and np.abs(scaled - stamps).max() < 0.4:
+            return stamps.astype(np.int64)
+        if isinstance(cells, np.ndarray):
+            return _scaled(as_text(cells), scale)
         try:
-            return _scaled(self._numbers.quickly(column.cells), scale)
+            return _scaled(self._numbers.quickly(cells), scale)
         except ArithmeticError:
             plain = [self._numbers.plain(cell) or "0" for cell in column.cells]
         # What a float cannot tell from zero may have an exponent that Decimal refuses.
@@ -101,9 +141,9 @@ class Stamps:
 
     def _parse(self, column: Column, row: int) -> dates.Moment:
         """Also rule out the orders of day, month and year in which this is no date."""
-        moment = dates.parse(column.cells[row])
+        moment = dates.parse(column.cell(row))
         if moment is None:
-            if is_blank(column.cells[row]):
+            if is_blank(column.cell(row)):
                 self._refuse_missing(column, row)
             column.refuse(row, "is not a time. Write it like 2024-01-31 13:45:10.5+01:00.")
         if moment.days is not None:

@@ -6,16 +6,24 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 
 from service.readers.cells import dates
-from service.readers.cells.names import bare, is_unit, names_a_time, unit_in
+from service.readers.cells.names import GPS_WEEK, bare, is_unit, names_a_time, unit_in
 from service.readers.cells.numbers import is_number
 from service.readers.formats.text.lines import Block
-from service.readers.formats.text.splitting import COMMENT, is_text, is_value, split
+from service.readers.formats.text.splitting import (
+    COMMENT,
+    is_text,
+    is_value,
+    split,
+    without_comment,
+)
 from service.readers.options import DELIMITERS, TableError, TableOptions
 
 _TOP_LINES = 1000  # a preamble ends within these
 _TYPICAL_LINES = 50  # the last of those show what data looks like
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(?:,(\d+))?(?:[eE][+-]?\d+)?")
 _DAMAGED = re.compile(r"#[A-Z/0]+[!?]|(?i:[+-]?inf(?:inity)?)|(?:[a-z]+ |[<>~])[+-]?\d+[.,]\d+")
+_HEADER_COMMENT = re.compile(r"\s+(?:#|//) [a-z][^,;|\t]* [^,;|\t]*$")
+_RTKLIB_TIMES = ("GPST", "UTC", "JST")
 
 Line = tuple[int, str]
 Row = tuple[int, list[str]]
@@ -33,10 +41,12 @@ class Layout:
 def find_layout(head: Block, options: TableOptions, channel_count: int | None) -> Layout:
     numbered = enumerate(head.lines, head.first)
     filled = (pair for pair in numbered if pair[1].strip(" \t,;|") and not COMMENT.match(pair[1]))
-    lines = list(islice(filled, _TOP_LINES))
+    lines = [(number, without_comment(line)) for number, line in islice(filled, _TOP_LINES)]
     if any("\0" in line for _, line in lines):
         raise TableError("This is not a text table: it holds zero bytes. Save it as CSV.")
     delimiter = _delimiter(lines, options, channel_count)
+    if lines and not is_value(lines[0][1].split()[0]):  # a header, maybe with a comment
+        lines[0] = (lines[0][0], _HEADER_COMMENT.sub("", lines[0][1]))
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
     rows = [row for row in rows if any(row[1])]
     typical = [cells for _, cells in rows if any(map(is_value, cells))][-_TYPICAL_LINES:]
@@ -54,11 +64,12 @@ def find_layout(head: Block, options: TableOptions, channel_count: int | None) -
     if header is not None:
         number, names = header
         units = next((cells for n, cells in above if n > number), [])
+        names = _joined(header, above)
         line = head.lines[number - head.first]
         return Layout(delimiter, _with_time_units(names, units), line, start, labelled)
     if above and delimiter != " " and sum(map(bool, above[-1][1])) > 1:
         _refuse_header(above[-1], width, options)
-    names = _commented_header(head.lines[: start - head.first], delimiter, width)
+    names = _commented_header(head.lines[: start - head.first], delimiter, typical[-1], width)
     return Layout(delimiter, names, None, start, labelled)
 
 
@@ -171,6 +182,31 @@ def _header(above: list[Row], width: int, valued: list[int], options: TableOptio
     return max(fitting, key=merit, default=None)
 
 
+def _joined(header: Row, above: list[Row]) -> list[str]:
+    """Where a header has two rows, "gyro" above "x" makes the name "gyro.x"."""
+    number, names = header
+    if len(set(names) - {""}) == len(names):
+        return names
+    width = len(names)
+    rows = [
+        (cells + [""] * width)[:width]
+        for n, cells in above[-3:]
+        if n == number or (len(cells) >= width - 2 and not all(is_unit(c) for c in cells if c))
+    ]
+    if len(rows) < 2 or (len(rows) == 2 and not any(rows[0][1:]) and all(names[1:])):
+        return names  # the other row is a title
+    upper, lower, *index = rows  # pandas names its index in a third row
+    groups = list(upper)
+    for k in range(1, width):
+        groups[k] = groups[k] or groups[k - 1]  # a merged cell is saved in its first column
+    joined = [
+        f"{group}.{name}" if group and name and not names_a_time(name) else name or own
+        for group, own, name in zip(groups, upper, lower, strict=True)
+    ]
+    joined = [name or (index[0][k] if index else "") for k, name in enumerate(joined)]
+    return joined if len(set(joined) - {""}) > len(set(names) - {""}) else names
+
+
 def _with_time_units(names: list[str], units: list[str]) -> list[str]:
     """A row of units says what "time" is counted in."""
     return [
@@ -188,12 +224,26 @@ def _refuse_header(row: Row, width: int, options: TableOptions) -> None:
     )
 
 
-def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str]:
-    """NumPy, gnuplot and ROS write the header as the last comment above the data."""
+def _commented_header(lines: list[str], delimiter: str, sample: list[str], width: int) -> list[str]:
+    """NumPy, gnuplot, ROS and RTKLIB write the header as the last comment above the data."""
     last = next((line for line in reversed(lines) if line.strip()), "")
     if (mark := COMMENT.match(last)) and "`" not in mark[0] and ": " not in last:
         for names in (split(last[mark.end() :], delimiter), last[mark.end() :].split()):
+            if names and names[0] in _RTKLIB_TIMES:
+                names = _rtklib_names(names, sample)
             if names and len(names) == width and not any(map(is_number, names)):
                 # One column's last comment is more often a sentence than a name.
                 return names if width > 1 or " " not in names[0] else [""]
     return [""] * width
+
+
+def _rtklib_names(names: list[str], sample: list[str]) -> list[str]:
+    """One name heads a date and a time of day, or a GPS week and the seconds into it."""
+    if any("(d'" in name for name in names):
+        raise TableError(
+            "The positions are in degrees, minutes and seconds. "
+            "Have RTKLIB write them as decimal degrees (ddd.ddddddd)."
+        )
+    if len(names) == len(sample):
+        return names
+    return [*([GPS_WEEK, names[0]] if sample[0].isdecimal() else [names[0], ""]), *names[1:]]

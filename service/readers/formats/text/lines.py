@@ -1,4 +1,4 @@
-"""Bytes to numbered lines, a block at a time: compression, encodings and line ends."""
+"""Bytes to numbered lines, a block at a time: encodings and line ends."""
 
 import codecs
 import gzip
@@ -7,12 +7,14 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import cached_property
 
 from service.readers.options import TableError, TableOptions
+from service.readers.source import Request
 
 BLOCK_CHARACTERS = 1 << 20
 
+_LINES_PER_SAMPLE, _SPARE_LINES = 3, 1000  # room for blank lines and comments under a limit
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -20,67 +22,43 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_GZIP = b"\x1f\x8b"
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive. Save it as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
-    b"\xfd7zXZ": "compressed with xz. Unpack it first",
-    b"BZh9": "compressed with bzip2. Unpack it first",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first",
-    _GZIP: "compressed with gzip. Unpack it first",
-    b"PAR1": "a Parquet file. Save it as CSV",
-    b"\x93NUMPY": "a NumPy array. Save it as CSV",
-}
 _UNDECODED = re.compile("[\udc80-\udcff]")
-
-
-class Readable(Protocol):
-    def read(self, size: int, /) -> bytes: ...
 
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive lines without their ends."""
+    """Consecutive lines."""
 
-    first: int  # the number of lines[0] in the file, counted from 1
-    lines: list[str]
+    first: int  # the number of the first in the file, counted from 1
+    text: str  # each line ends in a line break
 
+    @cached_property
+    def lines(self) -> list[str]:
+        return self.text.split("\n")[:-1]
 
-class _Peeked(io.RawIOBase):
-    """A source whose first bytes can be looked at, although a pipe cannot be rewound."""
-
-    def __init__(self, source: Readable) -> None:
-        self._source = source
-        self.start = self._unread = source.read(64)
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._unread[: len(buffer)] or self._source.read(len(buffer))
-        self._unread = self._unread[len(data) :]
-        buffer[: len(data)] = data
-        return len(data)
+    def starting_at(self, number: int) -> "Block":
+        if number <= self.first:
+            return self
+        return Block(number, "\n".join([*self.lines[number - self.first :], ""]))
 
 
-def read_blocks(
-    source: Readable, options: TableOptions, notes: list[str], gunzip: bool
-) -> Iterator[Block]:
+def read_blocks(file: io.BufferedReader, request: Request) -> Iterator[Block]:
     """Yield the lines after those that the user skips."""
-    number, rest = 1, ""
+    options, number, rest = request.options, 1, ""
     try:
-        text = _decode(source, options, gunzip)
+        text = _decode(file, options)
         while (chunk := text.read(BLOCK_CHARACTERS)) or rest:
-            *lines, rest = (rest + _mend(chunk or "\n", options, notes)).split("\n")
+            whole, end, rest = (rest + _mend(chunk or "\n", request)).rpartition("\n")
+            block = Block(number, whole + end)
+            number += block.text.count("\n")
             if len(rest) > BLOCK_CHARACTERS:
                 raise TableError(
-                    f"line {number + len(lines)}: is longer than the limit of "
+                    f"line {number}: is longer than the limit of "
                     f"{BLOCK_CHARACTERS:,} characters. Put each sample on a line of its own."
                 )
-            skipped = min(max(options.skip + 1 - number, 0), len(lines))
-            if skipped < len(lines):
-                yield Block(number + skipped, lines[skipped:])
-            number += len(lines)
+            request.limits.check_rows((number - _SPARE_LINES) // _LINES_PER_SAMPLE)
+            if (block := block.starting_at(options.skip + 1)).text:
+                yield block
     except (EOFError, gzip.BadGzipFile, zlib.error):
         raise TableError(
             f"The gzip data is cut short or damaged after line {number - 1}. Copy the file again."
@@ -92,18 +70,12 @@ def read_blocks(
         ) from None
 
 
-def _decode(source: Readable, options: TableOptions, gunzip: bool) -> io.TextIOWrapper:
-    raw = _Peeked(source)
-    if gunzip and raw.start.startswith(_GZIP):
-        raw = _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(raw)))
-    for magic, verdict in _OTHER_FORMATS.items():
-        if raw.start.startswith(magic):
-            raise TableError(f"This is not a text table: it is {verdict}.")
-    marked = next((name for mark, name in _MARKS.items() if raw.start.startswith(mark)), None)
-    encoding = marked or options.encoding or _unmarked_encoding(raw.start)
+def _decode(file: io.BufferedReader, options: TableOptions) -> io.TextIOWrapper:
+    start = file.peek(64)[:64]
+    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+    encoding = marked or options.encoding or _unmarked_encoding(start)
     # Only a guessed UTF-8 lets stray bytes through, for _mend to read as a legacy code page.
-    errors = "surrogateescape" if encoding == "utf-8" else "strict"
-    return io.TextIOWrapper(io.BufferedReader(raw), encoding, errors)
+    return io.TextIOWrapper(file, encoding, "surrogateescape" if encoding == "utf-8" else "strict")
 
 
 def _unmarked_encoding(start: bytes) -> str:
@@ -113,15 +85,15 @@ def _unmarked_encoding(start: bytes) -> str:
     return "utf-16-be" if start[::2].count(0) > len(start) / 4 else "utf-8"
 
 
-def _mend(chunk: str, options: TableOptions, notes: list[str]) -> str:
+def _mend(chunk: str, request: Request) -> str:
     """Digits are the same in every legacy code page, so a wrong guess can only spoil a name."""
     if not chunk.isascii() and _UNDECODED.search(chunk):
         note = (
             "The text is not UTF-8 and was read as Windows-1252. "
-            f"If names look wrong, give {options.spell('encoding', 'NAME')}."
+            f"If names look wrong, give {request.options.spell('encoding', 'NAME')}."
         )
-        if note not in notes:
-            notes.append(note)
+        if note not in request.notes:
+            request.notes.append(note)
         chunk = chunk.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
     # Byte-order marks also turn up where files were joined; 0x1A ends a DOS file.
     return chunk.replace("\ufeff", "").replace("\x1a", "")

@@ -1,14 +1,15 @@
 """Blocks of lines to columns of cells, without what is not a sample."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import repeat
+from collections.abc import Iterator
+from itertools import chain, repeat
 
-from service.readers.formats.text.layout import Layout
+from service.readers.formats.text import arrow
+from service.readers.formats.text.layout import Layout, find_layout
 from service.readers.formats.text.lines import Block
-from service.readers.formats.text.splitting import COMMENT, is_value, split
+from service.readers.formats.text.splitting import COMMENT, END_COMMENT, is_value, split_row
 from service.readers.options import TableError
+from service.readers.source import Needed, Request, Rows, Source
 
 _SUMMARY = r"(?:grand )?(?:totals?|sum|mean|average)\b"
 _SUMMARY_CELL = re.compile(_SUMMARY + ":?", re.IGNORECASE)
@@ -17,40 +18,50 @@ _UNUSUAL = re.compile(rf"\n[ \t]*+(?:[#%/`\n,;|]|{_SUMMARY})", re.IGNORECASE)
 _LONGEST_RECORD = 100  # lines, where a quoted cell holds line breaks
 
 
-@dataclass(frozen=True)
-class Cells:
-    """A block's samples, column by column."""
+def text_source(blocks: Iterator[Block], request: Request, row_word: str = "line") -> Source:
+    head = next(blocks, None)
+    if head is None:
+        raise TableError("The table is empty. Give one line per sample.")
+    layout = find_layout(head, request.options, request.channel_count)
 
-    lines: Sequence[int]
-    columns: Sequence[Sequence[str]]
+    def read(needed: Needed) -> Iterator[Rows]:
+        by_line, done = _LineSplitter(layout, request.notes), 0
+        for whole in chain([head], blocks):
+            block, rows = whole.starting_at(layout.start), None
+            done += len(block.text)
+            if not by_line.open_record and _is_plain(block, layout):
+                rows = arrow.parse(block, layout, needed) if done > arrow.WORTHWHILE else None
+                rows = rows or _split_at_once(block, layout)
+            rows = rows or by_line.split(block)
+            if rows.numbers:
+                yield rows
+        by_line.finish()
+
+    return Source(layout.names, read, row_word, delimiter=layout.delimiter)
 
 
-def read_cells(blocks: Iterator[Block], layout: Layout, notes: list[str]) -> Iterator[Cells]:
-    by_line = _LineSplitter(layout, notes)
-    for block in blocks:
-        skipped = max(layout.start - block.first, 0)
-        block = Block(block.first + skipped, block.lines[skipped:])
-        cells = (None if by_line.open_record else _regular(block, layout)) or by_line.split(block)
-        if cells.lines:
-            yield cells
-    by_line.finish()
+def _is_plain(block: Block, layout: Layout) -> bool:
+    """Whether no line holds a quote, a comment, the header or anything else that is no sample."""
+    text = "\n" + block.text
+    if '"' in text or (layout.header and f"\n{layout.header}\n" in text):
+        return False
+    if any(mark in text for mark in "#%/") and END_COMMENT.search(text):
+        return False
+    return not _UNUSUAL.search(text)
 
 
-def _regular(block: Block, layout: Layout) -> Cells | None:
-    """Split a block in one go if each of its lines is a plain row of the right width."""
-    text = "\n".join(["", *block.lines, ""])
-    if '"' in text or _UNUSUAL.search(text) or (layout.header and f"\n{layout.header}\n" in text):
-        return None
+def _split_at_once(block: Block, layout: Layout) -> Rows | None:
+    """Return None unless every line has the right number of cells."""
     width, delimiter = len(layout.names), layout.delimiter
     if delimiter == " ":
-        widths, cells = set(map(len, map(str.split, block.lines))), text.split()
+        widths, cells = set(map(len, map(str.split, block.lines))), block.text.split()
     else:
         widths = {count + 1 for count in set(map(str.count, block.lines, repeat(delimiter)))}
         cells = delimiter.join(block.lines).split(delimiter)
     if widths != {width}:
         return None
-    lines = range(block.first, block.first + len(block.lines))
-    return Cells(lines, [cells[k::width] for k in range(width)])
+    numbers = range(block.first, block.first + len(block.lines))
+    return Rows(numbers, {k: cells[k::width] for k in range(width)})
 
 
 class _LineSplitter:
@@ -61,13 +72,13 @@ class _LineSplitter:
         self._skipped_summary = False
         self.open_record: list[tuple[int, str]] = []
 
-    def split(self, block: Block) -> Cells:
+    def split(self, block: Block) -> Rows:
         lines, rows = [], []
         for number, line in enumerate(block.lines, block.first):
             if not self.open_record and self._is_filler(line):
                 continue
             record = " ".join([*(text for _, text in self.open_record), line])
-            cells = split(record, self._layout.delimiter)
+            cells = split_row(record, self._layout.delimiter, len(self._layout.names))
             if cells is None:
                 self._hold(number, line)
                 continue
@@ -76,7 +87,7 @@ class _LineSplitter:
             if not self._is_summary(number, cells):
                 lines.append(number)
                 rows.append(self._fitted(number, cells))
-        return Cells(lines, list(zip(*rows, strict=True)))
+        return Rows(lines, dict(enumerate(zip(*rows, strict=True))))
 
     def finish(self) -> None:
         if self.open_record:

@@ -1,0 +1,150 @@
+"""Tell a file's format by its first bytes, never by its name, and open it.
+
+A binary format's module has `topics(path, request)`. It is imported only when it is needed,
+because its library is slow to load and may not be installed.
+"""
+
+import gzip
+import io
+import re
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from mdm_core import MdmError
+from service.readers.cells.names import printable
+from service.readers.formats.text.lines import read_blocks
+from service.readers.formats.text.rows import text_source
+from service.readers.options import TableError
+from service.readers.source import Needed, Request, Rows, Source, Topic
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+class _Format(NamedTuple):
+    title: str
+    module: str
+    start: bytes  # a pattern that the first bytes match
+
+
+_ROS_2 = _Format("ROS 2 bag", "logs.ros2", rb"SQLite format 3\0")
+_FORMATS = (
+    _Format("ROS 1 bag", "logs.ros1", rb"#ROSBAG V"),
+    _ROS_2,
+    _Format("MCAP file", "logs.mcap", rb"\x89MCAP"),
+    _Format("ULog file", "logs.ulog", rb"ULog\x01\x12\x35"),
+    _Format("Parquet file", "arrays.parquet", rb"PAR1\W"),
+    _Format("NumPy file", "arrays.npy", rb"\x93NUMPY|PK\x03\x04.{26}[^/]{1,200}?\.npy"),
+    _Format("spreadsheet or zip archive", "text.xlsx", rb"PK\x03\x04"),
+    _Format("MAT-file", "arrays.mat", rb"MATLAB \d\.\d MAT-file"),
+    _Format("GPX file", "logs.gpx", rb"\W*<.*<\0?g\0?p\0?x|\W*<gpx"),
+    _Format("NMEA log", "logs.nmea", rb"(?:.*[\r\n]|\W*)(?:NMEA,)?\$(?:G[A-Z]|BD|II)[A-Z]{3},"),
+)
+_GZIP = b"\x1f\x8b"
+_NOT_READ = {
+    b"\xd0\xcf\x11\xe0": "a spreadsheet in the old .xls format. Save it as .xlsx or CSV",
+    b"\xfd7zXZ": "compressed with xz. Unpack it first",
+    b"BZh9": "compressed with bzip2. Unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first",
+    _GZIP: "compressed with gzip. Unpack it first",
+}
+_START_BYTES = 4096
+
+
+class _Peeked(io.RawIOBase):
+    """A file whose first bytes can be looked at, although a pipe cannot be rewound."""
+
+    def __init__(self, file: Readable) -> None:
+        self._file = file
+        self.start = self._unread = file.read(_START_BYTES)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._unread[: len(buffer)] or self._file.read(len(buffer))
+        self._unread = self._unread[len(data) :]
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def open_topics(
+    file: Readable | None, path: Path | None, request: Request, gunzip: bool
+) -> list[Topic]:
+    """Return the file's tables. `path` spares a copy, and is all that a ROS 2 bag's folder has."""
+    if file is None:
+        assert path
+        return _binary(_ROS_2, path, request)
+    raw = _Peeked(file)
+    if gunzip and raw.start.startswith(_GZIP):
+        with _reporting("gzip file"):
+            raw, path = _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(raw))), None
+    for magic, verdict in _NOT_READ.items():
+        if raw.start.startswith(magic):
+            raise TableError(f"This file cannot be read: it is {verdict}.")
+    # Text in UTF-16 has a zero beside each letter.
+    starts = (raw.start, raw.start.replace(b"\0", b""))
+    for form in _FORMATS:
+        if any(re.match(form.start, start, re.DOTALL) for start in starts):
+            return _binary(form, path or _copy(raw, request), request)
+    blocks = read_blocks(io.BufferedReader(raw), request)
+    return [Topic("", "", partial(text_source, blocks, request))]
+
+
+def _copy(raw: _Peeked, request: Request) -> Path:
+    """The libraries want a file on disk, in which they can seek."""
+    folder = request.resources.enter_context(tempfile.TemporaryDirectory(prefix="mdm-"))
+    path = Path(folder, "copy.db3")  # only the ROS 2 library minds the suffix
+    with path.open("wb") as copy, _reporting("gzip file"):
+        shutil.copyfileobj(raw, copy)
+    return path
+
+
+def _binary(form: _Format, path: Path, request: Request) -> list[Topic]:
+    def guarded(topic: Topic) -> Source:
+        with _reporting(form.title):
+            source = topic.open()
+
+        def read(needed: Needed) -> Iterator[Rows]:
+            with _reporting(form.title):
+                yield from source.read(needed)
+
+        return replace(source, read=read)
+
+    with _reporting(form.title):
+        if form.module in ("text.xlsx", "arrays.npy") and zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:  # it unpacks no more than a member declares
+                request.limits.check_bytes(sum(part.file_size for part in archive.infolist()))
+        topics = import_module(f"{__package__}.{form.module}").topics(path, request)
+    if not topics:
+        raise TableError(f"The {form.title} holds no samples. Check that it is the right file.")
+    return [replace(topic, open=partial(guarded, topic)) for topic in topics]
+
+
+@contextmanager
+def _reporting(title: str) -> Iterator[None]:
+    """A library that meets damaged bytes can raise almost anything."""
+    try:
+        yield
+    except (MdmError, MemoryError, PermissionError):
+        raise
+    except ImportError as error:
+        raise TableError(
+            f"Reading a {title} needs the package {(error.name or 'logs').split('.')[0]}. "
+            "Install it with: pip install 'mdm-noise[logs]'"
+        ) from None
+    except Exception as error:
+        cause = printable(str(error)).rstrip(".") or type(error).__name__
+        raise TableError(
+            f"The {title} is cut short or damaged ({cause}). "
+            "Copy it again, or repair it with the tools of the program that wrote it."
+        ) from error

@@ -1,0 +1,1 @@
+"""What robots, autopilots and GNSS receivers record."""

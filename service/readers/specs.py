@@ -1,0 +1,80 @@
+"""A spec's fields as options: the flags of `mdm fit` and `mdm push`, and the query of /v1/fit."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from mdm_core import Spec
+
+
+def split_list(text: str) -> tuple[str, ...]:
+    return tuple(part.strip() for part in text.split(","))
+
+
+def _number(text: str) -> int | float | str:
+    """A word such as "auto", or a slip, is left for the spec to take or to explain."""
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return text
+
+
+def _numbers(text: str) -> list[int | float | str]:
+    return [_number(part) for part in split_list(text)]
+
+
+def _terms(text: str) -> str | tuple[str, ...]:
+    return text if text == "auto" else split_list(text)
+
+
+class SpecOption(NamedTuple):
+    metavar: str
+    help: str
+    parse: Callable[[str], Any] = _number
+
+
+SPEC_OPTIONS = {
+    "dt": SpecOption("S", "seconds a row; stamps are then ignored, unless their column is named"),
+    "terms": SpecOption(
+        "A,B",
+        "auto, or some of correlated, flicker, quantization, low_pass, drift, offset, input_bias",
+        _terms,
+    ),
+    "correlation_time": SpecOption("S", "add Gauss-Markov noise with this time constant"),
+    "periods": SpecOption("S,S", "lengths of cycles in the readings, in seconds", _numbers),
+    "coordinates": SpecOption("KIND", "geodetic (latitude, longitude) or polar (range, bearing)"),
+    "angles": SpecOption("A,B", "channels that wrap round", split_list),
+    "angle_unit": SpecOption("rad|deg", "of angles, a bearing and a gyro (default: rad)"),
+    "method": SpecOption("M", "efficient (default), ordinary or weighted"),
+    "window": SpecOption("L", "auto (default), unbounded or a number"),
+    "outliers": SpecOption("keep|reject", "default: reject for efficient, else keep"),
+    "half_life": SpecOption("N", "forget half of the past every N samples, or auto"),
+    "lateness": SpecOption("S", "seconds by which a stream's sample may trail the newest"),
+    "expire_after": SpecOption("S", "seconds without a push after which a stream is deleted"),
+}
+
+
+def spec_with(spec: Spec | dict[str, Any], options: Mapping[str, Any]) -> Spec:
+    """Lay options, as text or already parsed, over a spec. None stands for an option not given."""
+    document = spec.model_dump(exclude_none=True) if isinstance(spec, Spec) else spec
+    if not isinstance(document, dict) or not isinstance(document.get("model"), dict):
+        return Spec.parse(document)  # says what is wrong with it
+    given = {
+        name: option.parse(value) if isinstance(value, str) else value
+        for name, option in SPEC_OPTIONS.items()
+        if (value := options.get(name)) is not None
+    }
+    if "dt" in given:
+        given["model"] = document["model"] | {"dt": given.pop("dt")}
+    return Spec.parse(document | given)
+
+
+def channel_count(spec: Spec) -> int | None:
+    """None where the spec leaves the number to the file."""
+    model = spec.model
+    if model.H is not None:
+        return len(model.H)
+    if model.preset == "imu":
+        return 6
+    if model.clocks is not None:
+        return model.clocks - 1
+    return model.axes or (len(spec.channels) if spec.channels else None)

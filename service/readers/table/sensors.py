@@ -1,0 +1,116 @@
+"""IMUs and position fixes, recognised by the names that recorders give their fields."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Literal
+
+from mdm_core import Spec
+from service.readers.source import Source
+
+_UNIT = r"(?: ?[(\[][^)\]]*[)\]])?"
+_IMU_AXIS = re.compile(
+    r"(?P<prefix>.*\.)??(?:(?P<gyro>g|w|gyro?|gyroscope|gyro_rad|angular_velocity)"
+    r"|a|acc|accel|accelerometer|accelerometer_m_s2|linear_acceleration)"
+    rf"[_. ]?(?:(?P<letter>[xyz])|\[(?P<index>[012])\]){_UNIT}"
+)
+_COORDINATE = re.compile(
+    r"(?P<prefix>.*\.|gps_|gnss_)?(?:(?P<a>lat|latitude|latitude_deg)|(?P<b>lon|lng|long|longitude"
+    rf"|longitude_deg)|(?P<c>alt|altitude|altitude_msl_m|height|ele|elevation)){_UNIT}"
+)
+_RTKLIB_METRES = (
+    ("x-ecef(m)", "y-ecef(m)", "z-ecef(m)"),
+    ("e-baseline(m)", "n-baseline(m)", "u-baseline(m)"),
+)
+# The field that tells whether there is a fix, and its least value that means yes.
+_FIX_STATUS = {"status.status": 0, "fix_type": 2, "q": 1}
+_PX4_FIELDS = {
+    *("timestamp_sample", "gyro_rad[0]", "magnetometer_ga[0]", "baro_alt_meter"),
+    *("s_variance_m_s", "xy_valid", "dead_reckoning", "quat_reset_counter", "voltage_filtered_v"),
+}
+_TRACKERS = ("constant_velocity", "constant_acceleration")
+
+Recorder = Literal["ros", "px4", "rtklib", "other"]
+
+
+@dataclass(frozen=True)
+class Sensor:
+    kind: Literal["imu", "geodetic", "cartesian"]
+    prefix: str  # its path within a larger message, ending in a point
+    channels: list[int]  # gyro, then accelerometer; or latitude, longitude and maybe height
+    status: tuple[int, int] | None = None  # a column, and its least value that means a fix
+    scales: tuple[float, ...] = ()  # from the channels' integers to degrees and metres
+
+
+def recorder_of(source: Source) -> Recorder | None:
+    """Which program named the columns, also where it saved them as text. None: a person did."""
+    names = source.names
+    if "timestamp" in names and not _PX4_FIELDS.isdisjoint(names):
+        return "px4"  # also `ulog2csv`
+    if (
+        names[:1] == ["time"]
+        and len(names) > 1
+        and all(re.match(r"field\b|field\d", n) for n in names[1:])
+    ):
+        return "ros"  # `rostopic echo -p`
+    if {"Q", "ns"} <= set(names) and not {"latitude(deg)", "x-ecef(m)", "e-baseline(m)"}.isdisjoint(
+        names
+    ):
+        return "rtklib"
+    return "other" if source.is_log else None
+
+
+def sensors_for(source: Source, spec: Spec | None) -> list[Sensor]:
+    """A person's names count only where the spec asks for that kind of sensor."""
+    names = [name.lower() for name in source.names]
+    if recorder_of(source):
+        return _imus(names) + _fixes(names)
+    if spec and spec.model.preset == "imu":
+        return _imus(names)
+    return _fixes(names) if spec and spec.coordinates == "geodetic" else []
+
+
+def best_suited(sensors: list[Sensor], spec: Spec | None) -> list[Sensor]:
+    """Those that the spec is made for. The result is empty if the spec is for any sensor."""
+    if spec and spec.model.preset == "imu":
+        return [sensor for sensor in sensors if sensor.kind == "imu"]
+    if spec and (spec.model.preset in _TRACKERS or spec.coordinates == "geodetic"):
+        return [sensor for sensor in sensors if sensor.kind != "imu"]
+    return []
+
+
+def _imus(names: list[str]) -> list[Sensor]:
+    found: dict[str, dict[int, int]] = defaultdict(dict)
+    for position, name in enumerate(names):
+        if match := _IMU_AXIS.fullmatch(name):
+            axis = "xyz".index(match["letter"]) if match["letter"] else int(match["index"])
+            found[match["prefix"] or ""].setdefault(axis + (0 if match["gyro"] else 3), position)
+    return [
+        Sensor("imu", prefix, [axes[k] for k in range(6)])
+        for prefix, axes in found.items()
+        if len(axes) == 6
+    ]
+
+
+def _fixes(names: list[str]) -> list[Sensor]:
+    found: dict[str, dict[str, int]] = defaultdict(dict)
+    for position, name in enumerate(names):
+        if match := _COORDINATE.fullmatch(name):
+            found[match["prefix"] or ""].setdefault(str(match.lastgroup), position)
+    sensors = [
+        Sensor("cartesian", "", [names.index(name) for name in triple], _status(names, ""))
+        for triple in _RTKLIB_METRES
+        if set(triple) <= set(names)
+    ]
+    for prefix, own in found.items():
+        if "a" in own and "b" in own:
+            # MAVLink, and PX4 before 1.14, count in 1e-7 degrees and in millimetres.
+            counted = {f"{prefix}lat", f"{prefix}fix_type", f"{prefix}eph"} <= set(names)
+            channels, scales = [own[k] for k in sorted(own)], (1e-7, 1e-7, 1e-3) if counted else ()
+            sensors.append(Sensor("geodetic", prefix, channels, _status(names, prefix), scales))
+    return sensors
+
+
+def _status(names: list[str], prefix: str) -> tuple[int, int] | None:
+    known = ((prefix + name, least) for name, least in _FIX_STATUS.items())
+    return next(((names.index(name), least) for name, least in known if name in names), None)

@@ -1,0 +1,42 @@
+"""A whole file at once, and the spec that its columns complete."""
+
+import io
+from collections import defaultdict
+from typing import NamedTuple
+
+from mdm_core import Batch, Spec
+from service.readers.options import TableOptions
+from service.readers.source import Limits
+from service.readers.table.batches import joined
+from service.readers.table.table import Table
+
+
+class Contents(NamedTuple):
+    spec: Spec  # with what the columns add to it
+    groups: dict[str, Batch]  # by the value of the `group_by` column; without one, under ""
+    notes: list[str]  # what had to be assumed
+
+
+def read_file(body: bytes, options: TableOptions, spec: Spec, limits: Limits) -> Contents:
+    """Read an uploaded file of any format. The service has already taken off any gzip."""
+    groups = defaultdict(list)
+    with Table(io.BytesIO(body), options, spec, limits=limits, gunzip=False) as table:
+        for key, batch in table.grouped_batches():
+            groups[key].append(batch)
+    batches = {key: joined(own) for key, own in groups.items()}
+    return Contents(spec_for(spec, table), batches, table.notes)
+
+
+def spec_for(spec: Spec, table: Table) -> Spec:
+    """Fill in what the spec leaves to the table: the axes, their names and their coordinates."""
+    document = spec.model_dump(exclude_none=True)
+    preset, count = spec.model.preset, len(table.channels)
+    if preset == "clock_ensemble":
+        document["model"]["clocks"] = count + 1
+    elif preset not in (None, "imu"):
+        document["model"]["axes"] = count
+    if table.named:
+        document.setdefault("channels", list(table.channels))
+    if table.geodetic:
+        document.setdefault("coordinates", "geodetic")
+    return Spec.parse(document)
