@@ -1,20 +1,26 @@
 """The streaming estimator."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 from mdm_core._arrays import overflow_allowed
+from mdm_core._cancel import checking
 from mdm_core._delivery.inbox import Inbox
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import SpecError
 from mdm_core._estimate.report import count, report
-from mdm_core._estimate.results import Estimate
+from mdm_core._estimate.results import Estimate, Notice
 from mdm_core._estimate.table import Outcome
 from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._inputs.spec import Spec
 from mdm_core._plan import plan_for
+from mdm_core._reconfigure import changed_plan
 from mdm_core._stored import state as stored
 from mdm_core._stream import Stream
+from mdm_core._work import check_work, watchdog
+
+Cancelled = Callable[[], object] | None
 
 
 class Estimator:
@@ -56,9 +62,7 @@ class Estimator:
 
     def to_bytes(self) -> bytes:
         """Return the whole state, spec included, in a versioned format that later releases read."""
-        if self._packed is None:
-            self._packed = stored.pack_stream(self._opened())
-        return stored.pack(stored.State(self._plan, self._timeline, self._inbox, self._packed))
+        return stored.pack(self._state())
 
     @property
     def spec(self) -> Spec:
@@ -96,35 +100,84 @@ class Estimator:
         """Apply the batch with these fields."""
         return self.apply(Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender))
 
-    def apply(self, batch: Batch) -> Receipt:
-        """Apply a batch whole. After a BatchError the estimator is as it was."""
-        samples, stamps = self._timeline.check(batch)
+    def apply(
+        self, batch: Batch, *, max_work: float | None = None, cancelled: Cancelled = None
+    ) -> Receipt:
+        """Apply a batch whole. After any MdmError the estimator is as it was.
+
+        Args:
+            max_work: raise TooMuchWork if the batch would take more seconds than this, by a
+                fixed model of the cost. From 10 on, a single sample always passes.
+            cancelled: asked between short pieces of work. Once it is true, CancelledError is
+                raised.
+        """
+        guarded = max_work is not None or cancelled is not None
+        timeline = self._timeline.copy() if guarded else self._timeline
+        samples, stamps = timeline.check(batch)
         if samples.matrices:
             self._plan.check_own_matrices(samples)
-        samples, receipt = self._timeline.place(samples, stamps, batch.seq)
-        if receipt.accepted and not self._inbox.put(samples):
-            self._consume(join_samples(self._inbox.take(), samples, self._plan.model))
+        sent, earlier = len(samples), timeline["samples"] - self._inbox.count
+        samples, receipt = timeline.place(samples, stamps, batch.seq)
+        if len(samples) and not self._inbox.put(samples):
+            samples = join_samples(self._inbox.samples(), samples, self._plan.model)
+            if max_work is not None:
+                whole = bool(samples.matrices) or self._opened().merged
+                check_work(
+                    self._plan, samples, sent=sent, earlier=earlier, whole=whole, limit=max_work
+                )
+            self._consume(samples, watchdog(cancelled, max_work, sent) if guarded else None)
+        self._timeline = timeline
         return receipt
 
+    def reconfigure(self, spec: Spec | dict[str, Any]) -> None:
+        """Go on under a changed spec, and keep the data.
+
+        `half_life`, `lateness`, `expire_after` and the names of channels, states and parameters
+        may differ. Anything else raises SpecError. `angles` follows its channels' new names.
+        """
+        plan = changed_plan(self._plan, spec)
+        self._open(stored.unpack(stored.pack(self._state()._replace(plan=plan))))
+
+    def dropped(self) -> Notice | None:
+        """Return the `samples_dropped` warning while it is raised. It costs no estimate."""
+        return None
+
     @overflow_allowed
-    def estimate(self, dt: float | None = None) -> Estimate:
+    def estimate(self, dt: float | None = None, *, cancelled: Cancelled = None) -> Estimate:
         """Report on every sample so far. `dt` is the interval for a continuous model's Q."""
-        outcomes = self._outcomes()
+        outcomes = self._outcomes(cancelled)
         return report(self._plan, self._timeline, self._opened().readings.channels, outcomes, dt)
 
     @overflow_allowed
-    def counters(self) -> Counters:
-        return count(self._plan, self._timeline, self._outcomes())
+    def counters(self, *, cancelled: Cancelled = None) -> Counters:
+        return count(self._plan, self._timeline, self._outcomes(cancelled))
 
-    def _outcomes(self) -> list[Outcome]:
+    def _outcomes(self, cancelled: Cancelled) -> list[Outcome]:
+        check = watchdog(cancelled)
         if self._inbox.count:
-            self._consume(self._inbox.take())
-        return [Outcome(part.task, part.current()) for part in self._opened().parts]
+            self._consume(self._inbox.samples(), check if cancelled else None)
+        with checking(check):
+            return [Outcome(part.task, part.current()) for part in self._opened().parts]
 
     @overflow_allowed
-    def _consume(self, samples: Samples) -> None:
-        self._opened().consume(samples)
+    def _consume(self, samples: Samples, check: Callable[[], None] | None) -> None:
+        """Take in samples that begin with the inbox's. If `check` raises, nothing has changed."""
+        if check is None:
+            self._opened().consume(samples)
+        else:
+            self._state()  # packs the stream, to fall back on
+            stream, self._stream = self._opened(), None
+            with checking(check):
+                check()
+                stream.consume(samples)
+            self._stream = stream
         self._packed = None
+        self._inbox.clear()
+
+    def _state(self) -> stored.State:
+        if self._packed is None:
+            self._packed = stored.pack_stream(self._opened())
+        return stored.State(self._plan, self._timeline, self._inbox, self._packed)
 
     def _opened(self) -> Stream:
         if self._stream is None:

@@ -36,10 +36,9 @@ class Inbox:
         self.count = stop
         return True
 
-    def take(self) -> Samples:
-        rows = self.rows[: self.count]
-        samples = Samples(
-            rows[:, : self._m].copy(), rows[:, self._m : -1].copy(), rows[:, -1].copy(), {}
-        )
-        rows[:], self.count = 0.0, 0
-        return samples
+    def samples(self) -> Samples:
+        rows, m = self.rows[: self.count], self._m
+        return Samples(rows[:, :m].copy(), rows[:, m:-1].copy(), rows[:, -1].copy(), {})
+
+    def clear(self) -> None:
+        self.rows[:], self.count = 0.0, 0

@@ -8,6 +8,7 @@ from mdm_core._arrays import Fields, Floats, Ints, fill_from
 from mdm_core._delivery import stamps as st
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch, Receipt
+from mdm_core._inputs.frames import plain_batch
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples, read_samples
 from mdm_core._inputs.times import to_nanoseconds
@@ -50,6 +51,11 @@ class Timeline:
             self.memory = st.new_memory()
         fill_from(stored, self.fields())
 
+    def copy(self) -> "Timeline":
+        other = Timeline(self._model)
+        other.restore(self.fields())
+        return other
+
     def __getitem__(self, count: str) -> int:
         return self.counts[count].item()
 
@@ -70,6 +76,7 @@ class Timeline:
 
     def check(self, batch: Batch) -> tuple[Samples, Ints]:
         """Return a batch's samples and stamps, or raise BatchError. Changes nothing."""
+        batch = plain_batch(batch, self._model.channels)
         samples, seq = read_samples(batch, self._model), batch.seq
         if isinstance(seq, float) and seq.is_integer():  # as MATLAB and R write whole numbers
             seq = int(seq)

@@ -1,0 +1,116 @@
+"""What samples cost, in nominal seconds, and the limit on the work of one batch.
+
+The figures were fitted on one core. They are right within a factor of a few, and depend only on
+the model and the samples, so that every server refuses the same batches.
+"""
+
+import time
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mdm_core._errors import CancelledError, TooMuchWork
+from mdm_core._inputs.samples import Samples
+from mdm_core._plan import Plan
+from mdm_core._sums.run import Task
+from mdm_core._sums.weights.one_pass import WARM_UP
+
+_WARM_UP_PASSES, _WARM_UP_SECONDS = 8, 0.01
+_SETTLING_PER_STATE = 50  # samples until the gains stand still again
+# No smaller batch would avoid the work that earlier ones left waiting, so it counts only so far.
+_MOST_OWED = 1.0
+_SMALL_BATCH = 64
+
+
+class SampleCost(NamedTuple):
+    """Of one sample, over all of a model's parts."""
+
+    steady: float  # while the gains stand still
+    unsteady: float  # while they are computed afresh
+    irregular: float  # on top of that, for an interval or matrices of its own
+    settling: int  # how many samples one gap makes unsteady
+
+
+@lru_cache(maxsize=256)
+def sample_cost(plan: Plan, *, whole: bool = False) -> SampleCost:
+    costs = [_part_cost(task) for task in ([plan.whole_task] if whole else plan.tasks)]
+    table = np.array(costs).reshape(-1, 4)
+    steady, unsteady, irregular = (table[:, :3].sum(axis=0) + 1e-8).tolist()
+    return SampleCost(steady, unsteady, irregular, int(table[:, 3].max(initial=0)))
+
+
+def _part_cost(task: Task) -> SampleCost:
+    (m, n), p = task.part.model.H.shape, len(task.part.known)
+    steady = 2e-7 + 5e-9 * p * (n + m) ** 2
+    unsteady = steady + 2e-6 + 6e-10 * (p + 1) * (p + 2) * (n + m) ** 3
+    irregular = 5e-7 * p * n + 1e-8 * (p + 1) * n**3
+    if task.window:
+        rows = task.window * m
+        steady += 2e-6 + 1e-9 * p * rows**2
+        unsteady += 1e-5 + 5e-7 * rows**2 + 3e-10 * (p + 4) * rows**3
+    return SampleCost(steady, unsteady, irregular, _SETTLING_PER_STATE * n + (task.window or 0))
+
+
+def _total(cost: SampleCost, samples: Samples) -> float:
+    count, interval = len(samples), samples.interval
+    if samples.matrices:
+        return count * (cost.unsteady + cost.irregular)
+    changes = np.count_nonzero(interval[1:] != interval[:-1])
+    gaps = count if samples.sigma is not None else np.count_nonzero(np.isnan(samples.z))
+    unsteady = min(count, (1 + changes + gaps) * cost.settling)
+    return float(
+        (count - unsteady) * cost.steady + unsteady * cost.unsteady + changes * cost.irregular
+    )
+
+
+def check_work(
+    plan: Plan, samples: Samples, *, sent: int, earlier: int, whole: bool, limit: float
+) -> None:
+    """Raise TooMuchWork if taking `samples` in would cost more than `limit`.
+
+    Args:
+        sent: the size of the batch. Any further samples had been waiting.
+        earlier: how many samples the stream has taken in before.
+        whole: whether the model's parts are solved as one.
+    """
+    cost = sample_cost(plan, whole=whole)
+    total = _total(cost, samples)
+    own = total * min(sent / len(samples), 1.0)
+    owed = total - own
+    if earlier < WARM_UP <= earlier + len(samples):
+        owed += _WARM_UP_SECONDS + _WARM_UP_PASSES * WARM_UP * cost.unsteady
+    work = own + min(owed, _MOST_OWED)
+    if work > limit:
+        room = max(limit - _MOST_OWED, limit / 2)
+        raise _too_much(sent, f"about {work:.2g}", limit, room / (cost.unsteady + cost.irregular))
+
+
+def watchdog(
+    cancelled: Callable[[], object] | None, limit: float | None = None, sent: int = 0
+) -> Callable[[], None]:
+    """Return the check for the checkpoints of one call.
+
+    The cost is told in advance as if the gains settle. On some data they never do, so a batch
+    that has used several times its limit in processor time is refused then.
+    """
+    allowed = np.inf if limit is None or sent <= _SMALL_BATCH else 4 * limit + 10
+    start = time.thread_time()
+
+    def check() -> None:
+        if cancelled and cancelled():
+            raise CancelledError("The work was cancelled, and none of it was kept.")
+        if limit is not None and time.thread_time() - start > allowed:
+            raise _too_much(sent, f"over {allowed:.2g}", limit, max(sent / 100, _SMALL_BATCH))
+
+    return check
+
+
+def _too_much(sent: int, seconds: str, limit: float, size: float) -> TooMuchWork:
+    size = max(min(int(size), sent - 1), 1)
+    grain = 10 ** max(len(str(size)) - 2, 0)
+    return TooMuchWork(
+        f"z: these {sent} samples would take {seconds} s with this model, and the limit for one "
+        f"batch is {limit:g} s. Send at most {size // grain * grain} samples at a time."
+    )
