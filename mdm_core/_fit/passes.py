@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
+from mdm_core._arrays import Floats
 from mdm_core._fit.record import Record
 from mdm_core._inputs.samples import Samples
 from mdm_core._steps.steps import Steps
-from mdm_core._sums.run import Run
+from mdm_core._sums.run import Run, Task
+from mdm_core._sums.weights.design import design_near
 from mdm_core._sums.weights.iteration import EXACT, Iteration
 
 _Chunk = list[tuple[Samples, Steps] | None]  # one entry per part; None where it is done
@@ -17,20 +17,48 @@ class _CoupledError(Exception):
     """A sample brought its own matrices, so the model cannot be split."""
 
 
-def converge(record: Record, on_pass: Callable[[], object] | None) -> list[Iteration]:
+def converge(
+    record: Record,
+    on_pass: Callable[[], object] | None,
+    *,
+    start: Floats | None = None,
+    tolerance: float = EXACT,
+    monitored: bool = True,
+) -> list[Iteration]:
+    """Return each part's finished iteration.
+
+    Args:
+        start: a guess at the whole model's α.
+        tolerance: in standard errors.
+        monitored: False for a trial fit, whose model is not going to be checked.
+    """
+    plan = record.plan
+
+    def iteration(task: Task) -> Iteration:
+        design = None if start is None else design_near(task, start[task.part.parameters])
+        return Iteration(
+            task,
+            Run.empty(task),
+            design,
+            tolerance,
+            record=plan.spec.method == "weighted",
+            monitored=monitored,
+            budget=record.budget / max(len(plan.tasks), 1),
+        )
+
     try:
-        return _iterate(record, on_pass, merged=False)
+        return _iterate(record, list(map(iteration, plan.tasks)), on_pass, merged=False)
     except _CoupledError:
-        return _iterate(record, on_pass, merged=True)
+        return _iterate(record, [iteration(plan.whole_task)], on_pass, merged=True)
 
 
 def _iterate(
-    record: Record, on_pass: Callable[[], object] | None, *, merged: bool
+    record: Record,
+    iterations: list[Iteration],
+    on_pass: Callable[[], object] | None,
+    *,
+    merged: bool,
 ) -> list[Iteration]:
-    plan = record.plan
-    weighted = plan.spec.method == "weighted"
-    tasks = [plan.whole_task] if merged else plan.tasks
-    iterations = [Iteration(task, Run.empty(task), None, EXACT, record=weighted) for task in tasks]
     kept: list[_Chunk] | None = None
     while True:
         active = [one for one in iterations if not one.done]
@@ -41,7 +69,7 @@ def _iterate(
             for one, piece in zip(iterations, chunk, strict=True):
                 if piece and not one.done:
                     one.feed(*piece)
-                    size += sum(array.nbytes for array in piece[1] if isinstance(array, np.ndarray))
+                    size += piece[1].nbytes
             if size <= record.budget:
                 seen.append(chunk)
         if kept is None and size <= record.budget:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Fields, Floats, fill_from
+from mdm_core._arrays import Fields, Floats, Ints, fill_from
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
@@ -67,6 +67,9 @@ class Run:
     monitor: Monitor
     window_sums: Sums | None
     tail: Samples  # the last L − 1 samples, as the gate left them
+    changed_at: Ints  # (p,), the sample at which each parameter last changed, or 0
+    # −2 log-likelihood of the residues at the design weights, less a constant. It is not stored.
+    deviance: float = 0.0
 
     @classmethod
     def empty(cls, task: Task) -> Self:
@@ -75,7 +78,14 @@ class Run:
         window_sums = new_sums(p) if task.window else None
         monitor = Monitor(task.part, task.decay)
         return cls(
-            0, new_filter(n, p), new_sums(p), new_gate(m), monitor, window_sums, task.no_samples()
+            0,
+            new_filter(n, p),
+            new_sums(p),
+            new_gate(m),
+            monitor,
+            window_sums,
+            task.no_samples(),
+            np.zeros(p, np.int64),
         )
 
     def _arrays(self) -> Fields:
@@ -101,7 +111,16 @@ class Run:
 
         groups = copied(self.filter), copied(self.sums)
         gate, monitor = self.gate.copy(), self.monitor.copy()
-        return type(self)(self.count, *groups, gate, monitor, copied(self.window_sums), self.tail)
+        return type(self)(
+            self.count,
+            *groups,
+            gate,
+            monitor,
+            copied(self.window_sums),
+            self.tail,
+            self.changed_at.copy(),
+            self.deviance,
+        )
 
     def adopt(self, task: Task, design: Design) -> None:
         """Prepare for samples under new design weights."""
@@ -120,8 +139,13 @@ class Run:
         work = new_gains(n, m, p, k), new_vectors(n, m, p), trace
         first = self.count + 1
         taken = run_unbounded(self.filter, self.sums, self.gate, steps, first, design, rules, *work)
-        trace = Trace(trace.scores[:taken], trace.rejected[:taken], trace.restarted[: taken + 1])
-        self.monitor.observe(steps, trace, first)
+        trace = Trace(
+            trace.scores[:taken],
+            trace.rejected[:taken],
+            trace.restarted[: taken + 1],
+            trace.deviance,
+        )
+        self.deviance += trace.deviance[0]
         self.count += taken
         return trace
 

@@ -38,6 +38,7 @@ _STATUS = np.dtype(
     [
         ("steps", "<i8"),  # since the last restart
         ("checks", "<i8"),  # those of them that had a residue
+        ("readings", "<i8"),  # those of them that had a reading
         ("rank", "<i8"),
         ("shadow_rank", "<i8"),
         ("shadow_age", "<i8"),  # 0 when the shadow is to start again
@@ -91,12 +92,13 @@ class Gains(NamedTuple):
     mn: Floats
     mm: Floats
     size: Floats  # (m,)
+    log_det: Floats  # (1,), of the residues' covariance before whitening
 
 
 def new_gains(n: int, m: int, p: int, k: int) -> Gains:
     nn, nm, mn, mm = (n, n), (n, m), (m, n), (m, m)
     results = [mm, (m,), nm, nn, nn, mn, (p, *mm), (p, *nm), (p, p)]
-    work = [nn, (p, *nn), (p, *nm), (p, *mm), nm, mm, nn, nm, mn, mm, (m,)]
+    work = [nn, (p, *nn), (p, *nm), (p, *mm), nm, mm, nn, nm, mn, mm, (m,), (1,)]
     unfixed = new_unfixed(n, m, k), new_unfixed(n, m, k)
     return Gains._make(
         [np.zeros(1, _STATUS), *map(np.zeros, results), *unfixed, *map(np.zeros, work)]
@@ -107,7 +109,7 @@ def new_gains(n: int, m: int, p: int, k: int) -> Gains:
 def restart(f: Filter) -> None:
     """Forget the state. That costs a few samples' information and never adds bias."""
     status = f.status[0]
-    status.steps = status.checks = status.steady = status.shadow_age = 0
+    status.steps = status.checks = status.readings = status.steady = status.shadow_age = 0
     for a in range(len(f.x)):
         f.x[a] = 0.0
     fill(f.xi, 0.0)
@@ -121,6 +123,10 @@ def find_gains(f: Filter, steps: Steps, k: int, present: Bools, weights: Floats,
     F, Q, G = steps.F[steps.move[k]], steps.Q[steps.move[k]], steps.G[steps.move[k]]
     H, R = steps.H[steps.sense[k]], steps.R[steps.sense[k]]
     g.status[0] = f.status[0]
+    seen = False
+    for c in range(len(present)):
+        seen |= present[c]
+    g.status[0].readings += seen
     _follow_unfixed(f, F, G, H, present, steps.diffuse, g)
     fill(g.PH0, 0.0)
     fill(g.S0, 0.0)
@@ -197,7 +203,7 @@ def _whiten(H: Floats, R: Floats, weights: Floats, g: Gains) -> float:
         for c in range(m):
             g.size[c] += abs(H[c, a]) * deviation
     fill(g.Z, 0.0)
-    found, lost, survival = 0, False, 1.0
+    found, lost, survival, g.log_det[0] = 0, False, 1.0, 0.0
     for c in range(m):
         if not g.unfixed.spare[c]:
             continue
@@ -219,6 +225,7 @@ def _whiten(H: Floats, R: Floats, weights: Floats, g: Gains) -> float:
             g.Z[found, d] = row[d] * scale
             g.mm[found, d] *= scale
         found += 1
+        g.log_det[0] += np.log(variance)
     for c in range(m):
         precision = 0.0
         for j in range(found):

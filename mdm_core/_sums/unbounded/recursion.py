@@ -16,7 +16,7 @@ from mdm_core._sums.unbounded.gains import (
     restart,
     take_step,
 )
-from mdm_core._sums.unbounded.gate import admit, note_exceedance, worst_channel
+from mdm_core._sums.unbounded.gate import LIMIT, admit, note_exceedance, worst_channel
 from mdm_core._sums.unbounded.matrices import row_dot
 
 
@@ -33,6 +33,7 @@ class Trace(NamedTuple):
     scores: Floats  # (N, m), each reading's residue in standard deviations; NaN if it has none
     rejected: Bools  # (N, m)
     restarted: Bools  # (N,), by the gate
+    deviance: Floats  # (1,), of all these samples
 
 
 class Vectors(NamedTuple):
@@ -49,7 +50,10 @@ class Vectors(NamedTuple):
 
 def new_trace(count: int, m: int) -> Trace:
     return Trace(
-        np.full((count, m), np.nan), np.zeros((count, m), np.bool_), np.zeros(count, np.bool_)
+        np.full((count, m), np.nan),
+        np.zeros((count, m), np.bool_),
+        np.zeros(count, np.bool_),
+        np.zeros(1),
     )
 
 
@@ -101,6 +105,7 @@ def run_unbounded(
                     return k
                 if rules.reject and not lasting:
                     v.present[worst], trace.rejected[k, worst], interval = False, True, np.nan
+                    trace.deviance[0] += LIMIT**2 + 2 * np.log(g.spread[worst])
                 if rules.reject or lasting:
                     continue
             sound = sound and _emit(f, g, v)
@@ -110,6 +115,10 @@ def run_unbounded(
         if not sound:  # not even a fresh start can use this sample
             continue
         add_step(sums, g.J, v.b, design, rules.decay, 0.0)
+        if g.status[0].readings > 3:
+            trace.deviance[0] += g.log_det[0]
+            for j in range(len(v.residue)):
+                trace.deviance[0] += v.residue[j] ** 2
         _correct(f, g, v)
         if not settled:
             take_step(f, steps.R[steps.sense[k]], interval, g)

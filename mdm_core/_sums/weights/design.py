@@ -13,6 +13,7 @@ from mdm_core._sums.least_squares import Design, Sums, solve
 from mdm_core._sums.run import Task
 
 _NEGLIGIBLE = 1e-120  # a variance this small is no noise at all, and 1/α² would overflow
+_FAINT = 1e-6  # of the largest variance, for one that is guessed to be zero
 _LIFT = 0.5
 _STEEPEST_FALL = 4.0
 _NOT_WORTH_IT = 0.04  # a relative change of weights that would only unsettle the gains
@@ -39,6 +40,17 @@ def first_design(task: Task) -> Design:
     """Any positive weights give an unbiased first pass, and with it the data's scale."""
     fixed = task.cone.fixed
     return task.design(task.cone.inside(task.unit_weights), fixed)
+
+
+def design_near(task: Task, alpha: Floats) -> Design:
+    """Start from a guess at α, in which variances may be zero and any value unknown."""
+    cone, unit = task.cone, task.unit_weights
+    alpha = np.where(cone.free, np.nan_to_num(alpha), cone.fixed)
+    if not (size := (np.abs(alpha) / unit).max()) > _NEGLIGIBLE:
+        return first_design(task)
+    missing = cone.sign * alpha <= 0
+    weights = np.where(missing & (cone.sign != 0), cone.sign * _FAINT * size * unit, alpha)
+    return task.design(cone.off_the_edge(cone.nearest(weights, np.diag(unit**-2.0))), alpha)
 
 
 def lifted(task: Task, estimate: Guess, lift: Floats) -> Floats:

@@ -11,6 +11,7 @@ from mdm_core._inputs.samples import Samples
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.least_squares import Design, Sums
 from mdm_core._sums.run import Run, Task, screened
+from mdm_core._sums.unbounded.recursion import Trace
 from mdm_core._sums.weights.design import first_design, guess, lifted
 
 EXACT, ROUGH = 1e-5, 3e-2  # tolerances, in standard errors
@@ -77,8 +78,18 @@ class Iteration:
         tolerance: float,
         *,
         record: bool = False,
+        monitored: bool = True,
+        budget: float = np.inf,
     ) -> None:
-        """Go on from `start`, which stays as it is. With `record`, keep the last pass's samples."""
+        """Go on from `start`, which stays as it is.
+
+        Args:
+            record: keep the last pass's samples.
+            monitored: feed the run's monitor with the last pass.
+            budget: bytes in which to keep a pass until it is known to be the last. A longer one
+                is run once more for the monitor.
+        """
+        self._monitored, self._budget, self._replay = monitored, budget, False
         self.task, self._start, self._tolerance, self._record = task, start, tolerance, record
         self._main = _Weights(
             task, design or first_design(task), ROUGH if task.window else tolerance
@@ -99,29 +110,47 @@ class Iteration:
         run.filter.xi[:], run.filter.C[:] = 0.0, 0.0
         run.gate["unit"], run.gate["power"], run.gate["exceedances"] = self._units, 1.0, 0
         self._scores: Floats | None = None
+        self._traced: list[tuple[Steps, Trace, int]] = []
+        self._size = 0
 
     def feed(self, samples: Samples, steps: Steps) -> None:
-        gated = self._main.passes >= _UNGATED_PASSES
+        gated, first = self._main.passes >= _UNGATED_PASSES, self.run.count + 1
         trace = self.run.take(self.task, steps, self.design, gated=gated, live=False)
+        self._size += steps.nbytes
+        if self._replay:
+            self.run.monitor.observe(steps, trace, first)
+        elif self._monitored and self._size <= self._budget:
+            self._traced.append((steps, trace, first))
         if self._scores is None:
             self._scores = trace.scores
         if self._window:
             self.run.slide(self.task, samples, trace, self._window.design)
-            if self._record:
+            if self._record and not self._replay:
                 self.samples.append(screened(samples, trace))
 
     def end(self) -> None:
+        if self._replay:
+            self.done = True
+        elif self._is_last_pass():
+            self._replay = self._monitored and self._size > self._budget
+            self.done = not self._replay
+            for traced in self._traced if self.done else ():
+                self.run.monitor.observe(*traced)
+        self._traced = []
+
+    def _is_last_pass(self) -> bool:
+        """If it is not, prepare the next."""
         task, run = self.task, self.run
         if self._window and run.window_sums:
-            self.done = not task.efficient or self._window.advance(run.window_sums, may_stop=True)
-            return
+            return not task.efficient or self._window.advance(run.window_sums, may_stop=True)
         final = self._main.passes >= _UNGATED_PASSES and bool((self._units == 1).all())
         if not self._main.advance(run.sums, may_stop=final):
             self._screen()
         elif task.window:
             self._window = _Weights(task, self.design, self._tolerance, self._main.passes)
         else:
-            self.done = True
+            return True
+        return False
 
     def _screen(self) -> None:
         """Narrow the gate for a few passes if most scores are tiny: spikes hide each other."""

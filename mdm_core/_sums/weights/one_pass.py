@@ -85,7 +85,9 @@ class OnePass:
         task, design = self.task, self.design
         assert design is not None
         chunk = samples[: min(self.due - self.age, task.part.chunk_rows)]
-        trace = self.run.take(task, task.part.steps(chunk), design, gated=True, live=True)
+        steps, first = task.part.steps(chunk), self.run.count + 1
+        trace = self.run.take(task, steps, design, gated=True, live=True)
+        self.run.monitor.observe(steps, trace, first)
         if task.window:
             self.run.slide(task, chunk, trace, design)
         taken = len(trace.scores)
