@@ -24,6 +24,10 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 class TableError(MdmError):
     """The table is damaged or ambiguous. The message names the line, the value and the remedy."""
 
+    def __init__(self, message: str, choices: dict[str, list[str]] | None = None) -> None:
+        super().__init__(message)
+        self.choices = choices or {}  # the values that would do, by option, for a page to offer
+
 
 @dataclass(frozen=True, kw_only=True)
 class TableOptions:

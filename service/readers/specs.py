@@ -1,9 +1,10 @@
 """A spec's fields as options: the flags of `mdm fit` and `mdm push`, and the query of /v1/fit."""
 
+import json
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from mdm_core import Spec
+from mdm_core import Spec, SpecError
 
 
 def split_list(text: str) -> tuple[str, ...]:
@@ -26,6 +27,13 @@ def _terms(text: str) -> str | tuple[str, ...]:
     return text if text == "auto" else split_list(text)
 
 
+def _json(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise SpecError('noise: is not JSON. Write it like {"R": "full"}.') from None
+
+
 class SpecOption(NamedTuple):
     metavar: str
     help: str
@@ -44,6 +52,9 @@ SPEC_OPTIONS = {
     "coordinates": SpecOption("KIND", "geodetic (latitude, longitude) or polar (range, bearing)"),
     "angles": SpecOption("A,B", "channels that wrap round", split_list),
     "angle_unit": SpecOption("rad|deg", "of angles, a bearing and a gyro (default: rad)"),
+    "channels": SpecOption("A,B", "the channels' names, and by default their columns", split_list),
+    "states": SpecOption("A,B", "the states' names", split_list),
+    "noise": SpecOption("JSON", "the structure of Q and R", _json),
     "method": SpecOption("M", "efficient (default), ordinary or weighted"),
     "window": SpecOption("L", "auto (default), unbounded or a number"),
     "outliers": SpecOption("keep|reject", "default: reject for efficient, else keep"),

@@ -1,7 +1,7 @@
 """Tell a file's format by its first bytes, never by its name, and open it.
 
-A binary format's module has `topics(path, request)`. It is imported only when it is needed,
-because its library is slow to load and may not be installed.
+Each format but the text table has a module with `topics(path, request)`. It is imported only
+when it is needed, because its library is slow to load and may not be installed.
 """
 
 import gzip
@@ -46,9 +46,13 @@ _FORMATS = (
     _Format("NumPy file", "arrays.npy", rb"\x93NUMPY|PK\x03\x04.{26}[^/]{1,200}?\.npy"),
     _Format("spreadsheet or zip archive", "text.xlsx", rb"PK\x03\x04"),
     _Format("MAT-file", "arrays.mat", rb"MATLAB \d\.\d MAT-file"),
-    _Format("GPX file", "logs.gpx", rb"\W*<.*<\0?g\0?p\0?x|\W*<gpx"),
+    _Format("GPX file", "logs.gpx", rb"[^\w<]*(?:<[?!].*)?<gpx"),
     _Format("NMEA log", "logs.nmea", rb"(?:.*[\r\n]|\W*)(?:NMEA,)?\$(?:G[A-Z]|BD|II)[A-Z]{3},"),
 )
+FILE_SUFFIXES = (
+    *(".csv", ".tsv", ".txt", ".dat", ".log", ".pos", ".gz", ".bag", ".db3", ".mcap", ".ulg"),
+    *(".gpx", ".nmea", ".parquet", ".xlsx", ".npy", ".npz", ".mat"),
+)  # for a file dialogue
 _GZIP = b"\x1f\x8b"
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet in the old .xls format. Save it as .xlsx or CSV",
@@ -83,7 +87,7 @@ def open_topics(
     """Return the file's tables. `path` spares a copy, and is all that a ROS 2 bag's folder has."""
     if file is None:
         assert path
-        return _binary(_ROS_2, path, request)
+        return _library_topics(_ROS_2, path, request)
     raw = _Peeked(file)
     if gunzip and raw.start.startswith(_GZIP):
         with _reporting("gzip file"):
@@ -91,25 +95,34 @@ def open_topics(
     for magic, verdict in _NOT_READ.items():
         if raw.start.startswith(magic):
             raise TableError(f"This file cannot be read: it is {verdict}.")
-    # Text in UTF-16 has a zero beside each letter.
-    starts = (raw.start, raw.start.replace(b"\0", b""))
-    for form in _FORMATS:
-        if any(re.match(form.start, start, re.DOTALL) for start in starts):
-            return _binary(form, path or _copy(raw, request), request)
+    if form := _format_of(raw.start):
+        if form is _ROS_2 and not re.fullmatch(r"[^?#%]*\.db3", str(path)):
+            path = None  # the library goes by the suffix, and puts the path into a URL
+        return _library_topics(form, path or _copy(raw, request), request)
     blocks = read_blocks(io.BufferedReader(raw), request)
     return [Topic("", "", partial(text_source, blocks, request))]
+
+
+def is_binary(start: bytes) -> bool:
+    """Whether a file that starts so needs a library, which all but text tables do."""
+    return _format_of(start[:_START_BYTES]) is not None
+
+
+def _format_of(start: bytes) -> _Format | None:
+    spellings = (start, start.replace(b"\0", b""))  # UTF-16 has a zero beside each letter
+    return next((f for f in _FORMATS if any(re.match(f.start, s, re.S) for s in spellings)), None)
 
 
 def _copy(raw: _Peeked, request: Request) -> Path:
     """The libraries want a file on disk, in which they can seek."""
     folder = request.resources.enter_context(tempfile.TemporaryDirectory(prefix="mdm-"))
-    path = Path(folder, "copy.db3")  # only the ROS 2 library minds the suffix
+    path = Path(folder, "copy.db3")
     with path.open("wb") as copy, _reporting("gzip file"):
         shutil.copyfileobj(raw, copy)
     return path
 
 
-def _binary(form: _Format, path: Path, request: Request) -> list[Topic]:
+def _library_topics(form: _Format, path: Path, request: Request) -> list[Topic]:
     def guarded(topic: Topic) -> Source:
         with _reporting(form.title):
             source = topic.open()

@@ -21,6 +21,7 @@ class DeviceWatch:
     ) -> None:
         self._header, self._options, self._notes = header, options, notes
         self._labels = labels
+        self.found: str | None = None  # the column that tells them apart
         self._seen: dict[int, dict[str, None]] = {k: {} for k in labels}
         self.positions = [k for k in labels if names_a_device(header.names[k].rpartition(".")[2])]
 
@@ -46,7 +47,7 @@ class DeviceWatch:
         return None
 
     def _note(self, position: int, values: list[str]) -> None:
-        label = self._header.labels[position]
+        self.found = label = self._header.labels[position]
         shown = ", ".join(printable(value)[:40] for value in values[:4]) + ", …" * (len(values) > 4)
         self._notes.append(
             f"Column {label} seems to tell several devices apart ({shown}). Their rows are pooled, "

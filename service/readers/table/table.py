@@ -36,6 +36,7 @@ class Table:
         named: whether the file gives those names.
         timed: whether batches carry time stamps.
         geodetic: whether the channels are latitude, longitude and maybe height.
+        devices: tells whether the rows seem to come from several devices.
         notes: what was assumed. Reading may add to it.
         count, done: the rows in the file, if it tells, and those read so far.
     """
@@ -74,7 +75,7 @@ class Table:
         self.count, self.done = self._source.count, 0
         self._numbers = Numbers(options, self._source.delimiter)
         self._times = TimeColumn(self._numbers, options, self.notes, roles.time_unit)
-        self._devices = DeviceWatch(header, roles.labels, options, self.notes)
+        self.devices = DeviceWatch(header, roles.labels, options, self.notes)
         self._groups: set[str] = set()
         self._without_fix = self._without_sigma = 0
 
@@ -132,7 +133,7 @@ class Table:
                 self._count(int(np.count_nonzero(keep)))
                 yield rows.select(keep)
             group = [] if roles.group is None else [roles.group]
-            needed.verbatim = roles.time + group + self._devices.positions
+            needed.verbatim = roles.time + group + self.devices.positions
             needed.floats, needed.decimal_mark = roles.numeric, self._numbers.mark
 
     def _count(self, rows: int) -> None:
@@ -157,7 +158,7 @@ class Table:
             rows, z = rows.select(keep), z[keep]
         if not len(z):
             return
-        self._devices.look(rows, z)
+        self.devices.look(rows, z)
         batch = Batch(z, u=self._inputs(rows), sigma=self._sigma(rows, z))
         if self.timed:
             batch.t, batch.time_unit = (

@@ -1,5 +1,7 @@
 """Decide which columns hold the time."""
 
+from os.path import commonprefix
+
 from service.readers.cells import dates
 from service.readers.cells.names import GPS_WEEK, names_a_date, names_a_time
 from service.readers.cells.numbers import is_number
@@ -27,7 +29,11 @@ class TimeChooser:
     def obvious(self) -> list[int]:
         """Dates that change come first, then a name such as "timestamp"."""
         dated = [k for k in self._free if self._is_dated(k) or self._names[k] == GPS_WEEK]
-        named = [k for k in self._free if names_a_time(self._names[k]) and self._samples[k]]
+        # The fields of one struct share its name, as in "run.time" and "run.z".
+        struct = commonprefix(self._names).rfind(".") + 1
+        named = [
+            k for k in self._free if names_a_time(self._names[k][struct:]) and self._samples[k]
+        ]
         choices = [self.with_partner(k) for k in dated + named]
         # Of a date and a counter beside it, only the one that tells rows apart is the time.
         return max(choices, key=self._distinct_rows, default=[])

@@ -33,7 +33,10 @@ def open_topic(topics: list[Topic], request: Request, spec: Spec | None) -> Sour
     remedy = options.spell("topic", "NAME")
     if len(fitting) != 1:
         finding = "Several topics fit" if fitting else "No topic fits the model and the columns"
-        raise TableError(f"{finding}. Choose one with {remedy}: {_listed(fitting or topics)}.")
+        raise TableError(
+            f"{finding}. Choose one with {remedy}: {_listed(fitting or topics)}.",
+            _choices(fitting or topics),
+        )
     request.notes.append(f"The samples come from {_listed(fitting)}. For another, give {remedy}.")
     return sources[fitting[0]]
 
@@ -48,7 +51,13 @@ def _named(topics: list[Topic], request: Request) -> Topic:
         raise TableError(
             f"This file has no topics. Leave out {request.options.spell('topic', asked)}."
         )
-    raise TableError(f"There is no topic {asked[:60]!r}. Choose among {_listed(topics)}.")
+    raise TableError(
+        f"There is no topic {asked[:60]!r}. Choose among {_listed(topics)}.", _choices(topics)
+    )
+
+
+def _choices(topics: list[Topic]) -> dict[str, list[str]]:
+    return {"topic": [topic.name for topic in topics[:_SHOWN]]}
 
 
 def _fitting(

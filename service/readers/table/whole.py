@@ -15,6 +15,7 @@ class Contents(NamedTuple):
     spec: Spec  # with what the columns add to it
     groups: dict[str, Batch]  # by the value of the `group_by` column; without one, under ""
     notes: list[str]  # what had to be assumed
+    choices: dict[str, list[str]]  # options that the notes advise, for a page to offer
 
 
 def read_file(body: bytes, options: TableOptions, spec: Spec, limits: Limits) -> Contents:
@@ -24,7 +25,8 @@ def read_file(body: bytes, options: TableOptions, spec: Spec, limits: Limits) ->
         for key, batch in table.grouped_batches():
             groups[key].append(batch)
     batches = {key: joined(own) for key, own in groups.items()}
-    return Contents(spec_for(spec, table), batches, table.notes)
+    choices = {"group_by": [table.devices.found]} if table.devices.found else {}
+    return Contents(spec_for(spec, table), batches, table.notes, choices)
 
 
 def spec_for(spec: Spec, table: Table) -> Spec:

@@ -31,7 +31,7 @@ def topics(path: Path, request: Request) -> list[Topic]:
     with _Watched(io.FileIO(path)) as file, redirect_stdout(io.StringIO()):
         log = ULog(file)
     if file.is_cut or log.file_corruption:
-        request.accept_damage(f"The ULog file is {'cut short' if file.is_cut else 'damaged'}")
+        request.accept_damage("The ULog file is cut short or damaged")
     return [
         Topic(
             f"{data.name}_{data.multi_id}" if data.multi_id else data.name,
