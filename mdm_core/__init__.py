@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING
 
 from mdm_core import examples
 from mdm_core._arrays import MAX_MAGNITUDE
-from mdm_core._errors import BatchError, ExportError, MdmError, SpecError, StateError
+from mdm_core._errors import (
+    BatchError,
+    CancelledError,
+    ExportError,
+    MdmError,
+    SpecError,
+    StateError,
+    TooMuchWork,
+)
 from mdm_core._estimate.results import EXPORT_FORMATS, Analysis, Estimate, Mean, Notice, Parameter
 from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.spec import Spec
@@ -43,6 +51,7 @@ __all__ = [
     "Analysis",
     "Batch",
     "BatchError",
+    "CancelledError",
     "Counters",
     "Estimate",
     "Estimator",
@@ -55,6 +64,7 @@ __all__ = [
     "Spec",
     "SpecError",
     "StateError",
+    "TooMuchWork",
     "analyze",
     "examples",
     "export",

@@ -10,8 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from mdm_core import Estimate, Estimator, fit
-from mdm_core import examples
+from mdm_core import Estimate, Estimator, examples, fit
 from tests.support.baselines import variance_bound
 
 PROBLEMS = {

@@ -9,19 +9,15 @@ from mdm_core._arrays import Floats
 from mdm_core._checks import residues
 from mdm_core._estimate.results import Notice
 from mdm_core._inputs.spec import Spec
-from mdm_core._steps.readings import STUCK_RUN
 
 _COSTLY_LOSS = 6.0  # variance of a window over that of the unbounded one
 _DISAGREEMENT = 6.0
-_HALF_LIVES = 8  # after which an event has left the estimate
 
 
 class Channel(NamedTuple):
     name: str
-    readings: Any
     gate: Any
     moments: Any
-    coarse: str | None
 
 
 def listed(names: list[str]) -> str:
@@ -66,22 +62,35 @@ def disagreement_notice(errors: float) -> Iterator[Notice]:
         )
 
 
-def stream_notices(
-    spec: Spec, channels: list[Channel], samples: int, jumps: int, jumped_at: int
-) -> Iterator[Notice]:
-    half_life = None if spec.half_life == "auto" else spec.half_life
-    oldest = max(samples - _HALF_LIVES * half_life, 0) if half_life else 0
+def curvature_notice(distance: float, radial: float, angular: float) -> Iterator[Notice]:
+    """The variances are those of the range, and of the bearing in radians."""
+    sag = distance * angular / 2  # by which the arc of a bearing's error leaves its tangent
+    if 3 * sag**2 > 0.1 * radial:
+        yield Notice(
+            "model_mismatch",
+            f"At a range of {distance:.3g} the bearing's error is an arc, not a line, and adds to "
+            "the variance of the range. Use fit_nonlinear, which keeps range and bearing apart.",
+        )
+
+
+def residue_notices(spec: Spec, channels: list[Channel], oldest: float) -> Iterator[Notice]:
+    """`oldest` is the number of the last sample that the estimate has forgotten."""
     yield from _shape_notice(channels, oldest)
     yield from _outlier_notice(spec, [c for c in channels if c.gate["outlier_at"] > oldest])
-    yield from _reading_notices(channels, oldest)
-    if changed := [c for c in channels if c.moments["changed_at"] > oldest]:
-        remedy = (
-            f"The estimate follows it within a few half-lives of {half_life:g} samples."
-            if half_life
-            else "The estimate averages old and new: set half_life to follow it, or reset."
-        )
-        names = listed([c.name for c in changed])
-        yield Notice("noise_changed", f"The size of the noise on {names} has changed. {remedy}")
+    if changed := [c.name for c in channels if c.moments["changed_at"] > oldest]:
+        if spec.half_life is None:
+            remedy = 'The estimate averages old and new: set half_life to "auto" to follow it.'
+        elif spec.half_life == "auto":
+            remedy = "The estimate follows it."
+        else:
+            remedy = (
+                f"The estimate follows it within a few half-lives of {spec.half_life:g} samples."
+            )
+        cause = f"The size of the noise on {listed(changed)} has changed."
+        yield Notice("noise_changed", f"{cause} {remedy}")
+
+
+def jump_notice(jumps: int, jumped_at: int, oldest: float) -> Iterator[Notice]:
     if jumps and jumped_at >= oldest:
         yield Notice(
             "time_jump",
@@ -117,27 +126,3 @@ def _outlier_notice(spec: Spec, channels: list[Channel]) -> Iterator[Notice]:
     )
     names = listed([c.name for c in channels])
     yield Notice("outliers", f"{count} reading(s) of {names} were far outside the noise, {fate}")
-
-
-def _reading_notices(channels: list[Channel], oldest: float) -> Iterator[Notice]:
-    held = [c.name for c in channels if c.coarse == "held"]
-    stuck = [c.name for c in channels if c.readings["stuck_at"] > oldest]
-    if held:
-        yield Notice(
-            "stuck_values",
-            f"{listed(held)}: readings repeat far more often than noise would allow, which hides "
-            "the noise from R. Send each reading once, when it is taken, or null in between.",
-        )
-    elif stuck:
-        yield Notice(
-            "stuck_values",
-            f"{listed(stuck)}: the same value came more than {STUCK_RUN} times in a row, which "
-            "says nothing of the noise. Check the sensor, and send null while it is not measuring.",
-        )
-    if coarse := [c for c in channels if c.coarse == "quantized"]:
-        steps = listed([f"{c.readings['step']:.3g} ({c.name})" for c in coarse])
-        yield Notice(
-            "quantized",
-            f"Readings move in steps of {steps}, too coarse to show the noise. "
-            "Log more digits, or give the filter an R of at least step²/12.",
-        )

@@ -1,6 +1,6 @@
 """Tests of one channel's readings and residues. Thresholds keep false alarms well under 2%."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -33,25 +33,3 @@ def is_non_gaussian(moments: Any) -> bool:
     return bool(
         skewed or abs(kurtosis) > max(_SHAPE_LIMIT * allowance * np.sqrt(24 / count), _MIN_KURTOSIS)
     )
-
-
-def coarseness(readings: Any, variance: float) -> tuple[Literal["held", "quantized"] | None, float]:
-    """Return what hides the channel's noise, if anything, and how large a variance it could hide.
-
-    Args:
-        variance: the channel's estimated R, or NaN.
-    """
-    repeats, changes, step = readings["repeats"], readings["changes"], readings["step"]
-    if repeats + changes < 7:
-        return None, 0.0
-    if changes < 1e-3:
-        return "held", np.inf
-    share, mean_square = repeats / (repeats + changes), readings["squares"] / changes
-    by_chance = step / np.sqrt(2 * np.pi * mean_square)  # of repeats, from rounding alone
-    if share > max(0.4, 2.5 * by_chance) or share > max(0.15, 25 * by_chance):
-        return "held", mean_square / 2
-    # A steady trend also moves by whole steps, but never repeats.
-    on_grid = readings["on_grid"] > 0.9 * changes and share > 0.01
-    if share > 0.4 or (on_grid and changes > 12 and variance < step**2 / 8):
-        return "quantized", step**2 / 12
-    return None, 0.0

@@ -31,8 +31,13 @@ class Whiteness(NamedTuple):
         return bool(self.mean or self.failing.any())
 
 
-def check_whiteness(moments: Any, decay: float, channels: int, changing: bool) -> Whiteness | None:
-    """Return None while there are too few scores."""
+def check_whiteness(moments: Any, decay: float, channels: int, oldest: float) -> Whiteness | None:
+    """Return None while there are too few scores.
+
+    Args:
+        oldest: the number of the last sample that the estimate has forgotten.
+    """
+    changing = moments["changed_at"] > oldest
     blocks = np.floor(moments["summed"] / _STRIDES) - (_LENGTHS > 1)
     used = int((blocks >= 4).sum())
     blocks, lengths = blocks[:used], _LENGTHS[:used]

@@ -5,19 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core._arrays import Floats
-from mdm_core._checks import notices, residues
-from mdm_core._checks.diagnosis import diagnose
-from mdm_core._checks.mismatch import Mismatch, advise, mismatch, spell_scales
-from mdm_core._checks.whiteness import check_whiteness
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import MdmError
 from mdm_core._estimate.evidence import Evidence
 from mdm_core._estimate.matrices import assemble, filter_noise, filter_values, process_noise
 from mdm_core._estimate.means import read_means
-from mdm_core._estimate.results import Estimate, Notice, Status
+from mdm_core._estimate.results import Estimate, Status
 from mdm_core._estimate.table import Outcome, Table
 from mdm_core._estimate.uncertainty import has_enough, leaves_no_residue
+from mdm_core._estimate.warnings import Checks
 from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.model import Model
 from mdm_core._plan import Plan
@@ -37,7 +33,8 @@ def report(
             table.fill(task, run, fitted)
         else:
             table.waiting[task.part.parameters] = task.cone.free
-    channels = _channels(model, readings, outcomes, table)
+    checks = Checks(plan, timeline, readings, outcomes)
+    checks.allow_for_coarseness(table)
     unknown = np.isnan(table.value)
     # Until the data has spoken, the model alone says what is identifiable.
     structural = plan.identifiability.identifiable if unknown.any() else True
@@ -49,13 +46,7 @@ def report(
     )
     lifted = filter_values(model, parameters)
     means, findings = read_means(model, outcomes, lifted, table.covariance)
-    warnings = _fit_warnings(plan, table)
-    oldest = max(samples - 8 * plan.half_life, 0) if plan.half_life else 0
-    found = _check_model(plan, timeline, outcomes, lifted, oldest)
-    warnings += [found.notice] if found else notices.disagreement_notice(table.disagreement)
-    warnings += notices.stream_notices(
-        plan.spec, channels, samples, timeline["jumps"], timeline["jumped_at"]
-    )
+    warnings, suggestion = checks.of_the_data(checks.of_the_model(table, lifted))
     return Estimate(
         status=status,
         samples=samples,
@@ -66,40 +57,15 @@ def report(
         R=assemble(table.value, model.BR),
         parameters=parameters,
         covariance=table.covariance,
-        warnings=tuple(warnings),
+        warnings=(*checks.of_the_fit(table), *warnings),
         states=model.states,
         channels=model.channels,
         filter=filter_noise(model, lifted, dt) if status != "warming_up" else None,
         means=means,
         findings=findings,
-        suggestion=found and found.suggestion,
+        suggestion=suggestion,
         preset=plan.spec.model.preset,
-        _evidence=Evidence(timeline.typical_interval(), readings.copy()),
-    )
-
-
-def _check_model(
-    plan: Plan, timeline: Timeline, outcomes: Sequence[Outcome], alpha: Floats, oldest: float
-) -> Mismatch | None:
-    model, failed = plan.model, []
-    for task, run, _ in outcomes:
-        for own, moments in enumerate(run.monitor.moments):
-            changing = bool(moments["changed_at"] > oldest)
-            test = check_whiteness(moments, plan.decay, len(model.H), changing)
-            if test and test.fails:
-                failed.append((task.part, run, own, test))
-    if not failed:
-        return None
-    step = timeline.typical_interval() or 1.0
-    unit = "s" if model.dt or timeline.timed else "samples"
-    part, run, own, test = max(failed, key=lambda entry: entry[3].failing.sum())
-    period = step * max(run.count / run.monitor.moments["seen"][own], 1.0)
-    interval = period if model.continuous else 1.0
-    cause = diagnose(part, run.filter.P, np.nan_to_num(alpha[part.parameters]), interval, own, test)
-    names = [model.channels[part.channels[own]] for part, _, own, _ in failed]
-    scales = [period * length for *_, test in failed for length in test.lengths[test.failing]]
-    return mismatch(
-        names, spell_scales(scales, unit), advise(plan.spec, model, cause, period, unit)
+        _evidence=Evidence(checks.period, readings.copy()),
     )
 
 
@@ -134,37 +100,3 @@ def _status(table: Table, identifiable: np.ndarray, samples: int) -> Status:
     if samples < _MIN_SAMPLES or (table.waiting & identifiable).any():
         return "warming_up"
     return "ready" if identifiable.all() else "unidentifiable"
-
-
-def _channels(
-    model: Model, readings: Any, outcomes: Sequence[Outcome], table: Table
-) -> list[notices.Channel]:
-    """Gather each channel's statistics, and let held or quantised readings widen its R."""
-    channels = []
-    for task, run, _ in outcomes:
-        part = task.part
-        for own, c in enumerate(part.channels):
-            gains = np.zeros(len(table.value))
-            gains[part.parameters] = part.R[:, own, own]
-            variance = table.value[gains != 0] @ gains[gains != 0] if gains.any() else np.nan
-            coarse, hidden = residues.coarseness(readings[c], variance)
-            if coarse:
-                table.allow_for(hidden, gains * np.isnan(model.known))
-            channels.append(
-                notices.Channel(
-                    model.channels[c], readings[c], run.gate[own], run.monitor.moments[own], coarse
-                )
-            )
-    return channels
-
-
-def _fit_warnings(plan: Plan, table: Table) -> list[Notice]:
-    names, warnings = [term.name for term in plan.model.terms], list[Notice]()
-    if plan.window:
-        needed = plan.identifiability.min_window if table.hidden.any() else None
-        warnings += notices.window_notice(plan.window, names, table.loss, needed)
-    if table.constrained.any():
-        warnings.append(
-            notices.boundary_notice([names[i] for i in np.flatnonzero(table.constrained)])
-        )
-    return warnings

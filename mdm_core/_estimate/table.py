@@ -39,7 +39,7 @@ class Table:
                 numbers.identifiable, getattr(numbers, name), np.nan
             )
         self.covariance[np.ix_(rows, rows)] = numbers.covariance
-        self.loss[rows] = numbers.loss
+        self.loss[rows], self.changed_at[rows] = numbers.loss, run.changed_at
         self.disagreement = max(self.disagreement, numbers.disagreement)
         self.hidden[rows] = ~numbers.identifiable
         self.constrained[rows] = numbers.constrained
