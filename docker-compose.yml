@@ -1,4 +1,4 @@
-# Start with: MDM_TOKENS=admin:SECRET docker compose up --build
+# Put MDM_TOKENS=admin:SECRET in a file .env beside this one, then: docker compose up --build
 services:
   mdm:
     build:
@@ -6,8 +6,9 @@ services:
       dockerfile: docker/Dockerfile
     environment:
       MDM_REDIS_URL: redis://redis:6379
-      # The port is open beyond loopback, so tokens are required.
-      MDM_TOKENS: ${MDM_TOKENS:?set MDM_TOKENS to admin:SECRET, with a secret of at least 8 characters}
+      # The port is open beyond loopback, so the service refuses to start without tokens.
+      # Demanding them here would make `docker compose down` need them too.
+      MDM_TOKENS: ${MDM_TOKENS:-}
       MDM_WORKERS: ${MDM_WORKERS:-2}
     ports:
       - "8000:8000"

@@ -8,7 +8,7 @@ COPY pyproject.toml README.md /src/
 COPY mdm_core /src/mdm_core
 COPY mdm_client /src/mdm_client
 COPY service /src/service
-RUN pip install --no-cache-dir /src
+RUN pip install --no-cache-dir "/src[logs]"
 
 USER 10001
 WORKDIR /home/mdm
@@ -19,6 +19,6 @@ RUN ["python", "-c", "from mdm_core import warm_up; warm_up()"]
 VOLUME /data
 EXPOSE 8000
 HEALTHCHECK --interval=15s --timeout=10s --start-period=180s \
-    CMD ["python", "-c", "import http.client, os; c = http.client.HTTPConnection('127.0.0.1', int(os.environ['MDM_PORT'])); c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)"]
+    CMD ["python", "-c", "import http.client; from service.settings import Settings; c = http.client.HTTPConnection('127.0.0.1', Settings.load().port); c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)"]
 ENTRYPOINT ["mdm"]
 CMD ["serve"]

@@ -63,6 +63,9 @@ class Settings(BaseModel):
         default=32 * _MIB, ge=1, description="largest request body, also after decompression"
     )
     max_batch_samples: int = Field(default=1_000_000, ge=1, description="most samples in a batch")
+    max_work_seconds: float = Field(
+        default=20.0, gt=0, description="most work for one batch, in seconds of a typical core"
+    )
     max_streams: int = Field(default=1_000_000, ge=1, description="most streams in the deployment")
     max_event_streams: int = Field(
         default=256, ge=1, description="most open event streams for each worker"
@@ -74,6 +77,9 @@ class Settings(BaseModel):
         values: dict[str, object] = {
             name: text for name in cls.model_fields if (text := os.environ.get(variable(name)))
         }
+        # Kubernetes gives every pod MDM_PORT=tcp://... if there is a Service named mdm.
+        if str(values.get("port")).startswith("tcp://"):
+            del values["port"]
         values.update({name: value for name, value in flags.items() if value is not None})
         try:
             return cls.model_validate(values)

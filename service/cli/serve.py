@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import signal
 import socket
+import sys
 import tempfile
 import threading
 import time
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _DRAIN_SECONDS = 5
+# For work in threads to notice that it was cancelled. Some cannot, and nothing waits for it.
+_LINGER_SECONDS = 2
 # Anyone on the machine can read a command line, so secrets have no flag.
 _OPTIONS = tuple(name for name in Settings.model_fields if name != "tokens")
 
@@ -77,6 +80,13 @@ def serve(settings: Settings, on_ready: Callable[[str], None] | None = None) -> 
             _run_workers(settings, listener)
     except SettingsError as error:
         raise CommandError(str(error)) from None
+    _later(_LINGER_SECONDS, os._exit, 0)  # Python would wait for every thread.
+
+
+def _later(seconds: float, action: Callable[..., object], *arguments: object) -> None:
+    timer = threading.Timer(seconds, action, arguments)
+    timer.daemon = True
+    timer.start()
 
 
 def _check(settings: Settings) -> None:
@@ -172,7 +182,14 @@ def _run_workers(settings: Settings, listener: socket.socket) -> None:
     if settings.workers == 1:
         uvicorn.Server(config).run([listener])
         return
-    supervisor = Multiprocess(config, sockets=[listener])
+
+    class Supervisor(Multiprocess):
+        def terminate_all(self) -> None:
+            super().terminate_all()
+            for worker in self.processes:
+                _later(_DRAIN_SECONDS + _LINGER_SECONDS, worker.kill)
+
+    supervisor = Supervisor(config, sockets=[listener])
     supervisor.run()
     if any(worker.exitcode == uvicorn.config.STARTUP_FAILURE for worker in supervisor.processes):
         raise CommandError("A worker could not start. The log above says why.")
@@ -191,10 +208,14 @@ def _start_worker(settings: Settings) -> "FastAPI":
     app = create_app(settings)
     gc.freeze()  # Collections then skip all that was imported, which large JSON bodies gain by.
     gc.set_threshold(20_000)  # Otherwise a request for many streams sets off dozens.
+    # The event loop gives up the interpreter's lock several times in each request. While a thread
+    # computes an estimate, it would otherwise wait 5 ms each time to get it back.
+    sys.setswitchinterval(0.0002)
     return app
 
 
 def _stop_after(parent: multiprocessing.process.BaseProcess) -> None:
     """An orphaned worker would hold the port for ever."""
     parent.join()
+    _later(_DRAIN_SECONDS + _LINGER_SECONDS, os._exit, 0)
     os.kill(os.getpid(), signal.SIGTERM)

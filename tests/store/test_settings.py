@@ -22,6 +22,11 @@ def test_a_flag_beats_a_variable_which_beats_the_default(monkeypatch):
     assert (settings.allow_anonymous, settings.redis_url) == (False, None)
 
 
+def test_the_port_variable_that_kubernetes_sets_is_not_ours(monkeypatch):
+    monkeypatch.setenv("MDM_PORT", "tcp://10.96.0.7:80")
+    assert (Settings.load().port, Settings.load(port="9001").port) == (8000, 9001)
+
+
 def test_a_bad_value_names_its_flag_and_variable():
     with pytest.raises(SettingsError, match=r"--max-streams \(MDM_MAX_STREAMS\): .*integer"):
         Settings.load(max_streams="plenty")
