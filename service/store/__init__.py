@@ -7,11 +7,13 @@ from service.store.errors import (
     SpecConflict,
     StoreError,
     StreamNotFound,
+    StreamReset,
     Unavailable,
 )
 from service.store.layout.keys import check_name
-from service.store.reads.descriptions import Description, Page, Summary
+from service.store.reads.descriptions import Description
 from service.store.reads.estimates import TaggedEstimate
+from service.store.reads.fleet import FleetEstimate, Page, Summary
 from service.store.streams import Streams
 from service.store.writes.edits import Fed, Feed
 
@@ -21,11 +23,13 @@ __all__ = [
     "Description",
     "Fed",
     "Feed",
+    "FleetEstimate",
     "LimitReached",
     "Page",
     "SpecConflict",
     "StoreError",
     "StreamNotFound",
+    "StreamReset",
     "Streams",
     "Summary",
     "TaggedEstimate",

@@ -1,7 +1,8 @@
 """Streams and templates as a file that any deployment can read, unlike Redis's own dumps.
 
 The file is gzipped JSON lines: a header with the format, one line for each template and each
-stream, with the fields of its hash in base64, and a last line that counts them.
+stream, with the fields of its hash in base64, and a last line that counts them. A reader passes
+over names that it does not know, so a later release can add some and keep the format.
 """
 
 import base64
@@ -20,16 +21,19 @@ from service.store.errors import BadName, StoreError, unwrap
 from service.store.layout import keys, stream_hash
 from service.store.layout.index import Index
 from service.store.layout.templates import Templates
-from service.store.redis.database import Database, Script, WrongType
+from service.store.redis.database import Database, Script
+from service.store.redis.failures import WrongType
 
-_FORMAT = 1
+_FORMAT = 2
+_READABLE_FORMATS = (1, _FORMAT)  # which differ only in the format of the streams within
 _STREAMS_PER_PIPELINE = 100
 _WRONG_SHAPE = (AttributeError, KeyError, StopIteration, TypeError, ValueError)
 
 _RESTORE = Script("""
 if ARGV[1] == 'keep' and redis.call('EXISTS', KEYS[1]) == 1 then return 0 end
 redis.call('DEL', KEYS[1])
-redis.call('HSET', KEYS[1], unpack(ARGV, 2))
+redis.call('HSET', KEYS[1], unpack(ARGV, 3))
+if ARGV[2] ~= '0' then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end
 return 1
 """)
 
@@ -107,32 +111,40 @@ async def restore(database: Database, index: Index, path: Path, *, replace: bool
 async def _restore_streams(
     database: Database, index: Index, streams: dict[str, Any], replace: bool, tally: Tally
 ) -> None:
-    commands = []
+    commands, expiring = [], []
     for name, fields in streams.items():
-        if fields.get("format") == stream_hash.FORMAT:  # A push under way must not match it.
-            fields["version"] = stream_hash.next_version()
+        expire_ms = 0
+        if fields.get("format") in stream_hash.READABLE_FORMATS:
+            fields["version"] = stream_hash.next_version()  # A push under way must not match it.
+            # The term starts afresh, or an old backup's streams would vanish as they are restored.
+            if (info := stream_hash.parse_info(fields.get("info", b""))) and info.expire_after:
+                expire_ms = info.expire_ms
+                expiring.append(name)
         pairs = [part for pair in fields.items() for part in pair]
-        commands.append(_RESTORE(keys.key_of(name), "replace" if replace else "keep", *pairs))
+        mode = "replace" if replace else "keep"
+        commands.append(_RESTORE(keys.key_of(name), mode, expire_ms, *pairs))
     await index.add(*streams)
+    await index.watch_expiry(*expiring)
     for name, written in zip(streams, await database.run(commands, durable=True), strict=True):
         if unwrap(written):
             tally.streams += 1
         else:
             tally.passed_over.append(name)
     await index.add(*streams)
+    await index.watch_expiry(*expiring)
 
 
 def _entries(file: IO[bytes], path: Path) -> Iterator[tuple[str, str, Any]]:
     """Yield the kind, name and content of each line, and check the file's end."""
     try:
         lines = map(orjson.loads, gzip.GzipFile(fileobj=file))
-        if (found := next(lines)["mdm_backup"]) != _FORMAT:
+        if (found := next(lines)["mdm_backup"]) not in _READABLE_FORMATS:
             raise BadBackup(
-                f"{path} is a backup of format {found!s:.20}, and this release reads {_FORMAT}. "
-                "Upgrade mdm."
+                f"{path} is a backup of format {found!s:.20}, and this release reads up to "
+                f"{_FORMAT}. Upgrade mdm."
             )
         for count, line in enumerate(lines):
-            if line == {"lines": count} and next(lines, None) is None:
+            if line.get("lines") == count and next(lines, None) is None:
                 return
             kind = "template" if "template" in line else "stream"
             keys.check_name(line[kind])

@@ -25,6 +25,14 @@ class SpecConflict(StoreError):
         )
 
 
+class StreamReset(StoreError):
+    def __init__(self, stream_id: str) -> None:
+        super().__init__(
+            f"Stream {stream_id!r} was reset or made anew while this batch was being applied, so "
+            "none of it was. Send it again if it belongs to the new data."
+        )
+
+
 class LimitReached(StoreError):
     """There is no room for another stream or template."""
 

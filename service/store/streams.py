@@ -1,6 +1,6 @@
 """Everything that can be done with streams, as one object for the routes to call."""
 
-import struct
+import asyncio
 from collections.abc import AsyncIterator, Container, Mapping
 from typing import Any, Self
 
@@ -16,14 +16,17 @@ from service.store.errors import (
 )
 from service.store.layout import history, keys, stream_hash
 from service.store.layout.index import Index
+from service.store.layout.readiness import check_ready
 from service.store.layout.stream_hash import StoredStream
 from service.store.layout.templates import Templates
-from service.store.reads.descriptions import Description, Page, Summaries, describe
+from service.store.reads.descriptions import Description, describe
 from service.store.reads.estimates import Estimates, TaggedEstimate
+from service.store.reads.fleet import Fleet, FleetEstimate, Page, Selection, Summary
 from service.store.redis.database import Database, Script
 from service.store.threads import off_loop
-from service.store.writes.commits import Committer, Outcome
-from service.store.writes.edits import Fed, Feed, Reset, new_stream
+from service.store.writes.attempt import Outcome
+from service.store.writes.commits import Committer
+from service.store.writes.edits import Fed, Feed, Patch, Reset, new_stream
 
 _CREATE = Script("""
 if redis.call('EXISTS', KEYS[1]) == 1 then
@@ -33,6 +36,7 @@ if redis.call('EXISTS', KEYS[1]) == 1 then
 end
 redis.call('HSET', KEYS[1], 'format', ARGV[1], 'version', ARGV[2], 'state', ARGV[3],
            'info', ARGV[4])
+if ARGV[5] ~= '0' then redis.call('PEXPIRE', KEYS[1], ARGV[5]) end
 return 1
 """)
 
@@ -45,23 +49,29 @@ class Streams:
     """
 
     def __init__(self, settings: Settings) -> None:
+        self._settings = settings
         self._database = Database(settings)
         self._index = Index(self._database, settings.max_streams)
         percent = settings.cache_bytes // 100
-        self._committer = Committer(self._database, 55 * percent, 15 * percent)
-        self._estimates = Estimates(self._database, 25 * percent)
-        self._summaries = Summaries(5 * percent)
+        self._committer = Committer(
+            self._database, settings.max_work_seconds, 55 * percent, 15 * percent
+        )
+        self._estimates = Estimates(self._database, 25 * percent, 5 * percent)
+        self._fleet = Fleet(self._database, self._index, self._estimates)
         self.templates = Templates(self._database)
 
     async def __aenter__(self) -> Self:
+        self._sweeper = asyncio.create_task(self._index.keep_swept())
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        self._sweeper.cancel()
+        await asyncio.wait([self._sweeper])
         await self._database.close()
 
     async def check_ready(self) -> None:
         """Raise Unavailable unless Redis would take a write."""
-        await self._database.check_writable()
+        await check_ready(self._database, self._settings)
 
     async def count(self) -> int:
         return await self._index.count()
@@ -71,14 +81,27 @@ class Streams:
         key = keys.key_of(stream_id)
         new = await off_loop(lambda: new_stream(Estimator(spec)))
         await self._index.reserve(stream_id)
-        command = _CREATE(key, stream_hash.FORMAT, new.version, new.state, new.info_json)
+        expiring = [stream_id] if spec.expire_after else []
+        await self._index.watch_expiry(*expiring)
+        fields = (stream_hash.FORMAT, new.version, new.state, new.info_json)
+        command = _CREATE(key, *fields, new.info.expire_ms)
         (reply,) = await self._database.run([command], durable=True)
         if reply != 1:
             old: StoredStream = unwrap(stream_hash.decode(stream_id, reply))
             if not await off_loop(_same_spec, stream_id, old, new):
                 raise SpecConflict(stream_id)
         await self._index.add(stream_id)
+        await self._index.watch_expiry(*expiring)
         return bool(reply == 1)
+
+    async def patch(self, stream_id: str, patch: object) -> None:
+        """Apply a JSON merge patch to the spec. Raise SpecError if the data could not stay."""
+        keys.check_name(stream_id)
+        expiring = [stream_id] if isinstance(patch, dict) and patch.get("expire_after") else []
+        await self._index.watch_expiry(*expiring)
+        outcome = await self._committer.commit(stream_id, Patch(patch))
+        await self._index.watch_expiry(*expiring)
+        unwrap(outcome)
 
     async def delete(self, stream_id: str) -> None:
         """Works on a damaged stream too, and while Redis is full."""
@@ -92,7 +115,10 @@ class Streams:
         unwrap(await self._committer.commit(stream_id, Reset()))
 
     async def push(self, stream_id: str, batch: Batch) -> Receipt:
-        """Apply a batch whole, or raise BatchError and apply none of it."""
+        """Apply a batch whole, or raise BatchError or StreamReset and apply none of it.
+
+        Cancelling the call stops the work. The batch is then applied whole or not at all.
+        """
         keys.check_name(stream_id)
         fed: Fed = unwrap(await self._committer.commit(stream_id, Feed.of(batch)))
         return fed.receipt
@@ -129,45 +155,70 @@ class Streams:
         """The estimate now and after changes by any worker. Outlasts outages of Redis."""
         return self._estimates.watch(stream_id, dt)
 
-    async def snapshot(self, stream_id: str, dt: float | None = None) -> tuple[Spec, Estimate]:
-        """A spec and an estimate that belong together."""
+    async def spec(self, stream_id: str) -> Spec:
         stored = await stream_hash.read_one(self._database, stream_id)
-        estimator = await off_loop(stored.estimator, stream_id)
-        return estimator.spec, await off_loop(estimator.estimate, dt)
+        return (await off_loop(stored.estimator, stream_id)).spec
+
+    async def snapshot(self, stream_id: str, dt: float | None = None) -> tuple[Spec, Estimate]:
+        """A spec and an estimate that belong together. Others share them, so change neither."""
+        stored = await stream_hash.read_one(self._database, stream_id)
+        spec, estimate, _ = await self._estimates.snapshot(stream_id, stored, dt)
+        return spec, estimate
+
+    async def allan(self, stream_id: str) -> dict[str, Any]:
+        """Each channel's measured Allan deviation, and the model's."""
+        stored = await stream_hash.read_one(self._database, stream_id)
+        snapshot = await self._estimates.snapshot(stream_id, stored)
+        return await self._estimates.run(stored, snapshot.estimate.allan)
 
     async def history(self, stream_id: str) -> list[dict[str, Any]]:
         """Past estimates, oldest first, and the present one last."""
-        (reply,) = await self._database.run([stream_hash.read_command(stream_id, "history")])
-        stored: StoredStream = unwrap(stream_hash.decode(stream_id, reply))
-        return await off_loop(_points, stream_id, stored, reply[-1] or b"")
+        stored = await stream_hash.read_one(self._database, stream_id, history=True)
+        present = (await self._estimates.snapshot(stream_id, stored)).estimate
+        try:
+            return await off_loop(history.points, stored.history, present, stored.info.updated)
+        except history.DamagedHistory:
+            raise DamagedStream(stream_id, "its history is damaged") from None
 
     async def describe(self, stream_id: str) -> Description:
         stored = await stream_hash.read_one(self._database, stream_id)
-        return await off_loop(describe, stream_id, stored)
+        present = (await self._estimates.snapshot(stream_id, stored)).estimate
+        return await off_loop(describe, stream_id, stored, present.status)
 
-    async def page(self, cursor: str | None = None, limit: int = 100, search: str = "") -> Page:
-        """Streams in order of id. Only a `next_cursor` of None means that there are no more."""
-        ids, next_cursor = await self._index.page(cursor or "", limit, search)
-        found: dict[str, StoredStream | DamagedStream] = {}
-        for stream_id, each in zip(ids, await stream_hash.read(self._database, ids), strict=True):
-            if isinstance(each, StreamNotFound):
-                await self._index.remove(stream_id)
-            else:
-                found[stream_id] = each if isinstance(each, DamagedStream) else unwrap(each)
-        return Page(await self._summaries.of(found), next_cursor, await self.count())
+    async def page(
+        self,
+        cursor: str | None = None,
+        limit: int = 100,
+        search: str = "",
+        *,
+        idle: float | None = None,
+        warning: str | None = None,
+    ) -> Page[Summary]:
+        """Streams in order of id. Only a `next_cursor` of None means that there are no more.
+
+        `idle` keeps those without a push for so many seconds, and `warning` those with a
+        warning of this code, or with "any".
+        """
+        return await self._fleet.summaries(Selection(cursor, limit, search, idle, warning))
+
+    async def estimates(
+        self,
+        cursor: str | None = None,
+        limit: int = 100,
+        search: str = "",
+        *,
+        idle: float | None = None,
+        warning: str | None = None,
+        dt: float | None = None,
+        stale_ok: bool = False,
+    ) -> Page[FleetEstimate]:
+        """The estimates of the streams that `page` would list.
+
+        When time runs out the page ends early, or with `stale_ok` goes on with earlier estimates.
+        """
+        selection = Selection(cursor, limit, search, idle, warning)
+        return await self._fleet.estimates(selection, dt, stale_ok)
 
 
 def _same_spec(stream_id: str, old: StoredStream, new: StoredStream) -> bool:
     return old.estimator(stream_id).spec.to_dict() == new.estimator(stream_id).spec.to_dict()
-
-
-def _points(stream_id: str, stored: StoredStream, packed: bytes) -> list[dict[str, Any]]:
-    estimate = stored.estimator(stream_id).estimate()
-    names = [parameter.name for parameter in estimate.parameters]
-    try:
-        past = history.unpack(packed, names)
-    except struct.error:
-        raise DamagedStream(stream_id, "its history is damaged") from None
-    present = history.unpack(history.pack(estimate, stored.info.updated), names)
-    earlier = [point for point in past if point["samples"] < estimate.samples]
-    return earlier + present if estimate.samples else []

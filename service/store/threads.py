@@ -11,5 +11,5 @@ T = TypeVar("T")
 _POOL = ThreadPoolExecutor(32, thread_name_prefix="mdm-store")
 
 
-async def off_loop(work: Callable[..., T], *arguments: Any) -> T:
-    return await asyncio.get_running_loop().run_in_executor(_POOL, work, *arguments)
+def off_loop(work: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:
+    return asyncio.get_running_loop().run_in_executor(_POOL, work, *arguments)

@@ -67,7 +67,7 @@ async def test_what_exists_is_replaced_only_on_request(tmp_path, server, streams
 async def test_a_stream_of_a_newer_format_is_carried_unchanged(tmp_path, server, streams):
     place, held = (
         (tmp_path / "backup.gz", "--redis-url", server.url),
-        {b"format": b"2", b"x": b"\xff"},
+        {b"format": b"3", b"x": b"\xff"},
     )
     server.client.hset("mdm:{stream:a}", mapping=held)
     await mdm("backup", *place)
@@ -75,7 +75,7 @@ async def test_a_stream_of_a_newer_format_is_carried_unchanged(tmp_path, server,
     await mdm("restore", *place)
 
     assert server.client.hgetall("mdm:{stream:a}") == held
-    with pytest.raises(DamagedStream, match="format 2"):
+    with pytest.raises(DamagedStream, match="format 3"):
         await streams.describe("a")
 
 
@@ -91,7 +91,7 @@ def rewritten(change):
         (lambda data: b"time,value\n", "not from `mdm backup`"),
         (rewritten(lambda lines: lines[:-1]), "cut short"),
         (rewritten(lambda lines: [lines[0], *lines[2:]]), "damaged"),
-        (rewritten(lambda lines: [b'{"mdm_backup": 2}\n', *lines[1:]]), "format 2"),
+        (rewritten(lambda lines: [b'{"mdm_backup": 3}\n', *lines[1:]]), "format 3"),
     ],
 )
 async def test_a_bad_file_restores_nothing(tmp_path, server, streams, capsys, spoil, message):

@@ -22,7 +22,7 @@ DAMAGES = {
     "cut short": lambda client: client.hset(KEY, "state", client.hget(KEY, "state")[:100]),
     "no state": lambda client: client.hdel(KEY, "state"),
     "no format": lambda client: client.hdel(KEY, "format"),
-    "newer layout": lambda client: client.hset(KEY, "format", 2),
+    "newer layout": lambda client: client.hset(KEY, "format", 3),
     "garbled info": lambda client: client.hset(KEY, "info", "{"),
     "mistyped info": lambda client: client.hset(
         KEY, "info", '{"created": 1, "updated": 1, "point_time": 1, "samples": "many"}'

@@ -5,6 +5,8 @@ new name, and keep the old files.
 """
 
 import asyncio
+import base64
+import gzip
 import json
 import tempfile
 from pathlib import Path
@@ -48,6 +50,27 @@ async def test_streams_of_format_1_go_on_where_they_stopped(server, streams):
         # A later release may weight samples a little differently from the one that wrote these.
         for each, expected in zip(served, estimator.estimate().parameters, strict=True):
             assert each["raw"] == pytest.approx(expected.raw, abs=0.1 * expected.std_error)
+
+
+@pytest.mark.anyio
+async def test_hashes_of_format_1_are_served_in_place(server, streams):
+    """As a Redis holds them after an upgrade, with no restore in between."""
+    for line in map(json.loads, gzip.decompress(BACKUP.read_bytes()).splitlines()[1:-1]):
+        fields = {name: base64.b64decode(text) for name, text in line["fields"].items()}
+        server.client.hset(f"mdm:{{stream:{line['stream']}}}", mapping=fields)
+        server.client.zadd("mdm:index", {line["stream"]: 0})
+
+    listed = {each.id: (each.status, each.samples) for each in (await streams.page()).streams}
+    assert listed == {name: ("ready", stored) for name, (_, stored) in STREAMS.items()}
+    for name, (spec, stored) in STREAMS.items():
+        key, past = f"mdm:{{stream:{name}}}", (await streams.history(name))[:-1]
+        assert not await streams.create(name, Spec.parse(spec))
+        assert server.client.hget(key, "format") == b"1"
+
+        assert (await streams.push(name, samples(stored, 1000))).samples == 1000
+        assert server.client.hget(key, "format") == b"2"
+        assert server.client.hget(key, "history").startswith(b'{"point":')
+        assert (await streams.history(name))[: len(past)] == past != []
 
 
 async def fill(url):

@@ -3,12 +3,13 @@
 import json
 import signal
 import socket
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from service.cli import main
 from tests.support.gateways import LEVEL, assert_matches_library, connect, level_samples
-from tests.support.servers import Service, run_mdm
+from tests.support.servers import MDM, Service, run_mdm, wait_for
 
 
 def test_data_outlives_a_clean_stop_in_a_long_and_awkward_folder(tmp_path):
@@ -30,6 +31,29 @@ def test_data_outlives_a_clean_stop_in_a_long_and_awkward_folder(tmp_path):
         service.start()
         with connect(service.url) as client:
             assert_matches_library(client.get("a/estimate").json(), z)
+
+
+DEAF_TO_CANCELLING = """
+import time, mdm_core
+apply = mdm_core.Estimator.apply
+def stuck(self, batch, **limits):
+    if limits and len(batch.z) == 100:
+        print("stuck", flush=True)
+        time.sleep(600)
+    return apply(self, batch, **limits)
+mdm_core.Estimator.apply = stuck
+"""
+
+
+def test_sigterm_ends_the_process_whatever_its_threads_do(tmp_path, monkeypatch):
+    monkeypatch.setattr("tests.support.servers.MDM", [*MDM[:-1], DEAF_TO_CANCELLING + MDM[-1]])
+    with Service(tmp_path) as service, connect(service.url) as client, ThreadPoolExecutor() as pool:
+        client.put("a", json=LEVEL)
+        pushing = pool.submit(client.post, "a/measurements", json={"z": [1.0] * 100})
+        wait_for(lambda: "stuck" in service.log)
+
+        assert service.stop() == 0
+        assert pushing.exception() or pushing.result().is_server_error
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,6 @@ from service.store import (
     Unavailable,
 )
 from service.store.cache import Cache
-from service.store.layout import history
-from service.store.writes import edits
 from tests.support.gateways import LEVEL, assert_matches_library, level_samples
 
 pytestmark = pytest.mark.anyio
@@ -91,7 +89,7 @@ async def test_a_refused_batch_changes_nothing(server, streams):
 async def test_reset_forgets_data_history_and_bad_rows(streams):
     await streams.create("a", SPEC)
     z = level_samples(2, 500)
-    await streams.feed_many({"a": Feed(500, lambda e: Fed(e.update(z), 3, "not a number"))})
+    await streams.feed_many({"a": Feed(500, lambda e, **_: Fed(e.update(z), 3, "not a number"))})
     before = await streams.describe("a")
     assert (before.status, before.bad_rows, before.last_reason) == ("ready", 3, "not a number")
 
@@ -161,7 +159,7 @@ async def test_a_slow_batch_is_not_starved_by_quick_ones(streams, other):
     await streams.create("a", SPEC)
     loop, tries = asyncio.get_running_loop(), []
 
-    def overtaken(estimator):
+    def overtaken(estimator, **_):
         """Another worker tries to push during every try, and wins unless held back."""
         tries.append(asyncio.run_coroutine_threadsafe(other.push("a", Batch(1.0)), loop))
         concurrent.futures.wait(tries, timeout=0.1)
@@ -189,7 +187,7 @@ async def test_heavy_work_holds_up_neither_the_loop_nor_other_streams(streams):
     await streams.create("light", SPEC)
     may_finish = threading.Event()
 
-    def long_batch(estimator):
+    def long_batch(estimator, **_):
         assert may_finish.wait(60)
         return Fed(estimator.update([1.0]))
 
@@ -291,20 +289,3 @@ async def test_samples_of_a_failed_commit_do_not_linger_in_the_worker(server, st
     server.client.config_set("maxmemory", 0)
 
     assert (await streams.push("a", Batch([2.0, 3.0]))).samples == 3
-
-
-async def test_only_a_batch_like_one_that_was_quick_skips_the_thread(streams, monkeypatch):
-    monkeypatch.setattr(edits, "_LIGHT_SECONDS", 1e9)  # so that the machine's speed plays no part
-    monkeypatch.setattr(history, "is_due", lambda *_: False)
-    threads, apply, z = [], Estimator.apply, np.random.default_rng(0).normal(size=2000)
-    monkeypatch.setattr(
-        Estimator, "apply", lambda *args: threads.append(threading.current_thread()) or apply(*args)
-    )
-    await streams.create("a", SPEC)
-    gappy = np.where(z > 2, np.nan, z)
-
-    for batch in [Batch(z), Batch(z), Batch(z, seq=0), Batch(z), Batch(z), Batch(gappy)]:
-        await streams.push("a", batch)
-
-    on_loop = [thread is threading.current_thread() for thread in threads]
-    assert on_loop == [False, True, True, False, True, False]  # duplicates tell nothing of the cost

@@ -3,6 +3,7 @@
 from service.store.errors import BadName
 
 INDEX = "mdm:index"
+EXPIRING = "mdm:expiring"
 TEMPLATES = "mdm:templates"
 _PREFIX, _SUFFIX = "mdm:{stream:", "}"
 STREAM_PATTERN = f"{_PREFIX}*{_SUFFIX}"

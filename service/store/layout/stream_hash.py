@@ -4,10 +4,14 @@ mdm:{stream:ID}   format    the version of this layout
                   version   the ids of the latest operations, newest first
                   state     the estimator's bytes, which hold the spec
                   info      JSON, see `Info`
-                  history   packed points, see `history`
-                  claim     a starved writer's right to go next, see `commits`
+                  history   past estimates, see `history`
+                  claim     a starved writer's right to go next, see `writes.attempt`
+
+Everything is stored by name, so a later release can add a field with a default and keep the
+format. Format 1 has the same fields, and is marked 2 by its first write.
 """
 
+import math
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,10 +23,11 @@ from pydantic import TypeAdapter, ValidationError
 from mdm_core import Estimator, StateError
 from service.store.errors import DamagedStream, StoreError, StreamNotFound, unwrap
 from service.store.layout.keys import key_of
-from service.store.redis.database import Database, WrongType
-from service.store.redis.pipelines import Command
+from service.store.redis.database import Database
+from service.store.redis.failures import WrongType
 
-FORMAT = b"1"
+FORMAT = b"2"
+READABLE_FORMATS = (b"1", FORMAT)
 OPERATION_ID_BYTES = 16
 _OPERATIONS_KEPT = 16
 _RANDOM = random.Random()  # Seeded by the system, in each worker anew.
@@ -33,13 +38,29 @@ class Info:
     """What the service knows of a stream beside its estimator. Times are Unix seconds."""
 
     created: float
-    updated: float
+    updated: float  # by the latest push or reset
     point_time: float  # when the latest history point was taken, or the data began
     point_samples: int = 0
     status: str = "warming_up"  # at that point
+    warnings: tuple[str, ...] | None = None  # the codes at that point; None if not known
     samples: int = 0
     bad_rows: int = 0
     last_reason: str | None = None
+    dropping: bool = False  # whether `samples_dropped` is raised now
+    reset_at: float | None = None
+    # These two follow from the spec, and are needed without unpacking the estimator.
+    expire_after: float | None = None
+    slow_estimate: bool = False
+
+    @property
+    def began(self) -> float:
+        """When the stream's present data began. It changes with a reset, or a new namesake."""
+        return self.reset_at or self.created
+
+    @property
+    def expire_ms(self) -> int:
+        """The key's time to live, or 0 if it has none."""
+        return math.ceil(1000 * (self.expire_after or 0))
 
 
 _INFO = TypeAdapter(Info)
@@ -50,6 +71,7 @@ class StoredStream(NamedTuple):
     state: bytes
     info: Info
     info_json: bytes
+    history: bytes | None = None  # None unless it was asked for
 
     @classmethod
     def after(cls, version: bytes, state: bytes, info: Info) -> "StoredStream":
@@ -69,35 +91,42 @@ def next_version(version: bytes = b"") -> bytes:
     return operation + version[: OPERATION_ID_BYTES * (_OPERATIONS_KEPT - 1)]
 
 
-def read_command(stream_id: str, *more: str) -> Command:
-    return ("HMGET", key_of(stream_id), "format", "version", "state", "info", *more)
+def parse_info(text: bytes) -> Info | None:
+    """None if the text is damaged."""
+    try:
+        return _INFO.validate_json(text)
+    except ValidationError:
+        return None
 
 
 def decode(stream_id: str, reply: Any) -> StoredStream | StoreError:
-    """Interpret the reply to `read_command`."""
+    """Interpret Redis's reply with the format, version, state, info and perhaps the history."""
     if isinstance(reply, WrongType):
         return DamagedStream(stream_id, "its Redis key is not a hash")
     if isinstance(reply, StoreError):
         return reply
-    layout, version, state, info = reply[:4]
+    layout, version, state, info_json = reply[:4]
     if not any(reply):
         return StreamNotFound(stream_id)
-    if layout and layout != FORMAT:
+    if layout and layout not in READABLE_FORMATS:
         found = layout[:20].decode(errors="replace")
-        cause = f"it is stored in format {found}, and this release reads {FORMAT.decode()}"
+        cause = f"it is stored in format {found}, and this release reads up to {FORMAT.decode()}"
         return DamagedStream(stream_id, cause)
-    if not (layout and version and state and info):
+    if not (layout and version and state and info_json):
         return DamagedStream(stream_id, "a field of its Redis hash is missing")
-    try:
-        return StoredStream(version, state, _INFO.validate_json(info), info)
-    except ValidationError:
+    if (info := parse_info(info_json)) is None:
         return DamagedStream(stream_id, "the field `info` of its Redis hash is damaged")
+    history = reply[4] or b"" if len(reply) > 4 else None
+    return StoredStream(version, state, info, info_json, history)
 
 
-async def read(database: Database, stream_ids: Sequence[str]) -> list[StoredStream | StoreError]:
-    replies = await database.run([read_command(stream_id) for stream_id in stream_ids])
+async def read(
+    database: Database, stream_ids: Sequence[str], *, history: bool = False
+) -> list[StoredStream | StoreError]:
+    fields = ["format", "version", "state", "info", *["history"] * history]
+    replies = await database.run([("HMGET", key_of(each), *fields) for each in stream_ids])
     return [decode(*pair) for pair in zip(stream_ids, replies, strict=True)]
 
 
-async def read_one(database: Database, stream_id: str) -> StoredStream:
-    return unwrap((await read(database, [stream_id]))[0])
+async def read_one(database: Database, stream_id: str, *, history: bool = False) -> StoredStream:
+    return unwrap((await read(database, [stream_id], history=history))[0])

@@ -1,20 +1,24 @@
-"""Estimates for pollers and watchers, computed once for each version of a stream."""
+"""Estimates, computed once for each version of a stream, whoever asks and for what."""
 
 import asyncio
-from collections.abc import AsyncIterator, Container
-from contextlib import suppress
-from typing import NamedTuple
+from collections.abc import AsyncIterator, Callable, Container
+from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple, TypeVar
 
 import orjson
 
+from mdm_core import Estimate, Spec
 from service.store.cache import Cache
 from service.store.errors import Unavailable
 from service.store.layout import keys, stream_hash
-from service.store.layout.stream_hash import FORMAT, OPERATION_ID_BYTES, StoredStream
+from service.store.layout.stream_hash import OPERATION_ID_BYTES, READABLE_FORMATS, StoredStream
 from service.store.redis.database import Database
 from service.store.threads import off_loop
 
+T = TypeVar("T")
+
 _WATCH_SECONDS = 0.25
+_SLOW_AT_ONCE = 1
 
 
 class TaggedEstimate(NamedTuple):
@@ -22,31 +26,46 @@ class TaggedEstimate(NamedTuple):
     json: bytes | None  # the estimate, unless the caller has it already
 
 
+class Digest(NamedTuple):
+    """What polls and lists need of an estimate. It is small enough to keep for a fleet."""
+
+    etag: str
+    json: bytes
+    status: str
+    warnings: tuple[str, ...]
+    updated: float  # the stream's, when this was computed
+
+
+class Snapshot(NamedTuple):
+    spec: Spec
+    estimate: Estimate
+    digest: Digest
+
+
 class Estimates:
-    def __init__(self, database: Database, cache_bytes: int) -> None:
+    def __init__(self, database: Database, digests_bytes: int, snapshots_bytes: int) -> None:
         self._database = database
-        self._latest: Cache[TaggedEstimate] = Cache(cache_bytes)
-        self._underway: dict[tuple[str, str], asyncio.Task[TaggedEstimate]] = {}
+        self._digests: Cache[Digest] = Cache(digests_bytes)
+        self._snapshots: Cache[Snapshot] = Cache(snapshots_bytes)
+        self._underway: dict[tuple[str, str], asyncio.Task[Snapshot]] = {}
+        self._slow = asyncio.Semaphore(_SLOW_AT_ONCE)
 
     async def get(self, stream_id: str, dt: float | None, known: Container[str]) -> TaggedEstimate:
-        command = ("HMGET", keys.key_of(stream_id), "format", "version")
-        (reply,) = await self._database.run([command])
+        """An unchanged stream costs one small read."""
+        (reply,) = await self._database.run(
+            [("HMGET", keys.key_of(stream_id), "format", "version")]
+        )
         if isinstance(reply, Unavailable):
             raise reply
-        if not isinstance(reply, list) or reply[0] != FORMAT or not reply[1]:
-            return await self._compute(stream_id, dt)  # which finds out what is wrong
-        etag = _etag(reply[1], dt)
-        if etag in known:
-            return TaggedEstimate(etag, None)
-        latest = self._latest.get((stream_id, dt))
-        if latest and latest.etag == etag:
-            return latest
-        # Callers who saw the same version share one computation, of that version or a later one.
-        key = (stream_id, etag)
-        if key not in self._underway:
-            self._underway[key] = asyncio.create_task(self._compute(stream_id, dt))
-            self._underway[key].add_done_callback(lambda _: self._underway.pop(key))
-        return await asyncio.shield(self._underway[key])
+        if isinstance(reply, list) and reply[0] in READABLE_FORMATS and reply[1]:
+            etag = etag_of(reply[1], dt)
+            if etag in known:
+                return TaggedEstimate(etag, None)
+            if (latest := self.latest(stream_id, dt)) and latest.etag == etag:
+                return TaggedEstimate(etag, latest.json)
+        stored = await stream_hash.read_one(self._database, stream_id)  # or say what is wrong
+        digest = (await self.snapshot(stream_id, stored, dt)).digest
+        return TaggedEstimate(digest.etag, digest.json)
 
     async def watch(self, stream_id: str, dt: float | None) -> AsyncIterator[TaggedEstimate]:
         """Polling adds nothing to a push, merges bursts, and misses nothing in a failover."""
@@ -59,19 +78,50 @@ class Estimates:
                     yield tagged
             await asyncio.sleep(_WATCH_SECONDS)
 
-    async def _compute(self, stream_id: str, dt: float | None) -> TaggedEstimate:
-        stored = await stream_hash.read_one(self._database, stream_id)
-        json = await off_loop(_estimate_json, stream_id, stored, dt)
-        tagged = TaggedEstimate(_etag(stored.version, dt), json)
-        self._latest.put((stream_id, dt), tagged, len(json))
-        return tagged
+    def latest(self, stream_id: str, dt: float | None = None) -> Digest | None:
+        """The last that this worker computed. The stream may have changed since."""
+        return self._digests.get((stream_id, dt))
+
+    async def snapshot(
+        self, stream_id: str, stored: StoredStream, dt: float | None = None
+    ) -> Snapshot:
+        etag = etag_of(stored.version, dt)
+        if (kept := self._snapshots.get((stream_id, dt))) and kept.digest.etag == etag:
+            self._digests.put((stream_id, dt), kept.digest, len(kept.digest.json))
+            return kept
+        key = (stream_id, etag)
+        if key not in self._underway:  # Callers who saw the same version share one computation.
+            self._underway[key] = asyncio.create_task(self._compute(stream_id, stored, dt))
+            self._underway[key].add_done_callback(lambda _: self._underway.pop(key))
+        return await asyncio.shield(self._underway[key])
+
+    async def run(self, stored: StoredStream, work: Callable[..., T], *arguments: Any) -> T:
+        """Do work on a stream's estimate in a thread.
+
+        Slow estimates queue here. Many at once would fill the threads, and leave the event loop
+        too small a share of the interpreter's lock to serve the other streams.
+        """
+        async with self._slow if stored.info.slow_estimate else nullcontext():
+            return await off_loop(work, *arguments)
+
+    async def _compute(self, stream_id: str, stored: StoredStream, dt: float | None) -> Snapshot:
+        snapshot = await self.run(stored, _snapshot, stream_id, stored, dt)
+        json_bytes = len(snapshot.digest.json)
+        self._digests.put((stream_id, dt), snapshot.digest, json_bytes)
+        self._snapshots.put((stream_id, dt), snapshot, 4 * (json_bytes + len(stored.state)))
+        return snapshot
 
 
-def _estimate_json(stream_id: str, stored: StoredStream, dt: float | None) -> bytes:
-    json = orjson.dumps(stored.estimator(stream_id).estimate(dt).to_dict())
-    return bytes(memoryview(json))  # orjson's own buffer can be many times its length
-
-
-def _etag(version: bytes, dt: float | None) -> str:
+def etag_of(version: bytes, dt: float | None = None) -> str:
     operation = version[:OPERATION_ID_BYTES].decode("ascii", "ignore")
     return f'"{operation}"' if dt is None else f'"{operation}-{dt!r}"'
+
+
+def _snapshot(stream_id: str, stored: StoredStream, dt: float | None) -> Snapshot:
+    estimator = stored.estimator(stream_id)
+    estimate = estimator.estimate(dt)
+    # Copied, because orjson's own buffer can be many times its length.
+    json = bytes(memoryview(orjson.dumps(estimate.to_dict())))
+    codes = tuple(warning.code for warning in estimate.warnings)
+    digest = Digest(etag_of(stored.version, dt), json, estimate.status, codes, stored.info.updated)
+    return Snapshot(estimator.spec, estimate, digest)

@@ -6,22 +6,19 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import orjson
 from redis import exceptions
 from redis.asyncio import Redis, RedisCluster
 from redis.asyncio.cluster import ClusterNode
 
 from service.settings import Settings, SettingsError
-from service.store.errors import ConnectionLost, StoreError, Unavailable, unwrap
+from service.store.errors import Unavailable, unwrap
 from service.store.redis.auto_pipeline import AutoPipeline
 from service.store.redis.clients import MAX_CONNECTIONS, make_client
+from service.store.redis.failures import FAILURES, not_permitted, translate
 from service.store.redis.pipelines import Command, pipe_to_cluster, pipe_to_server
 
-_FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 _SOURCES: dict[str, str] = {}
-
-
-class WrongType(StoreError):
-    """The key holds something that the store did not write."""
 
 
 class Script:
@@ -37,7 +34,12 @@ class Script:
         return ("EVALSHA", self._sha, 1, key, *arguments)
 
 
-_WRITABLE = Script("return 1")
+# Returns the first of the commands that the user may not call, if any.
+_FIRST_DENIED = Script("""
+for _, command in ipairs(cjson.decode(ARGV[1])) do
+  if not redis.acl_check_cmd(unpack(command)) then return command[1] end
+end
+""")
 
 
 class Database:
@@ -48,9 +50,11 @@ class Database:
         self._cluster = self._client if isinstance(self._client, RedisCluster) else None
         self._timeout = settings.redis_timeout
         self._replicas = settings.wait_replicas
+        # Where a second round trip is cheap, as it is to the embedded server.
+        self._checks_disk = settings.redis_url.startswith("unix:")
         self._slots = asyncio.Semaphore(MAX_CONNECTIONS)
         self._pipelines: dict[bool, AutoPipeline[Command]] = {
-            wait: AutoPipeline(partial(self._send, wait=wait)) for wait in (False, True)
+            each: AutoPipeline(partial(self._send, confirm=each)) for each in (False, True)
         }
 
     async def close(self) -> None:
@@ -60,37 +64,49 @@ class Database:
         return unwrap((await self.run([command], durable=durable))[0])
 
     async def run(self, commands: Sequence[Command], *, durable: bool = False) -> list[Any]:
-        """Return a reply or a StoreError for each command. `durable` waits for the replicas."""
+        """Return a reply or a StoreError for each command.
+
+        `durable` writes are confirmed as far as the deployment allows: by replicas, or the disk.
+        """
         if not commands:
             return []
-        wait = durable and self._replicas > 0
+        confirm = durable and (self._replicas > 0 or self._checks_disk)
         # On a cluster, sharing would let one node's failure fail the streams of the others.
         if len(commands) == 1 and not self._cluster:
-            return [await self._pipelines[wait].submit(commands[0])]
-        return await self._send(commands, wait)
+            return [await self._pipelines[confirm].submit(commands[0])]
+        return await self._send(commands, confirm)
 
-    async def _send(self, commands: Sequence[Command], wait: bool) -> list[Any]:
-        replies = await self._attempt(commands, wait)
+    async def _send(self, commands: Sequence[Command], confirm: bool) -> list[Any]:
+        replies = await self._attempt(commands, confirm)
         cold = [i for i, reply in enumerate(replies) if isinstance(reply, exceptions.NoScriptError)]
         if cold:  # These did not run. EVAL also caches the script, on whichever node has the key.
             spelled = [("EVAL", _SOURCES[commands[i][1]], *commands[i][2:]) for i in cold]
-            for i, reply in zip(cold, await self._attempt(spelled, wait), strict=True):
+            for i, reply in zip(cold, await self._attempt(spelled, confirm), strict=True):
                 replies[i] = reply
         await self._leave_if_demoted(*replies)
-        return [_translate(reply) if isinstance(reply, Exception) else reply for reply in replies]
+        return [
+            translate(reply, bool(self._cluster)) if isinstance(reply, Exception) else reply
+            for reply in replies
+        ]
 
-    async def check_writable(self) -> None:
-        """Raise Unavailable unless every primary would take and acknowledge a write."""
-        probe = [("EVAL", _WRITABLE.source, 0)]
+    async def check_writable(self, commands: list[list[str]], keys: Sequence[str]) -> None:
+        """Raise Unavailable unless every primary would run and acknowledge such `commands`.
+
+        `keys` lie in many slots, so that one node of a cluster is not taken for a whole server.
+        """
+        probe = [("EVAL", _FIRST_DENIED.source, 0, orjson.dumps(commands))]
         try:
             async with asyncio.timeout(self._patience()):
                 for node in await self._primaries():
-                    unwrap((await self._on_node(node, probe, self._replicas > 0))[0])
-            if self._cluster:  # Only a command with a key learns that the cluster is down.
-                await self.call(("EXISTS", "mdm:index"))
-        except _FAILURES as error:
+                    if denied := unwrap((await self._on_node(node, probe, True))[0]):
+                        raise not_permitted(f"it may not call {denied.decode()} on a key of mdm")
+            # Only a command with a key learns that a cluster is down, or that the key is elsewhere.
+            asked = keys[:1] if self._cluster else keys
+            for reply in await self.run([("EXISTS", key) for key in asked]):
+                unwrap(reply)
+        except FAILURES as error:
             await self._leave_if_demoted(error)
-            raise _translate(error) from error
+            raise translate(error, bool(self._cluster)) from error
 
     async def scan(self, pattern: str) -> set[bytes]:
         """All keys that match, from every primary."""
@@ -105,8 +121,8 @@ class Database:
                     if isinstance(cursor, dict):  # a cluster gives one for each node asked
                         (cursor,) = cursor.values()
                     keys.update(found)
-        except _FAILURES as error:
-            raise _translate(error) from error
+        except FAILURES as error:
+            raise translate(error, bool(self._cluster)) from error
         return keys
 
     async def _leave_if_demoted(self, *replies: object) -> None:
@@ -119,25 +135,25 @@ class Database:
         """A cluster client looks for a new primary only if its own timeout fires before ours."""
         return self._timeout * 1.25 if self._cluster else self._timeout
 
-    async def _attempt(self, commands: Sequence[Command], wait: bool) -> list[Any]:
+    async def _attempt(self, commands: Sequence[Command], confirm: bool) -> list[Any]:
         try:
             async with asyncio.timeout(self._patience()), self._slots:
-                if self._cluster and wait:
+                if self._cluster and confirm:
                     return await self._node_by_node(self._cluster, commands)
                 if self._cluster and len(commands) == 1:
                     return [await self._cluster.execute_command(*commands[0])]
-                return await self._on_node(None, commands, wait)
-        except _FAILURES as error:
+                return await self._on_node(None, commands, confirm)
+        except FAILURES as error:
             return [error] * len(commands)
 
     async def _on_node(
-        self, node: ClusterNode | None, commands: Sequence[Command], wait: bool
+        self, node: ClusterNode | None, commands: Sequence[Command], confirm: bool
     ) -> list[Any]:
         """One pipeline, because WAIT counts only the writes of its own connection."""
-        if wait:
+        if wait := confirm and self._replicas > 0:
             commands = [*commands, ("WAIT", self._replicas, int(500 * self._timeout) + 1)]
         if isinstance(self._client, Redis):
-            replies = await pipe_to_server(self._client, commands)
+            replies = await pipe_to_server(self._client, commands, confirm and self._checks_disk)
         else:
             replies = await pipe_to_cluster(self._client, commands, node)
         if wait and (isinstance(held := replies.pop(), Exception) or held < self._replicas):
@@ -168,26 +184,3 @@ class Database:
             return [None]
         await self._cluster.initialize()
         return self._cluster.get_primaries()
-
-
-def _translate(error: Exception) -> StoreError:
-    """Messages reach HTTP clients, so addresses stay in the cause, which only operators see."""
-    translated: StoreError
-    if isinstance(error, StoreError):
-        return error
-    if isinstance(error, exceptions.OutOfMemoryError):
-        translated = Unavailable("Redis is full. Raise its maxmemory or delete streams.")
-    elif isinstance(error, exceptions.AuthenticationError):
-        translated = Unavailable("Redis refused the service's password. Correct the Redis URL.")
-    elif isinstance(error, TimeoutError | exceptions.TimeoutError):
-        translated = Unavailable("Redis did not answer in time. Try again shortly.")
-    elif isinstance(error, exceptions.AskError):
-        translated = ConnectionLost("Redis is moving this stream. Try again shortly.")
-    elif not isinstance(error, exceptions.ResponseError):
-        translated = ConnectionLost("Redis cannot be reached. Try again shortly.")
-    elif "WRONGTYPE" in str(error):
-        translated = WrongType("a Redis key of the service holds another type of value")
-    else:
-        translated = Unavailable(f"Redis refused: {error!s:.200}")
-    translated.__cause__ = error
-    return translated

@@ -2,21 +2,29 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, Self
+from functools import partial
+from typing import Any, NamedTuple, Self, TypedDict
 
 import numpy as np
 
-from mdm_core import Batch, Estimator, Receipt
+from mdm_core import Batch, Estimate, Estimator, Notice, Receipt, Spec, SpecError
 from service.store.layout import history
 from service.store.layout.stream_hash import Info, StoredStream
 
-# Below both, applying samples takes less than handing them to a thread would.
-_LIGHT_ROWS = 64
-_LIGHT_STATE_BYTES = 24_000
-_LIGHT_SECONDS = 0.004  # as long as a batch of known cost may hold the event loop
-_REGULAR_ROWS = 1024  # fewer may only have been held for a warm-up, and say nothing of the cost
+# Past these, merely unpacking the state or checking the batch is too long for the event loop.
+_QUICK_ROWS = 64
+_QUICK_ARRAY_VALUES = 64_000
+_QUICK_STATE_BYTES = 64_000
 _MAX_REASON = 500
+
+
+class Limits(TypedDict):
+    """The keywords of `Estimator.apply` that bound its work."""
+
+    max_work: float
+    cancelled: Callable[[], bool] | None
 
 
 class Fed(NamedTuple):
@@ -30,96 +38,131 @@ class Fed(NamedTuple):
 class Update(NamedTuple):
     stored: StoredStream
     estimator: Estimator  # in the stored state
-    fed: Fed
-    point: bytes = b""  # to add to the history
-    clears_history: bool = False
+    fed: Fed = Fed(Receipt(accepted=0, duplicates=0, rejected=0, samples=0))
+    new_history: bytes = b""  # empty if it stays as it is
+    expire_ms: int | None = None  # a new time to live, or 0 for none; None if it runs on
+    began_dropping: Notice | None = None
 
 
-class Edit(Protocol):
-    @property
-    def regular_rows(self) -> int:
-        """The number of samples if all cost the same, being complete and evenly spaced; else 0."""
+class Edit:
+    __slots__ = ()
+    urgent = False  # whether it goes ahead of other writers
 
-    def is_light(self, stored: StoredStream, seconds_per_row: float) -> bool:
-        """Whether `update` is quick enough for the event loop, given the last cost of a row."""
+    def needs_history(self, stored: StoredStream) -> bool:
+        return False
 
-    def update(self, stored: StoredStream, estimator: Estimator) -> Update:
+    def may_be_quick(self, stored: StoredStream) -> bool:
+        """Whether `update` may be tried on the event loop, under a small `max_work`."""
+        return False
+
+    def update(self, stored: StoredStream, estimator: Estimator, limits: Limits) -> Update:
         """Runs again, with the newer stream, whenever another writer came first."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, slots=True)
-class Feed:
-    """About `rows` samples, which `apply` gives to a stream's estimator.
+class Feed(Edit):
+    """About `rows` samples, which `apply(estimator, **limits)` gives to a stream's estimator.
 
-    `apply` may be called more than once, from any thread; only its last call counts.
+    `apply` may be called more than once, from any thread; only its last call counts. It passes
+    the limits on to `Estimator.apply`, and lets through the errors that they cause.
     """
 
     rows: int
-    apply: Callable[[Estimator], Fed]
-    regular_rows: int = 0
+    apply: Callable[..., Fed]
+    is_small_array: bool = False
 
     @classmethod
     def of(cls, batch: Batch) -> Self:
         z = batch.z
-        has_rows = isinstance(z, list | tuple) or (isinstance(z, np.ndarray) and z.ndim > 0)
-        rows = len(z) if has_rows else 1
-        even = rows >= _REGULAR_ROWS and _is_regular(batch)
-        return cls(rows, lambda estimator: Fed(estimator.apply(batch)), rows * even)
+        is_array = isinstance(z, np.ndarray) and z.ndim > 0
+        rows = len(z) if is_array or isinstance(z, list | tuple) else 1
+        return cls(rows, partial(_apply, batch), is_array and z.size <= _QUICK_ARRAY_VALUES)
 
-    def is_light(self, stored: StoredStream, seconds_per_row: float) -> bool:
-        return (
-            (self.rows <= _LIGHT_ROWS or 0 < self.regular_rows * seconds_per_row < _LIGHT_SECONDS)
-            and len(stored.state) <= _LIGHT_STATE_BYTES
-            and not history.is_due(stored.info, stored.info.samples + self.rows, time.time())
-        )
+    def needs_history(self, stored: StoredStream) -> bool:
+        return history.is_due(stored.info, stored.info.samples + self.rows, time.time())
 
-    def update(self, stored: StoredStream, estimator: Estimator) -> Update:
-        fed, now, old = self.apply(estimator), time.time(), stored.info
-        info = Info(
-            created=old.created,
-            updated=now,
-            point_time=old.point_time,
-            point_samples=old.point_samples,
-            status=old.status,
-            samples=estimator.samples,
-            bad_rows=old.bad_rows + fed.bad_rows,
-            last_reason=_as_text(fed.last_reason) if fed.last_reason else old.last_reason,
-        )
-        point = b""
-        if history.is_due(old, info.samples, now):
+    def may_be_quick(self, stored: StoredStream) -> bool:
+        is_small = self.rows <= _QUICK_ROWS or self.is_small_array
+        return is_small and len(stored.state) <= _QUICK_STATE_BYTES
+
+    def update(self, stored: StoredStream, estimator: Estimator, limits: Limits) -> Update:
+        fed, now, old = self.apply(estimator, **limits), time.time(), stored.info
+        dropped = estimator.dropped() if fed.receipt.rejected or old.dropping else None
+        info = Info(**vars(old))
+        info.updated, info.samples, info.dropping = now, estimator.samples, dropped is not None
+        if fed.bad_rows or fed.last_reason:
+            info.bad_rows += fed.bad_rows
+            info.last_reason = _as_text(fed.last_reason) if fed.last_reason else old.last_reason
+        new_history = b""
+        if stored.history is not None and history.is_due(old, info.samples, now):
             estimate = estimator.estimate()
-            info.point_time, info.point_samples, info.status = now, info.samples, estimate.status
-            point = history.pack(estimate, now)
+            _note_point(info, estimate, now)
+            with suppress(history.DamagedHistory):  # It stays as it is, and reading it says so.
+                new_history = history.append(stored.history, estimate, now)
         # After the estimate, so that the state keeps the work that it took.
-        state = estimator.to_bytes()
-        return Update(StoredStream.after(stored.version, state, info), estimator, fed, point)
+        after = StoredStream.after(stored.version, estimator.to_bytes(), info)
+        began = None if old.dropping else dropped
+        return Update(after, estimator, fed, new_history, info.expire_ms or None, began)
 
 
-class Reset:
-    regular_rows = 0
+class Reset(Edit):
+    urgent = True  # It must not wait for the work that it is meant to stop.
 
-    def is_light(self, stored: StoredStream, seconds_per_row: float) -> bool:
-        return False
-
-    def update(self, stored: StoredStream, estimator: Estimator) -> Update:
+    def update(self, stored: StoredStream, estimator: Estimator, limits: Limits) -> Update:
         estimator = Estimator(estimator.spec)
         blank = new_stream(estimator)
-        info = replace(blank.info, created=stored.info.created)
-        fed = Fed(Receipt(accepted=0, duplicates=0, rejected=0, samples=0))
-        stored = StoredStream.after(stored.version, blank.state, info)
-        return Update(stored, estimator, fed, clears_history=True)
+        info = replace(blank.info, created=stored.info.created, reset_at=blank.info.created)
+        after = StoredStream.after(stored.version, blank.state, info)
+        return Update(after, estimator, new_history=history.EMPTY, expire_ms=info.expire_ms or None)
+
+
+@dataclass(frozen=True, slots=True)
+class Patch(Edit):
+    """A JSON merge patch (RFC 7396) of the spec."""
+
+    changes: object
+
+    def update(self, stored: StoredStream, estimator: Estimator, limits: Limits) -> Update:
+        if not isinstance(self.changes, dict):
+            raise SpecError('patch: must be a JSON object such as {"half_life": 1000}.')
+        estimator.reconfigure(Spec.parse(_merge(estimator.spec.to_dict(), self.changes)))
+        expire_after = estimator.spec.expire_after
+        info = replace(stored.info, expire_after=expire_after, warnings=None)
+        after = StoredStream.after(stored.version, estimator.to_bytes(), info)
+        # A new term counts from now, or the patch itself could delete a stream that is idle.
+        is_new_term = expire_after != stored.info.expire_after
+        return Update(after, estimator, expire_ms=info.expire_ms if is_new_term else None)
 
 
 def new_stream(estimator: Estimator) -> StoredStream:
-    state, now = estimator.to_bytes(), time.time()
-    info = Info(created=now, updated=now, point_time=now, status=estimator.estimate().status)
+    state, spec, now = estimator.to_bytes(), estimator.spec, time.time()
+    info = Info(created=now, updated=now, point_time=now, expire_after=spec.expire_after)
+    info.slow_estimate = bool(spec.terms) or spec.model.preset == "auto"
+    _note_point(info, estimator.estimate(), now)
     return StoredStream.after(b"", state, info)
 
 
-def _is_regular(batch: Batch) -> bool:
-    z = batch.z
-    bare = all(part is None for part in (batch.t, batch.F, batch.G, batch.E, batch.H, batch.D))
-    return bare and isinstance(z, np.ndarray) and z.dtype.kind == "f" and not np.isnan(z).any()
+def _apply(batch: Batch, estimator: Estimator, **limits: Any) -> Fed:
+    return Fed(estimator.apply(batch, **limits))
+
+
+def _note_point(info: Info, estimate: Estimate, now: float) -> None:
+    info.point_time, info.point_samples, info.status = now, info.samples, estimate.status
+    info.warnings = tuple(warning.code for warning in estimate.warnings)
+
+
+def _merge(target: object, patch: object, depth: int = 2) -> Any:
+    """A spec's objects nest two deep. Anything deeper is left for `Spec.parse` to refuse."""
+    if not isinstance(patch, dict) or depth == 0:
+        return patch
+    merged = dict(target) if isinstance(target, dict) else {}
+    for name, value in patch.items():
+        if value is None:
+            merged.pop(name, None)
+        else:
+            merged[name] = _merge(merged.get(name), value, depth - 1)
+    return merged
 
 
 def _as_text(reason: str) -> str:
