@@ -65,10 +65,13 @@ def speed(
 
     pushes, crowd_pushes, at_once = few.pushes(), crowd.pushes(), fleets["many"].pushes_at_once()
     lone = few.pushes(connections=1)
-    race(options, "pushes", floor, pushes, crowd_pushes, at_once, lone)
+    stamped, waiting = fleets["stamped"].stamped_pushes(), fleets["waiting"].stamped_pushes()
+    race(options, "pushes", floor, pushes, stamped, waiting, crowd_pushes, at_once, lone)
     add_row(table, "Floor", floor, floor, 0)
-    add_row(table, "Push of one sample, to the floor", pushes, floor, 0.6)
-    add_row(table, "The same over 10,000 streams, to 100", crowd_pushes, pushes, 0.7)
+    add_row(table, "Push of one sample, to the floor", pushes, floor, 0.7)
+    add_row(table, "The same with its stamp, to the floor", stamped, floor, 0.7)
+    add_row(table, "The same with its stamp and `lateness`, to the floor", waiting, floor, 0.7)
+    add_row(table, "Pushes over 10,000 streams, to 100", crowd_pushes, pushes, 0.7)
     add_row(table, "1,000 streams at once, in samples, to single pushes", at_once, pushes, 5, MANY)
     add_row(table, "The same, to single pushes over one connection", at_once, lone, 0, MANY)
 
@@ -130,10 +133,13 @@ def measure(options: argparse.Namespace, folder: Path) -> Iterator[Table]:
         memory = Table("Service memory", ["What", "Measured"])
         memory.add("Worker at the start, MiB", resident_mib(service))
         target = Target(service.port, service.process.pid, redis.process.pid)
-        sizes = {"arrays": 4, "few": FEW, "many": MANY, "crowd": CROWD}
+        sizes = {"arrays": 4, "few": FEW, "stamped": FEW, "many": MANY, "crowd": CROWD}
         fleets = {name: Fleet(target, name, size) for name, size in sizes.items()}
         fleets["arrays"].create()
         fleets["few"].create()
+        fleets["stamped"].create(stamped=True)
+        fleets["waiting"] = Fleet(target, "waiting", FEW, lateness=2.0)
+        fleets["waiting"].create(stamped=True)
         before = redis.client.info("memory")["used_memory"]
         fleets["many"].create()
         used = redis.client.info("memory")["used_memory"] - before
@@ -141,7 +147,8 @@ def measure(options: argparse.Namespace, folder: Path) -> Iterator[Table]:
         fleets["crowd"].copy(fleets["many"], redis.client)
         yield speed(options, http, floor, fleets)
         memory.add(
-            f"Worker after serving {sum(sizes.values()):,} streams, MiB", resident_mib(service)
+            f"Worker after serving {sum(sizes.values()) + FEW:,} streams, MiB",
+            resident_mib(service),
         )
         yield memory
         yield under_heavy_work(http, fleets["few"])

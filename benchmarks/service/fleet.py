@@ -15,23 +15,25 @@ from service.store.layout.keys import key_of
 from tests.support.http import npy
 
 SPEC = {"model": {"preset": "constant_velocity", "dt": 0.1}}
+START_MS, PERIOD_MS = 1_700_000_000_000, 100
 WARM_SAMPLES = 300
 PUSHES_PER_STREAM = 8  # distinct samples, sent in turn
 
 
 class Fleet:
-    def __init__(self, target: Target, prefix: str, size: int) -> None:
+    def __init__(self, target: Target, prefix: str, size: int, **spec: float) -> None:
+        self._spec = SPEC | spec
         self.target = target
         self._ids = [f"{prefix}-{i}" for i in range(size)]
         self._paths = [f"/v1/streams/{name}" for name in self._ids]
 
-    def create(self) -> None:
+    def create(self, *, stamped: bool = False) -> None:
         """Create the streams, and feed them past their warm-up."""
-        creations = [request("PUT", path, orjson.dumps(SPEC)) for path in self._paths]
+        creations = [request("PUT", path, orjson.dumps(self._spec)) for path in self._paths]
         Load(self.target, creations, connections=4, status=201).warm(len(creations))
         # Lengths differ, so that the streams' periodic work does not fall into one round.
         fills = [
-            request("POST", f"{path}/measurements", npy(_at_rest(WARM_SAMPLES + i % 128)))
+            request("POST", f"{path}/measurements", npy(_fill(WARM_SAMPLES + i % 128, stamped)))
             for i, path in enumerate(self._paths)
         ]
         Load(self.target, fills, connections=4).warm(len(fills))
@@ -48,6 +50,19 @@ class Fleet:
         paths = [f"{path}/measurements" for path in self._paths]
         requests = [request("POST", path, body) for body in bodies for path in paths]
         load = Load(self.target, requests, connections=connections, expect=b'"accepted":1,')
+        load.warm(len(paths))
+        return load
+
+    def stamped_pushes(self) -> Load:
+        """Each stream's samples in order of time, going on from `create(stamped=True)`."""
+        samples = itertools.cycle(_at_rest(PUSHES_PER_STREAM).tolist())
+        bodies = (
+            orjson.dumps({"z": [z], "t": [START_MS + i * PERIOD_MS], "time_unit": "ms"})
+            for i, z in enumerate(samples)
+        )
+        paths = [f"{path}/measurements" for path in self._paths]
+        requests = (request("POST", path, body) for body in bodies for path in paths)
+        load = Load(self.target, requests, expect=b'"accepted":1,')
         load.warm(len(paths))
         return load
 
@@ -93,6 +108,13 @@ class Library:
 
 def _at_rest(samples: int) -> np.ndarray:
     return 3 * np.random.default_rng(samples).normal(size=samples)
+
+
+def _fill(samples: int, stamped: bool) -> np.ndarray:
+    if not stamped:
+        return _at_rest(samples)
+    t = (START_MS + PERIOD_MS * np.arange(-samples, 0)).astype("datetime64[ms]")
+    return np.rec.fromarrays([t, _at_rest(samples)], names=["t", "z"])
 
 
 def there_and_back() -> np.ndarray:

@@ -5,7 +5,7 @@ import itertools
 import os
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,7 +43,7 @@ class Load:
     def __init__(
         self,
         target: Target,
-        requests: Sequence[bytes],
+        requests: Iterable[bytes],
         *,
         connections: int = 16,
         status: int = 200,
