@@ -1,31 +1,38 @@
 """From a body to batches, whatever its format. These functions may run in a helper process."""
 
-import io
-from dataclasses import replace
-from typing import Any, NamedTuple
+import re
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
 from mdm_core import Batch, BatchError, MdmError, Spec
-from service.api import limits
-from service.api.schemas.queries import TableQuery
-from service.readers.table import Table, TableOptions, spec_for
+from service.api.limits import STREAMS_PER_REQUEST
+from service.api.schemas.queries import FileQuery
+from service.readers.specs import split_list
+from service.readers.table import Contents, Limits, TableOptions, read_file
 from service.readers.wire.errors import BodyError, TooLargeError
 from service.readers.wire.json_text import read_json, read_json_batch
+from service.settings import Settings
 
 TABLE_TYPES = frozenset(
     ("text/csv", "text/tab-separated-values", "application/csv", "application/vnd.ms-excel")
 )
 
 _LONG_BATCH_BYTES = 4096  # from here arrays repay the check that they need
-# Room for blank lines and comments, in the count that refuses a table before it is read.
-_LINES_PER_SAMPLE, _SPARE_LINES = 3, 1000
+# A bracket or nothing at all, after any byte-order mark; UTF-16 has a zero beside each letter.
+_JSON_START = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]*+(?:[{\[]|$)")
 
 
-class ReadTable(NamedTuple):
-    spec: Spec  # with what the columns add to it
-    batch: Batch
-    notes: list[str]  # what had to be assumed
+def is_json(body: bytes, content_type: str) -> bool:
+    """For a route that takes JSON or a file, whose sender may well not have said which."""
+    if content_type in TABLE_TYPES:
+        return False
+    return content_type == "application/json" or bool(_JSON_START.match(body))
+
+
+def limits_of(settings: Settings) -> Limits:
+    return Limits(settings.max_body_bytes, settings.max_batch_samples)
 
 
 def json_batch(body: bytes, max_samples: int) -> Batch:
@@ -38,9 +45,9 @@ def json_batches(body: bytes, max_samples: int) -> dict[str, Batch | MdmError]:
     (streams,) = members(read_json(body), "streams")
     if not isinstance(streams, dict):
         raise BatchError('streams: must be an object of batches, such as {"a": {"z": [1.2]}}.')
-    if len(streams) > limits.STREAMS_PER_REQUEST:
+    if len(streams) > STREAMS_PER_REQUEST:
         raise TooLargeError(
-            f"streams: {len(streams):,} are past the limit of {limits.STREAMS_PER_REQUEST:,} in a "
+            f"streams: {len(streams):,} are past the limit of {STREAMS_PER_REQUEST:,} in a "
             "request. Send several requests."
         )
     batches: dict[str, Batch | MdmError] = {}
@@ -58,15 +65,12 @@ def json_spec(body: bytes) -> Spec:
     return Spec.parse(read_json(body))
 
 
-def table(body: bytes, query: TableQuery, spec: Spec, max_samples: int) -> ReadTable:
-    if (lines := body.count(b"\n")) > _LINES_PER_SAMPLE * max_samples + _SPARE_LINES:
-        raise _too_many(f"{lines:,} lines", max_samples)
-    given = query.model_dump(include=set(TableQuery.model_fields), exclude_none=True)
-    for name in given.keys() & {"columns", "inputs", "missing"}:
-        given[name] = tuple(part.strip() for part in given[name].split(","))
-    reader = Table(io.BytesIO(body), TableOptions(**given), spec, gunzip=False)
-    batch = within_limit(reader.read(), max_samples)
-    return ReadTable(spec_for(spec, reader), batch, list(reader.notes))
+def file(body: bytes, query: FileQuery, spec: Spec, limits: Limits) -> Contents:
+    """Read a table, a log or an array, in any format that `mdm fit` takes."""
+    given = query.model_dump(include={f.name for f in fields(TableOptions)}, exclude_none=True)
+    for name in given.keys() & {"columns", "inputs", "missing", "sigma"}:
+        given[name] = split_list(given[name])
+    return read_file(body, TableOptions(**given), spec, limits)
 
 
 def members(document: Any, *names: str) -> list[Any]:
@@ -83,7 +87,7 @@ def members(document: Any, *names: str) -> list[Any]:
     return [document[name] for name in names]
 
 
-def refuse_table_options(query: Any, *, but: tuple[str, ...]) -> None:
+def refuse_file_options(query: Any, *, but: tuple[str, ...]) -> None:
     """An option that went unheeded would give a wrong number in silence."""
     for name in sorted(query.model_fields_set.difference(but)):
         raise BodyError(
@@ -95,15 +99,11 @@ def refuse_table_options(query: Any, *, but: tuple[str, ...]) -> None:
 def within_limit(batch: Batch, max_samples: int) -> Batch:
     z = batch.z
     if (type(z) is list or (isinstance(z, np.ndarray) and z.ndim)) and len(z) > max_samples:
-        raise _too_many(f"{len(z):,} samples", max_samples)
+        raise TooLargeError(
+            f"z: {len(z):,} samples are past the limit of {max_samples:,} samples in a batch. "
+            "Send several batches, as `mdm push` does."
+        )
     return batch
-
-
-def _too_many(found: str, max_samples: int) -> TooLargeError:
-    return TooLargeError(
-        f"z: {found} are past the limit of {max_samples:,} samples in a batch. "
-        "Send several batches, as `mdm push` does."
-    )
 
 
 def _compact(batch: Batch) -> Batch:

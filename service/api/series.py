@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core import MAX_MAGNITUDE, Batch, BatchError, Estimator, Receipt
+from mdm_core import MAX_MAGNITUDE, Batch, BatchError, Estimator, Receipt, TooMuchWork
 from service.readers.wire.influx import series_key
 from service.readers.wire.points import Point
 from service.store import Fed
@@ -49,6 +49,8 @@ class Series:
             batch = Batch(z, t, "ns", sigma=sigma if self.sigma else None)
             try:
                 receipt = estimator.apply(batch, **limits)
+            except TooMuchWork:
+                raise  # for the store, which may try again with a higher limit
             except BatchError as error:
                 return Fed(receipt, len(self.points), str(error))
         return Fed(receipt, len(faults), "Row {}: {}".format(*max(faults)) if faults else None)

@@ -14,7 +14,7 @@ from tests.support.servers import Service
 TOKENS = {"read": "reader-secret", "write": "writer-secret", "admin": "admin-secret"}
 ROUTES = [route for router in ROUTERS for route in router.routes]
 NEEDS = {
-    "admin": {"delete_stream", "reset_stream", "put_template", "delete_template"},
+    "admin": {"patch_stream", "delete_stream", "reset_stream", "put_template", "delete_template"},
     "write": {"create_stream", "push", "push_many", "write"}
     | {"write_influx_1", "write_influx_2", "create_database"},
     None: {"check_health", "check_readiness", "ping"},

@@ -5,6 +5,7 @@ import os
 import select
 import socket
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -14,9 +15,10 @@ import numpy as np
 import orjson
 import pytest
 from fastapi import Request
+from starlette.requests import ClientDisconnect
 
 from service.api import limits
-from service.api.plumbing.body import read_body
+from service.api.plumbing.body import read_body, unless_client_leaves
 from service.api.plumbing.jobs import Lane
 from service.api.plumbing.problems import Problem
 from service.api.plumbing.worker import Worker
@@ -176,3 +178,20 @@ async def test_a_full_queue_refuses_at_once_and_then_drains():
         done.set()
     assert refusal.value.headers["Retry-After"]
     await occupy()
+
+
+@pytest.mark.anyio
+async def test_a_job_ends_with_its_files_when_its_client_leaves():
+    lane = Lane("jobs")
+    helper, folder = await lane.run(os.getpid), await lane.run(tempfile.gettempdir)
+    assert not os.path.exists(folder)
+
+    async def leave_soon():
+        await anyio.sleep(0.1)
+        return {"type": "http.disconnect"}
+
+    request = Request({"type": "http"}, leave_soon)
+    with pytest.raises(ClientDisconnect):
+        await unless_client_leaves(request, lane.run(time.sleep, 100))
+    with pytest.raises(ProcessLookupError):
+        os.kill(helper, 0)

@@ -180,7 +180,7 @@ def test_a_table_is_fitted_with_a_preset_or_a_spec(http):
 
 
 def test_a_bad_fit_is_explained(http):
-    refused(http.post("/v1/fit", content=TABLE, headers=CSV), 422, "preset")
+    refused(http.post("/v1/fit?preset=level&spec={}", content=TABLE, headers=CSV), 422, "preset")
     refused(http.post("/v1/fit?spec={", content=TABLE, headers=CSV), 422, "spec")
     refused(http.post("/v1/fit", json={"spec": LEVEL}), 422, "batch", "missing")
     refused(http.post("/v1/fit?window=5", json={"spec": LEVEL, "batch": {"z": 1}}), 400, "window")

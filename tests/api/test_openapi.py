@@ -63,6 +63,8 @@ def test_every_example_works(http, document, name):
         examples = {kind: each["example"] for kind, each in content.items() if "example" in each}
         assert examples, path
         for kind, example in examples.items():
+            if kind == "text/plain":  # a row of the measurement whose template was just stored
+                example = example.replace("temperature", name)
             body = {"content" if isinstance(example, str) else "json": example}
             url = path.format(id=name, measurement=name)
             reply = http.request(method, url, headers={"Content-Type": kind}, **body)

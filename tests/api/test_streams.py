@@ -168,8 +168,8 @@ def test_events_follow_a_stream_to_its_deletion(http, create):
 def test_unknown_paths_and_methods_get_problem_documents(http):
     for path in ("/nothing", "/v1/streams/", "/v1/streams/a/b", "/docs/assets/nothing.js"):
         refused(http.get(path), 404, "/docs")
-    reply = http.patch("/v1/streams/a")
+    reply = http.post("/v1/streams/a")
     refused(reply, 405, "PUT")
-    assert reply.headers["allow"] == "DELETE, GET, HEAD, PUT"
+    assert reply.headers["allow"] == "DELETE, GET, HEAD, PATCH, PUT"
     refused(http.post("/"), 405)
     assert http.head("/healthz").status_code == 200

@@ -1,8 +1,9 @@
 """Reading a request's body within the limits of size, time and memory."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager
+from typing import TypeVar
 
 from fastapi import Request
 from starlette.requests import ClientDisconnect
@@ -12,6 +13,8 @@ from service.api.plumbing.problems import Problem
 from service.api.plumbing.worker import Worker
 from service.readers.wire.errors import TooLargeError
 from service.readers.wire.gzipped import GZIP_MAGIC
+
+T = TypeVar("T")
 
 _SMALL_BODY_BYTES = 65_536  # let in however many large ones are held
 
@@ -54,6 +57,23 @@ async def read_body(
         yield body
     finally:
         worker.held_body_bytes -= held
+
+
+async def unless_client_leaves(request: Request, work: Awaitable[T]) -> T:
+    """For work that stores nothing, after the body has been read.
+
+    A push is not stopped like this: a sender that gave up waiting would then never get through.
+    """
+    working, leaving = asyncio.ensure_future(work), asyncio.ensure_future(request.receive())
+    try:
+        await asyncio.wait((working, leaving), return_when=asyncio.FIRST_COMPLETED)
+        if not working.done():
+            raise ClientDisconnect
+        return working.result()
+    finally:
+        leaving.cancel()
+        working.cancel()
+        await asyncio.wait((working,))  # so that its helper process has ended
 
 
 def _checked_encoding(request: Request) -> str:

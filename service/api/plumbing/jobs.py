@@ -7,6 +7,7 @@ thread can be neither stopped nor kept from holding the interpreter's lock.
 import os
 import signal
 import sys
+import tempfile
 import traceback
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -56,9 +57,15 @@ class Lane:
         """Run a module's function in a helper process, which is killed if it takes too long."""
         async with self.turn():
             try:
-                with anyio.fail_after(limits.JOB_S):
+                # A helper that is killed cannot remove its own copy of an upload.
+                with _scratch() as folder, anyio.fail_after(limits.JOB_S):
                     return await to_process.run_sync(
-                        _confined, work, arguments, cancellable=True, limiter=self._processes
+                        _confined,
+                        work,
+                        arguments,
+                        folder,
+                        cancellable=True,
+                        limiter=self._processes,
                     )
             except TimeoutError:
                 limit = f"{limits.JOB_S} seconds"
@@ -74,7 +81,7 @@ class Jobs:
 
     def __init__(self) -> None:
         self.models = Lane("fits and analyses")
-        self._bodies = Lane("large bodies")
+        self.bodies = Lane("large bodies")
         self._unpacking = anyio.CapacityLimiter(limits.JOBS_RUNNING)
 
     async def gunzip(self, body: bytes, limit_bytes: int) -> bytes:
@@ -87,12 +94,17 @@ class Jobs:
             return reader(body, *arguments)
         if len(body) <= _THREAD_BYTES:
             return await to_thread.run_sync(reader, body, *arguments)
-        return await self._bodies.run(reader, body, *arguments)
+        return await self.bodies.run(reader, body, *arguments)
 
 
-def _confined(work: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="mdm-job-", ignore_cleanup_errors=True)
+
+
+def _confined(work: Callable[..., T], arguments: tuple[Any, ...], folder: str) -> T:
     """The alarm ends a helper whose worker was killed, and so cannot end it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the worker, which drains first.
+    tempfile.tempdir = folder
     if sys.platform == "win32":
         return work(*arguments)
     _limit_memory()

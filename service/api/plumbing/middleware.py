@@ -1,5 +1,6 @@
 """What every request passes: the origin check on its way in, and the accounting on its way out."""
 
+import asyncio
 import logging
 import time
 from collections import Counter
@@ -14,6 +15,7 @@ from service.api.plumbing.access import Access
 from service.api.plumbing.problems import Problem
 
 _NO_SNIFFING = (b"x-content-type-options", b"nosniff")
+_STOPPED = "The worker stopped before it had finished. Send the request again."
 _SENT_METHOD = "mdm.method"
 
 
@@ -49,9 +51,10 @@ class EveryRequest:
                     _refuse_repeats(scope["query_string"])
             await self._app(scope, receive, counting_send)
         except ClientDisconnect:
-            log(logging.INFO, "client left before its body was whole", **_fields(scope))
-        except Exception as error:
-            problem = Problem.of(error)
+            log(logging.INFO, "client left before the reply", **_fields(scope))
+        except (Exception, asyncio.CancelledError) as error:
+            # The server cancels what still runs a few seconds after it was told to stop.
+            problem = Problem.of(error) if isinstance(error, Exception) else Problem(503, _STOPPED)
             _log_problem(scope, problem, error)
             if not status:
                 await problem.response()(scope, receive, counting_send)
@@ -83,7 +86,7 @@ def _fields(scope: Scope) -> dict[str, object]:
     return where | {name: text[:200] for name, text in scope.get("path_params", {}).items()}
 
 
-def _log_problem(scope: Scope, problem: Problem, error: Exception) -> None:
+def _log_problem(scope: Scope, problem: Problem, error: BaseException) -> None:
     fields = _fields(scope) | {"status": problem.status, "detail": problem.detail}
     if problem.status == 500:
         log(logging.ERROR, "request failed", error, **fields)

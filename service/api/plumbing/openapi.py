@@ -17,6 +17,7 @@ from service.api.plumbing.problems import MEDIA_TYPE, ProblemDocument
 JSON = "application/json"
 TEXT = {"schema": {"type": "string"}}
 BINARY = {"schema": {"type": "string", "format": "binary"}}
+FILES = {"text/csv": TEXT, "application/octet-stream": BINARY}
 
 _REFERENCE = "#/components/schemas/{model}"
 _MEANINGS = {

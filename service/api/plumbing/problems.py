@@ -8,10 +8,10 @@ import orjson
 from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.routing import iter_route_contexts
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
 
-from mdm_core import MdmError
+from mdm_core import MdmError, TooMuchWork
 from service.readers.wire.errors import BodyError, TooLargeError
 from service.store import (
     BadName,
@@ -19,6 +19,7 @@ from service.store import (
     LimitReached,
     SpecConflict,
     StreamNotFound,
+    StreamReset,
     Unavailable,
 )
 
@@ -29,8 +30,10 @@ _STATUSES: dict[type[Exception], int] = {
     BadName: 400,
     StreamNotFound: 404,
     SpecConflict: 409,
+    StreamReset: 409,
     DamagedStream: 409,  # not a 5xx, which a gateway would send again for ever
     TooLargeError: 413,
+    TooMuchWork: 413,
     MdmError: 422,
     LimitReached: 413,
     Unavailable: 503,
@@ -44,6 +47,9 @@ class ProblemDocument(BaseModel):
     title: str
     status: int
     detail: str
+    choices: dict[str, list[str]] = Field(
+        {}, description="Where an option must choose, its values."
+    )
 
 
 class Problem(Exception):
@@ -67,7 +73,10 @@ class Problem(Exception):
             return cls(400, _explain(error.errors()[0]))
         for kind in type(error).__mro__:
             if kind in _STATUSES:
-                return cls(_STATUSES[kind], str(error))
+                problem = cls(_STATUSES[kind], str(error))
+                if choices := getattr(error, "choices", None):
+                    problem.members["choices"] = choices
+                return problem
         return cls(500, "The service failed, and logged why. Please report this as a bug.")
 
     def to_dict(self) -> dict[str, Any]:

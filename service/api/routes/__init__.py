@@ -2,15 +2,28 @@
 
 from service.api.routes import (
     estimates,
+    fleet,
     gateways,
     health,
     influx,
     measurements,
+    options,
     records,
     streams,
     templates,
 )
 
 # Paths are tried in this order, so the busiest come first.
-_MODULES = (measurements, estimates, streams, gateways, templates, influx, records, health)
+_MODULES = (
+    measurements,
+    estimates,
+    streams,
+    fleet,
+    gateways,
+    templates,
+    influx,
+    records,
+    options,
+    health,
+)
 ROUTERS = [module.router for module in _MODULES]

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any
 
+import orjson
 from anyio import to_thread
 from fastapi import APIRouter, Header, Query, Request, Response
 
@@ -11,7 +12,7 @@ from service.api.plumbing.events import EventStream
 from service.api.plumbing.middleware import is_head
 from service.api.plumbing.openapi import JSON, TEXT, problems
 from service.api.schemas.queries import ExportQuery, IntervalQuery, interval_for
-from service.api.schemas.replies import Estimate, History
+from service.api.schemas.replies import Allan, Estimate, History
 
 router = APIRouter(prefix="/v1/streams/{id}", tags=["Estimates"], responses=problems(404, 409, 422))
 
@@ -45,6 +46,12 @@ async def get_estimate(
 async def get_history(worker: ReadAccess, stream_id: StreamId) -> History:
     """Get past estimates, spread over the stream's whole life. The present one is last."""
     return History.model_validate({"history": await worker.streams.history(stream_id)})
+
+
+@router.get("/allan", response_model=Allan, dependencies=[NO_QUERY])
+async def get_allan(worker: ReadAccess, stream_id: StreamId) -> Response:
+    """Get each channel's measured Allan deviation at every octave, and the model's."""
+    return Response(orjson.dumps(await worker.streams.allan(stream_id)), media_type=JSON)
 
 
 @router.get("/events", status_code=200, response_class=EventStream, responses=problems(429))

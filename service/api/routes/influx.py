@@ -8,6 +8,7 @@ from urllib.parse import parse_qs
 from fastapi import APIRouter, Depends, Query, Request, Response
 from starlette.requests import ClientDisconnect
 
+from mdm_core import TooMuchWork
 from service.api import limits
 from service.api.plumbing.body import read_body
 from service.api.plumbing.dependencies import InfluxWriteAccess
@@ -17,6 +18,7 @@ from service.api.routes.gateways import LINES
 from service.api.schemas.queries import InfluxQuery
 from service.api.writing import write_rows
 from service.readers.wire.influx import read_lines
+from service.store import Unavailable
 
 _HEADERS = {"X-Influxdb-Version": version("mdm-noise"), "X-Influxdb-Build": "mdm"}
 _CODES = {401: "unauthorized", 403: "forbidden", 413: "request too large", 503: "unavailable"}
@@ -60,7 +62,8 @@ async def write_influx(
     do not send again.
     """
     async with read_body(request, worker) as body:
-        receipt = await write_rows(worker, body, read_lines, query.unit)
+        # On a 413, Telegraf's version 2 output sends each half of the rows by itself.
+        receipt = await write_rows(worker, body, read_lines, query.unit, (Unavailable, TooMuchWork))
     if receipt.skipped and not receipt.accepted + receipt.duplicates + receipt.rejected:
         # Older Telegrafs send a request again for ever unless the error has these first words.
         raise Problem(400, f"partial write: no row could be used. {receipt.errors[0].reason}")

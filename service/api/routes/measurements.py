@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import orjson
 from fastapi import APIRouter, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -18,18 +19,21 @@ from service.api.plumbing.problems import Problem
 from service.api.plumbing.worker import Worker
 from service.api.schemas import bodies, replies
 from service.api.schemas.queries import PushQuery
+from service.readers.table import is_binary
+from service.readers.wire.errors import BodyError
 from service.readers.wire.npy import NPY_MAGIC, read_npy
 from service.store import Unavailable
 
 router = APIRouter(prefix="/v1", tags=["Measurements"], responses=problems(413, 422))
 
 _NPY = "application/x-npy"
-_BATCH_OPTIONS = ("seq", "sender", "time_unit")
+_BATCH_OPTIONS = ("seq", "sender", "sigma", "time_unit")
 _NO_OPTIONS = PushQuery.model_validate({})
 _BATCH_BODY = {
     JSON: described_by(bodies.Batch, {"z": [20.1, 20.4, None, 19.9], "seq": 0}),
     "text/csv": {**TEXT, "example": "time,temperature\n0,20.1\n1,20.4\n"},
     _NPY: BINARY,
+    "application/octet-stream": BINARY,
 }
 
 
@@ -42,8 +46,8 @@ _BATCH_BODY = {
 async def push(worker: WriteAccess, stream_id: StreamId, request: Request) -> Response:
     """Apply a batch, whole or not at all.
 
-    A table needs `text/csv`. Under any other content type, or none, the body is JSON or `.npy`.
-    JSON may also be `z` alone, or a number in quotes.
+    A text table needs `text/csv`. Logs and arrays are known by their first bytes, and any other
+    body is JSON. JSON may also be `z` alone, or a number in quotes.
     """
     query = _push_query(request)
     async with read_body(request, worker) as body:
@@ -98,23 +102,31 @@ def _push_query(request: Request) -> PushQuery:
 async def _read_batch(
     worker: Worker, stream_id: str, body: bytes, content_type: str, query: PushQuery
 ) -> tuple[Batch, list[str]]:
-    max_samples = worker.settings.max_batch_samples
-    if body.startswith(NPY_MAGIC) or content_type == _NPY:
+    jobs, max_samples = worker.jobs, worker.settings.max_batch_samples
+    is_npy = body.startswith(NPY_MAGIC) or content_type == _NPY
+    if is_npy and query.columns is None:
         batch = batches.within_limit(read_npy(body), max_samples)
-    elif content_type in batches.TABLE_TYPES:
-        spec = (await worker.streams.describe(stream_id)).spec
-        table = await worker.jobs.read(batches.table, body, query, spec, max_samples)
-        return replace(table.batch, seq=query.seq, sender=query.sender), table.notes
+    elif content_type in batches.TABLE_TYPES or (body[:1] not in b"{[" and is_binary(body)):
+        how = (query, await worker.streams.spec(stream_id), batches.limits_of(worker.settings))
+        # A small log can unpack to a large one, so its size does not tell its work.
+        read = jobs.bodies.run if is_binary(body) else jobs.read
+        file = await read(batches.file, body, *how)
+        return replace(file.groups[""], seq=query.seq, sender=query.sender), file.notes
     else:
-        batch = await worker.jobs.read(batches.json_batch, body, max_samples)
+        batch = await jobs.read(batches.json_batch, body, max_samples)
     return (_with_options(batch, query) if query.model_fields_set else batch), []
 
 
 def _with_options(batch: Batch, query: PushQuery) -> Batch:
-    batches.refuse_table_options(query, but=_BATCH_OPTIONS)
+    batches.refuse_file_options(query, but=_BATCH_OPTIONS)
     options = query.model_dump(exclude_unset=True)
+    if query.sigma is not None:
+        try:
+            options["sigma"] = float(query.sigma)
+        except ValueError:
+            raise BodyError("sigma: names a column only in a table. Give one number.") from None
     for name, value in options.items():
-        if getattr(batch, name) not in (None, value):
+        if (own := getattr(batch, name)) is not None and not np.array_equal(own, value):
             raise BatchError(f"{name}: the query and the body differ. Give it in one of them.")
     return replace(batch, **options)
 

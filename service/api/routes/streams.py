@@ -1,11 +1,11 @@
-"""Creating, describing, listing, resetting and deleting streams."""
+"""Creating, describing, listing, changing, resetting and deleting streams."""
 
 from typing import Annotated, cast
 
 from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 
-from mdm_core import Spec, analyze
+from mdm_core import Spec, SpecError, analyze
 from service.api import analysis, batches, limits
 from service.api.plumbing.body import read_body
 from service.api.plumbing.dependencies import (
@@ -19,11 +19,13 @@ from service.api.plumbing.openapi import JSON, described_by, problems, request_b
 from service.api.plumbing.worker import Worker
 from service.api.schemas.queries import ListQuery
 from service.api.schemas.replies import Counters, Status, Stream, StreamPage
+from service.readers.wire.json_text import read_json
 from service.store import check_name
 
 router = APIRouter(prefix="/v1/streams", tags=["Streams"])
 
 SPEC_BODY = request_body({JSON: described_by(Spec, {"model": {"preset": "level", "dt": 1}})})
+_PATCH = {"schema": {"type": "object"}, "example": {"half_life": 1000, "lateness": None}}
 
 
 @router.put(
@@ -55,6 +57,26 @@ async def describe_stream(worker: ReadAccess, stream_id: StreamId) -> Stream:
     return await _described(worker, stream_id)
 
 
+@router.patch(
+    "/{id}",
+    dependencies=[NO_QUERY],
+    responses=problems(404, 409, 413, 422),
+    openapi_extra=request_body({"application/merge-patch+json": _PATCH, JSON: _PATCH}),
+)
+async def patch_stream(worker: AdminAccess, stream_id: StreamId, request: Request) -> Stream:
+    """Change a stream's spec and keep its data.
+
+    The body is a JSON merge patch, in which null removes a field. `half_life`, `lateness`,
+    `expire_after` and the names of `channels` and `states` can change.
+    """
+    async with read_body(request, worker, limits.SPEC_BYTES) as body:
+        patch = await worker.jobs.read(read_json, body)
+    if not isinstance(patch, dict):
+        raise SpecError('body: must be a JSON object of fields, such as {"half_life": 1000}.')
+    await worker.streams.patch(stream_id, patch)
+    return await _described(worker, stream_id)
+
+
 @router.delete(
     "/{id}",
     status_code=204,
@@ -76,8 +98,10 @@ async def reset_stream(worker: AdminAccess, stream_id: StreamId) -> Stream:
 
 @router.get("")
 async def list_streams(worker: ReadAccess, query: Annotated[ListQuery, Query()]) -> StreamPage:
-    """List streams in order of id."""
-    page = await worker.streams.page(query.cursor, query.limit, query.search)
+    """List streams in order of id. A filtered page may be short, or empty, and not be the last."""
+    page = await worker.streams.page(
+        query.cursor, query.limit, query.search, idle=query.idle, warning=query.warning
+    )
     return StreamPage.model_validate(page, from_attributes=True)
 
 

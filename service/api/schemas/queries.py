@@ -1,12 +1,14 @@
 """Query parameters. One that is not known is refused: a misspelt `seq` would count twice."""
 
-from typing import Annotated, Any, Literal
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, create_model, model_validator
 
 from mdm_core import EXPORT_FORMATS
 from service.api.schemas.choices import MAX_WINDOW, PRESETS
-from service.readers.options import DATE_ORDERS, DECIMALS, DELIMITERS
+from service.readers.options import DATE_ORDERS, DECIMALS, DELIMITERS, NANOSECONDS
+from service.readers.specs import SPEC_OPTIONS
 
 ExportFormat = Literal[EXPORT_FORMATS]  # type: ignore[valid-type]
 PresetName = Literal[PRESETS]  # type: ignore[valid-type]
@@ -31,49 +33,86 @@ class ListQuery(StrictQuery):
     search: str = Field("", max_length=200, description="Keeps the ids that contain this text.")
     limit: int = Field(100, ge=1, le=1000)
     cursor: str | None = Field(None, description="The `next_cursor` of the page before.")
+    idle: float | None = Field(
+        None, ge=0, le=1e12, description="Keeps the streams with no push for this many seconds."
+    )
+    warning: str | None = Field(
+        None, pattern="^[a-z_]{1,40}$", description="Keeps those with this warning, or with `any`."
+    )
 
 
 class IntervalQuery(StrictQuery):
     dt: Seconds | None = Field(None, description="The interval in seconds to give Q for.")
 
 
+class FleetQuery(ListQuery, IntervalQuery):
+    format: Literal["json", "prometheus"] | None = Field(
+        None, description="Default: JSON, unless `Accept` asks only for Prometheus's text."
+    )
+
+
 class ExportQuery(IntervalQuery):
     format: ExportFormat
 
 
-class TableQuery(StrictQuery):
-    """How to read a CSV body. What is left out is worked out from the body."""
-
-    columns: str | None = Field(None, description="CSV: the channels' columns, comma-separated.")
-    inputs: str | None = Field(None, description="CSV: the columns of u, comma-separated.")
-    time: str | None = Field(None, description="CSV: the column of time stamps.")
-    even: bool | None = Field(None, description="CSV: use no time column unless `time` names it.")
-    time_unit: str | None = Field(None, description="Of numeric stamps: s, ms, us or ns.")
-    missing: str | None = Field(None, description="CSV: codes for no reading, comma-separated.")
-    skip: int | None = Field(None, ge=0, le=10**6, description="CSV: lines to pass over first.")
-    delimiter: str | None = Field(None, description=f"CSV: {', '.join(DELIMITERS)}.")
-    decimal: str | None = Field(None, description=f"CSV: {', '.join(DECIMALS)}.")
-    date_order: str | None = Field(None, description=f"CSV: {', '.join(DATE_ORDERS)}.")
-    encoding: str | None = Field(None, description="CSV: the text encoding, such as cp1252.")
+def _choice(choices: Iterable[str], description: str) -> Any:
+    """The reader checks these itself, and words its refusal for the option."""
+    return Field(None, description=description, json_schema_extra={"enum": [*choices, None]})
 
 
-class PushQuery(TableQuery):
+class FileQuery(StrictQuery):
+    """How to read a file. What is left out is worked out from the file."""
+
+    topic: str | None = Field(None, description="A log's topic, a workbook's sheet, or a variable.")
+    columns: str | None = Field(None, description="The channels' columns, comma-separated.")
+    inputs: str | None = Field(None, description="The columns of u, comma-separated.")
+    sigma: str | None = Field(None, description="The column of the sensor's accuracy figure.")
+    time: str | None = Field(None, description="The column of time stamps.")
+    even: bool | None = Field(None, description="Use no time column unless `time` names it.")
+    time_unit: str | None = _choice(NANOSECONDS, "The unit of numeric stamps.")
+    missing: str | None = Field(None, description="Codes for no reading, comma-separated.")
+    skip: int | None = Field(None, ge=0, le=10**6, description="Lines to pass over first.")
+    delimiter: str | None = _choice(DELIMITERS, "What stands between the cells.")
+    decimal: str | None = _choice(DECIMALS, "The decimal mark.")
+    date_order: str | None = _choice(DATE_ORDERS, "The order of day, month and year.")
+    encoding: str | None = Field(None, description="The text encoding, such as cp1252.")
+    salvage: bool | None = Field(None, description="Read what is whole of a log that is cut short.")
+
+
+class PushQuery(FileQuery):
     seq: int | None = Field(None, ge=0, description="The first sample's running number.")
     sender: str | None = Field(None, description="One run of one sender. `seq` counts within it.")
 
 
-class FitQuery(TableQuery):
+class _FitQuery(FileQuery):
     dt: Seconds | None = Field(
-        None, description="JSON: the interval to give Q for. CSV: the period of the rows."
+        None, description="For a file, the period of its rows. For JSON, the interval of Q."
     )
     format: ExportFormat | None = Field(None, description="Reply with this export instead.")
-    preset: PresetName | None = Field(None, description="CSV: the model, by name.")
-    spec: str | None = Field(None, description="CSV: a spec as JSON, in place of `preset`.")
-    method: Literal["efficient", "ordinary", "weighted"] | None = Field(None, description="CSV.")
-    window: Literal["auto", "unbounded"] | Annotated[int, Field(ge=1, le=MAX_WINDOW)] | None = (
-        Field(None, description="CSV.")
+    preset: PresetName | None = Field(None, description="A file's model. Default: auto.")
+    spec: str | None = Field(None, description="A spec as JSON, in place of `preset`.")
+    group_by: str | None = Field(None, description="Fit each value of this column by itself.")
+    method: Literal["efficient", "ordinary", "weighted"] | None = Field(
+        None, description=SPEC_OPTIONS["method"].help
     )
-    outliers: Literal["reject", "keep"] | None = Field(None, description="CSV.")
+    window: Literal["auto", "unbounded"] | Annotated[int, Field(ge=1, le=MAX_WINDOW)] | None = (
+        Field(None, description=SPEC_OPTIONS["window"].help)
+    )
+    outliers: Literal["reject", "keep"] | None = Field(
+        None, description=SPEC_OPTIONS["outliers"].help
+    )
+
+
+# The spec's other fields come from the list that gives `mdm fit` its flags, as text.
+_SPEC_FIELDS: dict[str, Any] = {
+    name: (str | None, Field(None, description=option.help))
+    for name, option in SPEC_OPTIONS.items()
+    if name not in _FitQuery.model_fields
+}
+if TYPE_CHECKING:
+    FitQuery = _FitQuery
+else:
+    FitQuery = create_model("FitQuery", __base__=_FitQuery, __module__=__name__, **_SPEC_FIELDS)
 
 
 class WriteQuery(BaseModel):

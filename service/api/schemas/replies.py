@@ -89,10 +89,16 @@ class Estimate(BaseModel):
     suggestion: Spec | None = Field(description="A spec that fits better, with `model_mismatch`.")
 
 
+class Allan(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+
 class Fit(Estimate):
-    """An estimate. That of a table also has the spec which its columns led to."""
+    """An estimate. That of a file also has the spec which its columns led to."""
 
     spec: Spec | None = None
+    choices: dict[str, list[str]] = Field({}, description="Options that the notes suggest.")
+    allan: Allan | None = Field(None, description="Null where the model has no such curves.")
     notes: Notes = []
 
 
@@ -126,12 +132,31 @@ class ListedStream(BaseModel):
     status: Status | Literal["damaged"]
     samples: int | None
     updated: UnixTime | None
+    warnings: list[str] = Field(description="Their codes.")
 
 
-class StreamPage(BaseModel):
-    streams: list[ListedStream]
+class _Page(BaseModel):
     next_cursor: str | None = Field(description="Only null means that there are no more.")
-    total: int = Field(description="All streams, whatever the search.")
+    total: int = Field(description="All streams, whatever the filters.")
+
+
+class StreamPage(_Page):
+    streams: list[ListedStream]
+
+
+class ListedEstimate(Estimate):
+    id: str
+    updated: UnixTime
+
+
+class DamagedStream(BaseModel):
+    id: str
+    updated: UnixTime | None
+    status: Literal["damaged"]
+
+
+class EstimatePage(_Page):
+    estimates: list[ListedEstimate | DamagedStream]
 
 
 class PastParameter(BaseModel):
@@ -170,6 +195,26 @@ class WriteReceipt(BaseModel):
 
 class Templates(BaseModel):
     templates: dict[str, Template]
+
+
+class Preset(BaseModel):
+    name: str
+    title: str
+    description: str
+
+
+class FitOption(BaseModel):
+    name: str
+    description: str
+    choices: list[str] | None = Field(description="Null where the value is free.")
+
+
+class Options(BaseModel):
+    presets: list[Preset]
+    terms: list[str]
+    export_formats: list[str]
+    file_types: list[str] = Field(description="Usual suffixes. The content decides the format.")
+    fit_options: list[FitOption] = Field(description="The query parameters of /v1/fit.")
 
 
 class Health(BaseModel):

@@ -1,0 +1,68 @@
+"""What this release can do, so that a form need keep no lists of its own."""
+
+from typing import Any
+
+from fastapi import APIRouter
+
+from mdm_core import EXPORT_FORMATS
+from service.api.plumbing.dependencies import NO_QUERY, ReadAccess
+from service.api.schemas.choices import PRESETS, TERMS
+from service.api.schemas.queries import FitQuery
+from service.api.schemas.replies import FitOption, Options, Preset
+from service.readers.table import FILE_SUFFIXES
+
+router = APIRouter(tags=["Without a stream"])
+
+# In the order in which a form should offer them.
+_PRESETS = {
+    "auto": ("Automatic", "The data chooses the model and the kinds of noise."),
+    "static": ("Static", "The truth does not move, so all variation is the sensor's."),
+    "level": (
+        "Level",
+        "A value that wanders slowly, such as a temperature. One column per sensor.",
+    ),
+    "constant_velocity": (
+        "Constant velocity",
+        "Positions of something that moves. One column per axis.",
+    ),
+    "constant_acceleration": (
+        "Constant acceleration",
+        "Positions of something that manoeuvres. One column per axis.",
+    ),
+    "clock": ("Clock", "A clock's phase error in seconds. One column per clock."),
+    "clock_ensemble": (
+        "Clock ensemble",
+        "Clock 1 minus each other clock. One column per difference.",
+    ),
+    "imu": ("IMU at rest", "Six columns: a gyro's three axes and an accelerometer's."),
+}
+
+
+@router.get("/v1/options", dependencies=[NO_QUERY])
+async def list_options(_: ReadAccess) -> Options:
+    """List the presets, noise terms, export formats, file types and options of a fit."""
+    return _OPTIONS
+
+
+def _choices(schema: dict[str, Any]) -> list[str] | None:
+    """The words that a field may be, if it may be nothing else."""
+    kinds = [schema] if "enum" in schema else schema["anyOf"]
+    kinds = [kind for kind in kinds if kind.get("type") != "null"]
+    if not all("enum" in kind for kind in kinds):
+        return None
+    return [word for kind in kinds for word in kind["enum"] if word is not None]
+
+
+_OPTIONS = Options(
+    presets=[
+        Preset(name=name, title=_PRESETS[name][0], description=_PRESETS[name][1])
+        for name in sorted(PRESETS, key=list(_PRESETS).index)
+    ],
+    terms=list(TERMS),
+    export_formats=list(EXPORT_FORMATS),
+    file_types=list(FILE_SUFFIXES),
+    fit_options=[
+        FitOption(name=name, description=schema["description"], choices=_choices(schema))
+        for name, schema in FitQuery.model_json_schema()["properties"].items()
+    ],
+)
