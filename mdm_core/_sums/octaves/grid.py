@@ -1,0 +1,190 @@
+"""Puts readings in the slots of an even grid, and tells when their stamps allow none.
+
+A long interval is either periods that were skipped, or the pause between two bursts of a sensor
+that is itself even. It is a pause where such intervals take up much of the time.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mdm_core._arrays import Floats, Ints
+from mdm_core._jit import compiled, inlined, kernel
+
+_SETTLED = 32  # intervals after which their mean can serve as the grid's period
+_EARLY = 1024  # intervals within which a new reading of the stamps discards the sums
+_STRETCHES = (1, 8, 128)  # samples over which the stamps are compared with an even clock
+_RESTART, _DISCARD = -1, -2  # in place of a number of periods
+
+GRID = np.dtype(
+    [
+        ("readings", "<i8"),
+        ("slot", "<i8"),  # the latest sample's, from the first reading after a restart; 1-based
+        ("intervals", "<i8"),
+        ("median", "<f8"),  # of recent intervals, as are the next three
+        ("spread", "<f4"),
+        ("pause", "<f4"),
+        ("mean", "<f4"),
+        ("bursts", "?"),
+        # These fade with the half-life.
+        ("seconds", "<f8"),
+        ("periods", "<f8"),
+        ("ahead", "<f4", len(_STRETCHES)),  # periods gained on an even clock in this stretch
+        ("ahead_squared", "<f4", len(_STRETCHES)),  # its mean over the stretches, per sample
+        # Jitter matters only if the readings move, and move with their stamps.
+        ("last", "<f8"),  # reading
+        ("rate", "<f8"),  # per second
+        ("rate_change", "<f8"),  # per sample
+        ("rates", "<i4"),  # behind them
+        ("miss", "<f8"),  # recent mean square of the error in predicting a reading by its stamp
+        ("gain", "<f8"),  # in summed squares, over predicting it by its slot
+        ("fixed_period", "<f8"),  # once the readings are seen to move with their stamps; else 0
+        ("lag", "<f8"),  # of the latest stamp behind its slot, in periods
+    ]
+)
+
+
+@kernel
+def place(
+    state: Any, z: Floats, interval: Floats, dt: float, decay: float, slots: Ints, values: Floats
+) -> tuple[int, int, bool]:
+    """Write each reading's slot and value. Slot 0 follows a restart.
+
+    Args:
+        dt: the nominal period, or NaN.
+
+    Returns:
+        How many were written, the highest slot, and whether to discard the sums before them.
+    """
+    grid, count, highest, discard = state[0], 0, 0, False
+    for k in range(len(z)):
+        value, seconds = z[k], interval[k]
+        periods = _count_periods(grid, seconds, dt) if seconds >= 0 else _RESTART
+        if periods > 0:
+            _compare_with_even_clock(grid, seconds, periods, decay)
+            periods = _follow_motion(grid, value, seconds, periods)
+        if periods == _DISCARD:
+            count, discard = 0, True
+        if periods < 0:
+            grid.slot, grid.rates, grid.lag = 0, 0, 0.0
+        elif grid.slot:
+            grid.slot += periods
+        grid.last = value
+        if np.isnan(value):
+            continue
+        grid.readings += 1
+        if periods:  # else its slot is taken
+            grid.slot = max(grid.slot, 1)
+            slots[count] = grid.slot - 1
+            values[count] = value - grid.rate * grid.lag * grid.fixed_period
+            count, highest = count + 1, max(highest, grid.slot)
+    return count, highest, discard
+
+
+@inlined
+def _count_periods(grid: Any, seconds: float, dt: float) -> int:
+    grid.intervals += 1
+    n = grid.intervals
+    if n > _EARLY and not grid.bursts and abs(seconds - grid.median) < 1e-3 * seconds:
+        grid.spread *= 1 - 1 / 64
+        grid.mean += (seconds - grid.mean) * (1 / _EARLY)
+        return 1
+    return _count_odd_periods(grid, seconds, dt)
+
+
+@compiled
+def _count_odd_periods(grid: Any, seconds: float, dt: float) -> int:
+    n = grid.intervals
+    if n == 1 or (n < 8 and seconds < 0.6 * grid.median):  # those before it were skips
+        grid.median, grid.mean, grid.pause = seconds, seconds, seconds
+        grid.seconds = grid.periods = 0.0
+        return 1 if n == 1 else _DISCARD
+    median, limit = grid.median, grid.median + max(0.5 * grid.median, 6 * grid.spread)
+    # One outage is not a pattern: a pause counts for no more than four times the last long one.
+    pause = min(seconds, 4 * grid.pause) if grid.pause else seconds
+    grid.pause = max(pause, grid.pause * (1 - 1 / _EARLY))
+    grid.mean += (pause - grid.mean) / min(n, _EARLY)
+    rate = max(3 / (n + 3), 1 / 64)
+    step = rate * max(median, 0.01 * grid.mean)
+    grid.median += min(max(seconds - median, -step), step)
+    step = rate * (grid.spread + 0.01 * median)
+    grid.spread += min(max(abs(seconds - median) - grid.spread, -step), step)
+
+    bursts = grid.mean > median * (1.3 if grid.bursts else 1.6 + 4 / np.sqrt(n))
+    bursts &= not abs(median - dt) < 0.2 * dt
+    if bursts != grid.bursts:
+        grid.bursts = bursts
+        if n < _EARLY:
+            grid.seconds = grid.periods = grid.fixed_period = grid.gain = 0.0
+            for i in range(len(_STRETCHES)):
+                grid.ahead[i] = grid.ahead_squared[i] = 0.0
+            return _DISCARD
+    if seconds <= (pause if bursts else limit):
+        return 1
+    period = grid.seconds / grid.periods
+    if not (bursts or abs(period - median) < 0.2 * median):
+        period = median
+    periods = seconds / period + 0.5
+    return max(int(periods), 1) if periods < grid.slot + 16 else _RESTART
+
+
+@inlined
+def _compare_with_even_clock(grid: Any, seconds: float, periods: int, decay: float) -> None:
+    # The period is remembered for longer than the noise: a few bursts would not fix it.
+    fade = max(decay, 1 - 1 / _EARLY)
+    grid.seconds = fade * grid.seconds + seconds
+    grid.periods = fade * grid.periods + periods
+    ahead = seconds * grid.periods / grid.seconds - periods if grid.seconds else 0.0
+    for i in range(len(_STRETCHES)):
+        length = _STRETCHES[i]
+        grid.ahead[i] += ahead
+        if grid.intervals & (length - 1) == 0:
+            share = max(length / grid.intervals, length * (1 - fade) / 4, 1e-5)
+            grid.ahead_squared[i] += share * (grid.ahead[i] ** 2 / length - grid.ahead_squared[i])
+            grid.ahead[i] = 0.0
+
+
+@inlined
+def _follow_motion(grid: Any, value: float, seconds: float, periods: int) -> int:
+    """Return the periods to advance by. They follow the stamps if the readings are seen to."""
+    period, change = grid.seconds / grid.periods, value - grid.last
+    if not np.isnan(change) and seconds > 0:
+        grid.rates = min(grid.rates + 1, _SETTLED)
+        rate = grid.rate + grid.rate_change * periods if grid.rates > 1 else change / seconds
+        miss = change - rate * seconds
+        if grid.rates > 4:
+            grid.gain += (change - rate * periods * period) ** 2 - miss**2
+            grid.miss += (miss**2 - grid.miss) * (1 / 16)
+        correction = miss / max(seconds, period)
+        grid.rate = rate + correction * max(1 / grid.rates, 1 / 8)
+        grid.rate_change = grid.rate_change + correction * (1 / 256) if grid.rates > 1 else 0.0
+    if not grid.fixed_period:
+        if grid.intervals < _SETTLED or not grid.gain > 50 * grid.miss + 1e-24 * grid.last**2:
+            return periods
+        grid.fixed_period = period
+        return _DISCARD if grid.intervals < _EARLY else _RESTART
+    grid.lag += seconds / grid.fixed_period
+    if abs(grid.lag - periods) > 0.75:
+        periods = max(int(grid.lag + 0.5), 0)
+    grid.lag -= periods
+    return periods
+
+
+def mean_period(grid: Any) -> float:
+    if grid["fixed_period"]:
+        return float(grid["fixed_period"])
+    return float(grid["seconds"] / grid["periods"]) if grid["seconds"] else np.nan
+
+
+def is_uneven(grid: Any) -> bool:
+    """Jitter and bursts are made up for within a stretch. Uneven intervals add up, like a walk."""
+    single, short, long = grid["ahead_squared"].tolist()
+    if grid["intervals"] >= (4 if grid["bursts"] else 12) * _STRETCHES[2]:
+        stretch = long
+    elif grid["bursts"]:
+        return False
+    elif grid["intervals"] >= 12 * _STRETCHES[1]:
+        stretch = short
+    else:
+        return single > 0.4**2
+    return stretch > max(0.2**2, 0.3 * single)

@@ -1,0 +1,145 @@
+"""One channel's octave sums. They need no weights, so any model can be fitted to them later."""
+
+import copy
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mdm_core._arrays import Fields, Floats, fill_from
+from mdm_core._sums.octaves.blocks import Blocks, add_readings, new_blocks
+from mdm_core._sums.octaves.grid import GRID, is_uneven, mean_period, place
+
+# The order of difference that removes a preset's states. One order more removes a drift too.
+ORDERS = {
+    "static": 1,
+    "level": 1,
+    "imu": 1,
+    "constant_velocity": 2,
+    "clock": 2,
+    "clock_ensemble": 2,
+    "constant_acceleration": 3,
+    "auto": 3,
+}
+_FIRST_LEVELS, _MORE_LEVELS = 14, 4  # allocated at a time, so that the stored size seldom changes
+_MEMORY = 4  # half-lives that a residue may span
+
+
+class Curve(NamedTuple):
+    """The mean square residues of one order, at the J octaves that have any."""
+
+    order: int
+    octave: np.ndarray  # (J,), rising; the blocks are of 2 ** octave slots
+    variance: Floats  # (J,)
+    count: Floats  # (J,), residues behind it; with a half-life, as many as would be as precise
+    excess: Floats  # (J,), the share that bridged gaps add to the part of white noise
+
+
+class Octaves:
+    def __init__(self, preset: str, decay: float = 1.0, dt: float | None = None) -> None:
+        self.clock = preset.startswith("clock")
+        self._decay, self._dt = float(decay), float(dt or math.nan)
+        self._memory = _MEMORY * math.log(0.5) / math.log(decay) if decay < 1 else math.inf
+        self._grid = np.zeros(1, GRID)
+        self._blocks = new_blocks(_FIRST_LEVELS, ORDERS[preset] + 1, self.clock)
+
+    def add(self, z: Floats, interval: Floats) -> None:
+        """Take in samples: z is NaN where missing, and the interval before it NaN at a restart."""
+        slots, values = np.empty(len(z), np.int64), np.empty(len(z))
+        # Copies, since each kind of array (strided, read-only) would be compiled for anew.
+        z, interval = np.array(z, np.float64), np.array(interval, np.float64)
+        count, highest, discard = place(
+            self._grid, z, interval, self._dt, self._decay, slots, values
+        )
+        if discard:
+            self._blocks = self._empty_blocks(_FIRST_LEVELS)
+        while min(highest, self._memory) >= 1 << (levels := len(self._blocks.levels)):
+            self._fill(self._blocks._asdict(), levels + _MORE_LEVELS)
+        waiting = np.empty((levels, 7))
+        add_readings(*self._blocks, slots[:count], values[:count], self._decay, waiting)
+
+    @property
+    def readings(self) -> int:
+        return int(self._grid["readings"][0])
+
+    @property
+    def period(self) -> float:
+        """The mean time from one slot to the next. NaN before there is one."""
+        return mean_period(self._grid[0])
+
+    @property
+    def span(self) -> float:
+        """The number of samples that the sums stand for."""
+        return min(float(self._grid["intervals"][0] + 1), self._memory)
+
+    @property
+    def uneven(self) -> bool:
+        """Whether the stamps are so uneven that the sums mean nothing."""
+        return is_uneven(self._grid[0])
+
+    def curve(self, order: int) -> Curve:
+        """For a clock, order 1 holds second differences of the phase, as its Allan variance does."""
+        blocks = self._blocks
+        length = 2.0 ** np.arange(len(blocks.counts))
+        weight = blocks.counts[:, order - 1]
+        (octave,) = np.nonzero((weight > 0.5) & ((order + 1) * length <= self._memory))
+        weight, fade = weight[octave], self._decay ** np.maximum(length[octave] / 2, 1)
+        count = np.maximum(weight * (1 + fade) / (2 - weight * (1 - fade)), 1.0)
+        excess = np.append(0.0, blocks.levels["excess_sum"]) / np.maximum(blocks.counts[:, 1], 1)
+        return Curve(
+            order, octave, blocks.squares[octave, order - 1] / weight, count, excess[octave]
+        )
+
+    def kurtosis(self) -> float:
+        """The excess kurtosis that white noise would need, to give that of the shortest residues."""
+        blocks = self._blocks
+        order, squares = blocks.squares.shape[1], blocks.squares[0, -1]
+        if not squares**2 > 0:
+            return 0.0
+        taps = np.array([math.comb(order, k) ** 2 for k in range(order + 1)])
+        excess = blocks.readings["fourth"][0] * blocks.counts[0, -1] / squares**2 - 3
+        return float(excess * taps.sum() ** 2 / (taps @ taps))
+
+    def latest_means(self, at_least: int) -> tuple[Floats, Floats]:
+        """Return the edges, in slots, and the means of a few blocks that cover the record.
+
+        They reach back to the latest restart or long gap, or as far as the half-life remembers.
+        """
+        levels, means = self._blocks.levels, self._blocks.means
+        held = np.minimum(levels["held"], means.shape[1])
+        (deep,) = np.nonzero(
+            (held >= at_least) & (held * 2.0 ** np.arange(len(held)) <= self._memory)
+        )
+        if not len(deep):
+            return np.zeros(1), np.zeros(0)
+        top = int(deep[-1])
+        last = int(levels["next"][top])
+        edges = [number << top for number in range(last - held[top], last + 1)]
+        values = means[top, : held[top]][::-1].tolist()
+        for j in range(top - 1, max(top - 4, -1), -1):  # blocks that still wait for their pair
+            if held[j] and levels["next"][j] << j == edges[-1] + (1 << j):
+                edges.append(edges[-1] + (1 << j))
+                values.append(means[j, 0])
+        return np.array(edges, np.float64), np.array(values)
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin._grid = self._grid.copy()
+        twin._blocks = Blocks._make(array.copy() for array in self._blocks)
+        return twin
+
+    def fields(self) -> Fields:
+        return {"grid": self._grid, **self._blocks._asdict()}
+
+    def restore(self, stored: Fields) -> None:
+        """Go on from stored sums. Without any, they start here."""
+        fill_from(stored, {"grid": self._grid})
+        self._fill(stored, max(len(stored.get("levels", ())), _FIRST_LEVELS))
+
+    def _fill(self, stored: Fields, levels: int) -> None:
+        if levels != len(self._blocks.levels):
+            self._blocks = self._empty_blocks(levels)
+        fill_from(stored, self._blocks._asdict())
+
+    def _empty_blocks(self, levels: int) -> Blocks:
+        return new_blocks(levels, self._blocks.squares.shape[1], self.clock)

@@ -1,0 +1,147 @@
+"""What was found of a channel, in plain words."""
+
+import math
+
+from mdm_core._sums.octaves.octaves import ORDERS
+from mdm_core._terms.results import ChannelNoise, NoFit, Value, kinds_of
+from mdm_core._terms.shapes import SHAPES
+
+_SPANS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0))
+_MOTIONS = {
+    "walk": ("The level wanders", ""),
+    "integrated walk": ("The velocity wanders", "/s"),
+    "twice integrated walk": ("The acceleration wanders", "/s²"),
+}
+_DRIFTS = (("The level", "/s"), ("The velocity", "/s²"), ("The acceleration", "/s³"))
+
+
+def findings(noise: ChannelNoise | NoFit, name: str = "") -> list[str]:
+    """Sentences for a newcomer, each led by the channel's name if one is given."""
+    if isinstance(noise, NoFit):
+        sentences = [noise.message]
+    else:
+        sentences = [*_short_term(noise), *_slow_errors(noise), *_process(noise), *_fit(noise)]
+    return [f"{name}: {sentence}" if name else sentence for sentence in sentences]
+
+
+def duration(seconds: float) -> str:
+    unit, size = next((span for span in _SPANS if seconds >= 2 * span[1]), ("s", 1.0))
+    return f"{_figure(seconds / size)} {unit}"
+
+
+def _figure(number: float, digits: int = 2) -> str:
+    return f"{float(f'{number:.{digits}g}'):g}"
+
+
+def _size(variance: float) -> str:
+    return _figure(math.sqrt(variance), 3)
+
+
+def _short_term(noise: ChannelNoise) -> list[str]:
+    r = noise.parameters["r"]
+    if "low_pass" in noise.terms:
+        memory = duration(noise.period * 2 ** max(noise.filtered - 1, 1))
+        sentences = [
+            f"The sensor smooths its readings over up to {memory}, so they look quieter than they "
+            f"are. Over longer times they act as white noise of {_size(r.value)} a reading "
+            f"(density {_figure(noise.density, 3)} unit·√s), which is what r holds."
+        ]
+    elif r.interval[0] > 0:
+        sentences = [f"Each reading has white noise with a standard deviation of {_size(r.value)}."]
+    else:
+        sentences = [
+            f"No white noise shows: its standard deviation is below {_size(r.interval[1])}."
+        ]
+    if "quantization" in noise.terms:
+        sentences.append(
+            f"There is quantization noise of {_size(noise.parameters['quantization'].value)}: an "
+            "error in one reading that the next takes back, as when counts are differenced."
+        )
+    return sentences
+
+
+def _slow_errors(noise: ChannelNoise) -> list[str]:
+    sentences = []
+    if "correlated" in noise.terms:
+        size, time = _size(noise.parameters["correlated"].value), noise.correlation_time
+        sentences.append(
+            f"An error of about {size} wanders, and is forgotten over about {duration(time)} "
+            "(correlated noise). Averaging for less than that does not remove it."
+        )
+        if "correlation_time" in noise.parameters and noise.duration < 30 * time:
+            sentences.append(
+                f"The record is too short to pin that time down: {_record_for(noise, 100 * time)}."
+            )
+    if "flicker" in noise.terms:
+        size = _size(noise.parameters["flicker"].value)
+        what = "The frequency" if noise.preset.startswith("clock") else "The bias"
+        sentences.append(
+            f"{what} flickers by {size} at every time scale (bias instability), which sets a floor "
+            "that no averaging gets below."
+        )
+    if sentences and noise.preset in ("level", "constant_velocity", "constant_acceleration"):
+        sentences.append(
+            "The data cannot tell a slow error of the sensor from real motion of that size. "
+            'To be sure, record the sensor at rest and use the preset "static".'
+        )
+    return sentences
+
+
+def _process(noise: ChannelNoise) -> list[str]:
+    sentences, clock = [], noise.preset.startswith("clock")
+    for name, kind in kinds_of(noise.preset).items():
+        if kind not in _MOTIONS:
+            continue
+        what, unit = _MOTIONS[kind]
+        if clock:
+            what = "The phase wanders" if kind == "walk" else "The frequency wanders"
+        elif noise.preset == "imu":
+            what = "The bias wanders"
+        q = noise.parameters[name]
+        if q.interval[0] > 0:
+            sentences.append(
+                f"{what} as a random walk, by about {_size(q.value)} unit{unit} in one second ({name})."
+            )
+        else:
+            sentences.append(_unseen(noise, name, q, SHAPES[kind].power))
+    if "drift" in noise.terms and noise.drift:
+        what, unit = _DRIFTS[ORDERS[noise.preset] - 1]
+        sentences.append(
+            f"{'The frequency' if clock else what} drifts steadily, by "
+            f"{_figure(noise.drift.value, 3)} ± {_figure(2 * noise.drift.std_error)} unit{unit}."
+        )
+    return sentences
+
+
+def _unseen(noise: ChannelNoise, name: str, q: Value, power: int) -> str:
+    bound = f"The random walk {name} is too small to see in this record: it is below {_figure(q.interval[1])}."
+    # Against white noise, the least intensity that shows falls as the length to the power + 1.
+    # It is plain at a tenth of the bound or so only once it rules several octaves.
+    size = max(q.value, q.interval[1] / 10)
+    longer = 4 * (q.interval[1] / size) ** (1 / (power + 1))
+    return (
+        f"{bound} To measure one of {_figure(size)}, {_record_for(noise, longer * noise.duration)}."
+    )
+
+
+def _record_for(noise: ChannelNoise, seconds: float) -> str:
+    times = _figure(seconds / noise.duration, 1)
+    return f"record for about {duration(seconds)}, {times} times as long"
+
+
+def _fit(noise: ChannelNoise) -> list[str]:
+    sentences = []
+    if noise.misfit:
+        shortest, longest = map(duration, noise.misfit)
+        where = f"near {shortest}" if shortest == longest else f"from {shortest} to {longest}"
+        sentences.append(
+            f"These terms fit only roughly {where}, and the intervals are wider for it."
+            if noise.quality == "rough"
+            else f"These terms do not fit the data {where}. Do not rely on the figures."
+        )
+    if noise.cycle:
+        sentences.append(
+            f"The readings seem to have a cycle of about {duration(noise.cycle)}. "
+            'If you know its exact length, give it in "periods".'
+        )
+    return sentences

@@ -1,0 +1,134 @@
+"""One curve of mean square residues, and fits to it of one set of terms at a time."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._sums.octaves.octaves import Curve
+from mdm_core._terms import shapes
+from mdm_core._terms.results import kinds_of
+from mdm_core._terms.scatter import relative_covariance
+from mdm_core._terms.solver import Target, solve
+
+_Z_FITS = 3.0  # a right model is taken not to fit in one record of 700
+
+
+class Fit(NamedTuple):
+    amounts: dict[str, float]  # per sample, by kind of noise; cycles are "cycle 0", "cycle 1", …
+    time: float  # of the correlated noise
+    filtered: int | None  # octaves left to the sensor's filter; None without `low_pass`
+    fitted: Floats  # (J,)
+    misfit: float  # χ²
+    freedom: int
+    slack: float
+
+    @property
+    def fits(self) -> bool:
+        spread = 2 / (9 * max(self.freedom, 1))  # Wilson and Hilferty's quantile of χ²
+        return self.misfit < max(self.freedom, 1) * (1 - spread + _Z_FITS * spread**0.5) ** 3
+
+
+class Problem:
+    """The curve is scaled to start at 1, so that no unit can overflow its squares."""
+
+    def __init__(self, curve: Curve, time: float | None, cycles: tuple[float, ...]) -> None:
+        """
+        Args:
+            time: of the correlated noise, if it is known.
+            cycles: known periods, in samples.
+        """
+        self.scale = float(curve.variance[curve.variance > 0][0])
+        self.curve = curve._replace(variance=curve.variance / self.scale)
+        self.time, self.m = time, 2.0**curve.octave
+        self._bridged = curve.excess * shapes.tabulated("white", curve.order)[curve.octave]
+        gains = shapes.cycle_gain(1 / np.array(cycles), curve.order, self.m)
+        self.cycles = {f"cycle {i}": gain for i, gain in enumerate(gains)}
+        self._columns = dict(self.cycles)
+        self._table: Floats | None = None
+        self._targets: dict[float, Target] = {}
+        # A long octave can come out near zero by chance, and must not get a huge weight for it.
+        start = np.maximum(self.curve.variance, 1e-12).tolist()
+        for j in range(1, len(start)):
+            start[j] = max(start[j], start[j - 1] / (3 if curve.count[j] < 50 else 1000))
+        self._start = np.array(start)
+        self.covariance = np.diag(4 / (curve.count + 1))
+
+    def weigh_like(self, fit: Fit) -> None:
+        """Take the octaves' covariance from this fit. It depends little on which."""
+        self.covariance = relative_covariance(self.curve, fit.amounts, fit.time)
+        self._targets.clear()
+
+    def target(self, slack: float) -> Target:
+        if slack not in self._targets:
+            covariance = self.covariance[::-1, ::-1] + slack**2 * np.eye(len(self.m))
+            whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+            centre = 1 - self.covariance.diagonal()[::-1] / 9
+            arrays = self.curve.variance[::-1], self._start[::-1], whitener, centre
+            self._targets[slack] = Target(*map(np.array, arrays))
+        return self._targets[slack]
+
+    def column(self, kind: str, time: float = 0.0) -> Floats:
+        """(J,): the curve of one unit of a kind of noise."""
+        order, octave = self.curve.order, self.curve.octave
+        if kind == "correlated":
+            shape = shapes.gauss_markov(time)
+            column = shapes.residue_variance(shape, order, self.m)
+            return column + self._bridged * shapes.residue_variance(shape, 2, np.ones(1)) / 6
+        if kind not in self._columns:
+            column = shapes.tabulated(kind, order)[octave]
+            self._columns[kind] = column + self._bridged * _roughness(kind)
+        return self._columns[kind]
+
+    def table(self) -> Floats:
+        """(time constants, J), with the octaves reversed for the solver."""
+        if self._table is None:
+            order, octave = self.curve.order, self.curve.octave
+            size, rows = -(-(int(octave[-1]) + 1) // 8) * 8, (int(octave[-1]) + 6) * shapes.STEPS
+            table = shapes.correlated_table(order, size)[:rows, octave[::-1]]
+            if self._bridged.any():
+                table += shapes.correlated_table(2, size)[:rows, :1] / 6 * self._bridged[::-1]
+            self._table = np.ascontiguousarray(table)
+        return self._table
+
+    def kept(self, filtered: int | None) -> int:
+        return int(np.count_nonzero(self.curve.octave >= filtered)) if filtered else len(self.m)
+
+    def fit(self, kinds: list[str], slack: float, filtered: int | None = None) -> Fit:
+        """Beyond its memory, a sensor's filter looks like quantization noise of either sign."""
+        kinds = [*self.cycles, *kinds]
+        if filtered is not None and "quantization" not in kinds:
+            kinds.append("quantization")
+        kinds.sort(key="correlated".__eq__)
+        searched = kinds[-1] == "correlated" and self.time is None
+        time = self.time or 0.0
+        names = kinds[:-1] + ["white"] if searched else kinds  # the table fills that place
+        columns = np.array([self.column(kind, time)[::-1] for kind in names])
+        table = self.table() if searched else columns[:0]
+        signed = -1 if filtered is None else kinds.index("quantization")
+        kept = self.kept(filtered)
+        misfit, amounts, fitted, row = solve(
+            self.target(slack), columns, kept, signed, table, shapes.STEPS
+        )
+        return Fit(
+            dict(zip(kinds, amounts.tolist(), strict=True)),
+            shapes.time_at(row) if searched else time,
+            filtered,
+            fitted[::-1],
+            misfit,
+            kept - int(np.count_nonzero(amounts)) - searched,
+            slack,
+        )
+
+
+@cache
+def _roughness(kind: str) -> float:
+    """How much worse than white noise a kind is bridged by interpolation."""
+    return 0.0 if shapes.SHAPES[kind].power else float(shapes.tabulated(kind, 2)[0] / 6)
+
+
+def base_kinds(preset: str) -> list[str]:
+    """Those that a preset has with no term named."""
+    kinds = list(kinds_of(preset).values())
+    return kinds[: kinds.index("white") + 1]

@@ -1,0 +1,83 @@
+"""How the mean square residues of the octaves scatter together, for Gaussian noise."""
+
+from functools import cache
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._sums.octaves.octaves import Curve
+from mdm_core._terms.shapes import OCTAVES, SHAPES, Shape, cycle_gain, shape_of, taps
+
+_PER_OCTAVE = 12  # frequencies
+_FREQUENCIES = 0.5 * 2 ** (-(np.arange((OCTAVES + 4) * _PER_OCTAVE) + 0.5) / _PER_OCTAVE)
+_RESOLVED = 3  # lobes of a gain that the frequencies resolve
+
+
+def relative_covariance(curve: Curve, amounts: dict[str, float], time: float) -> Floats:
+    """(J, J): the covariance of each octave's variance over its expectation.
+
+    Between octaves it is (2/n) ∫ Gⱼ Gₖ S² df, as if every sample began a residue. The diagonal
+    comes from the residues' autocovariance, which also allows for their being fewer.
+    """
+    order, octave, count = curve.order, curve.octave, curve.count
+    m, used = 2.0**octave, (int(octave[-1]) + 5) * _PER_OCTAVE
+    spectrum, lagged = np.zeros(used), np.zeros((len(m), _lag_filter(order).shape[1]))
+    for kind, amount in amounts.items():
+        if amount > 0 and kind in SHAPES:
+            spectrum += amount * _spectrum(kind)[:used]
+            lagged += amount * _tabulated_autocovariance(kind, order)[octave]
+        elif amount > 0 and kind == "correlated":
+            shape = shape_of(kind, time)
+            spectrum += amount * shape.spectrum(_FREQUENCIES[:used])
+            lagged += amount * _autocovariance(shape, order, m)
+    if not spectrum.any():
+        return relative_covariance(curve, {"white": 1.0}, time)
+
+    width = 2 * np.log(2) / _PER_OCTAVE * _FREQUENCIES[:used]
+    power = _gains(order)[octave, :used] * spectrum
+    power /= (power @ width)[:, None]
+    span = count * np.maximum(m / 2, 1) + 0.7 * m
+    covariance = 2 * (power * width) @ power.T / np.maximum.outer(span, span)
+
+    lag = np.arange(lagged.shape[1]) * np.where(octave, 1, 0.5)[:, None]  # in residues
+    pairs = np.maximum(1 - lag / count[:, None], 0) * (lag % 1 == 0)
+    exact = (4 * (pairs * (lagged / lagged[:, :1]) ** 2).sum(axis=1) - 2) / count
+    # What bridged gaps add is known only roughly.
+    bridged = (0.1 * curve.excess / (1 + curve.excess)) ** 2
+    np.fill_diagonal(covariance, np.maximum(exact, 1.03 * covariance.diagonal()) + bridged)
+    return covariance
+
+
+@cache
+def _spectrum(kind: str) -> Floats:
+    return SHAPES[kind].spectrum(_FREQUENCIES)
+
+
+@cache
+def _gains(order: int) -> Floats:
+    """(OCTAVES, frequencies), with the mean in place of lobes that are too narrow."""
+    m, f = 2.0 ** np.arange(OCTAVES), _FREQUENCIES[:, None]
+    mean = taps(order)[0] / (2 * m * np.sin(np.pi * f)) ** 2
+    return np.where(f * m < _RESOLVED, cycle_gain(_FREQUENCIES, order, m), mean).T.copy()
+
+
+@cache
+def _lag_filter(order: int) -> Floats:
+    """Takes K at each half block to the residues' autocovariance at each half block."""
+    lags = 2 * order + 5
+    matrix = np.zeros((lags + 2 * order + 2, lags))
+    for lag in range(lags):
+        for k, tap in enumerate(taps(order)):
+            matrix[lag + 2 * k, lag] += tap / 2
+            matrix[abs(lag - 2 * k), lag] += tap / 2
+    return matrix
+
+
+def _autocovariance(shape: Shape, order: int, m: Floats) -> Floats:
+    matrix = _lag_filter(order)
+    return shape.K(m[:, None] * np.arange(len(matrix)) / 2) @ matrix / m[:, None] ** 2
+
+
+@cache
+def _tabulated_autocovariance(kind: str, order: int) -> Floats:
+    return _autocovariance(SHAPES[kind], order, 2.0 ** np.arange(OCTAVES))
