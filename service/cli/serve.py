@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 _DRAIN_SECONDS = 5
 # For work in threads to notice that it was cancelled. Some cannot, and nothing waits for it.
-_LINGER_SECONDS = 2
+_LINGER_SECONDS = 1
 # Anyone on the machine can read a command line, so secrets have no flag.
 _OPTIONS = tuple(name for name in Settings.model_fields if name != "tokens")
 

@@ -47,11 +47,13 @@ class Endless:
 @pytest.mark.parametrize("same_worker", [True, False])
 @pytest.mark.parametrize(("action", "error"), [("delete", StreamNotFound), ("reset", StreamReset)])
 async def test_work_stops_with_its_stream(streams, other, same_worker, action, error):
-    pushing = await Endless().start(streams)
+    work = Endless()
+    pushing = await work.start(streams)
 
     await getattr(streams if same_worker else other, action)("a")
 
     assert isinstance((await pushing)["a"], error)
+    assert await asyncio.to_thread(work.ended.wait, 30)
     await streams.create("a", SPEC)
     assert (await streams.push("a", Batch(1.0))).samples == 1
 

@@ -117,7 +117,8 @@ class Attempt:
             )
         elif self.stopped_by is None:
             self._compute(Limits(max_work=max_work, cancelled=lambda: self.stopped_by is not None))
-        self.outcome = self.stopped_by or self.outcome
+        if self.stopped_by:
+            self.outcome = self.stopped_by
 
     def _compute(self, limits: Limits) -> None:
         assert self.stored is not None
@@ -127,7 +128,7 @@ class Attempt:
             self.estimator = None  # Whatever comes of the edit, it no longer matches `stored`.
             self.update = self.edit.update(self.stored, estimator, limits)
         except (MdmError, StoreError) as error:
-            self.outcome = error
+            self.outcome = self.stopped_by or error
         self.seconds = time.monotonic() - start
 
     def command(self) -> Command:

@@ -130,7 +130,12 @@ class Committer:
         work = off_loop(compute)
         try:
             while not (await asyncio.wait([work], timeout=_STILL_WANTED_SECONDS))[0]:
-                await self._stop_unwanted([each for each in attempts if each.needs_computing])
+                unfinished = [each for each in attempts if each.needs_computing]
+                await self._stop_unwanted(unfinished)
+                if unfinished and all(each.stopped_by for each in unfinished):
+                    for attempt in unfinished:  # The thread need not have noticed yet.
+                        attempt.outcome = attempt.stopped_by
+                    return
         except asyncio.CancelledError:  # The sender has left, or the worker is stopping.
             for attempt in attempts:
                 attempt.stopped_by = Unavailable("The request was cancelled.")
