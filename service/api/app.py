@@ -15,7 +15,7 @@ from service.api.plumbing.access import Access
 from service.api.plumbing.middleware import EveryRequest
 from service.api.plumbing.problems import refuse_parameter, refuse_route
 from service.api.plumbing.worker import Worker, on_stop_signal
-from service.api.routes import ROUTERS
+from service.api.routes import ROUTERS, measurements
 from service.api.schemas.bodies import RAW_BODIES
 from service.settings import Settings
 from service.store import Streams
@@ -55,6 +55,7 @@ def create_app(settings: Settings) -> FastAPI:
     )
     app.state.access = Access(settings)
     app.add_middleware(EveryRequest, access=app.state.access)
+    measurements.add_push(app.router)
     for router in (*ROUTERS, dashboard.router):
         app.include_router(router)
     openapi.extend(app, RAW_BODIES)

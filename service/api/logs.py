@@ -34,8 +34,11 @@ def configure_logging(level: str) -> None:
 
 
 def log(level: int, message: str, error: BaseException | None = None, /, **fields: Any) -> None:
-    if _LOGGER.isEnabledFor(level):
-        _LOGGER.log(level, message, exc_info=error, extra={"fields": fields})
+    _LOGGER.log(level, message, exc_info=error, extra={"fields": fields})
+
+
+def is_logged(level: int) -> bool:
+    return _LOGGER.isEnabledFor(level)
 
 
 def _number(level: str) -> int:

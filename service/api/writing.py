@@ -96,4 +96,4 @@ def _skipped(name: str, series: Series, outcome: Fed | Exception) -> Skipped | N
         rows, reason = len(series.points), f"Row {last.row}: {last.fault or outcome}"
         if isinstance(outcome, StreamNotFound) and not last.fault:
             reason += " Or store a template for its measurement whose channels name its fields."
-    return Skipped(stream=name[:300] or None, rows=rows, reason=reason) if rows else None
+    return Skipped(stream=name[:300] or None, rows=rows, reason=reason or "") if rows else None

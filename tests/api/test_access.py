@@ -3,16 +3,17 @@
 import json
 
 import pytest
+from fastapi.routing import iter_route_contexts
 
+from service.api import create_app
 from service.api.plumbing.access import Access
 from service.api.plumbing.problems import Problem
-from service.api.routes import ROUTERS
 from service.settings import Settings
 from tests.support.http import LEVEL, connect, ok, refused
 from tests.support.servers import Service
 
 TOKENS = {"read": "reader-secret", "write": "writer-secret", "admin": "admin-secret"}
-ROUTES = [route for router in ROUTERS for route in router.routes]
+ROUTES = [r for r in iter_route_contexts(create_app(Settings()).routes) if getattr(r, "tags", None)]
 NEEDS = {
     "admin": {"patch_stream", "delete_stream", "reset_stream", "put_template", "delete_template"},
     "write": {"create_stream", "push", "push_many", "write"}

@@ -24,12 +24,11 @@ class Access:
     def __init__(self, settings: Settings) -> None:
         tokens = settings.read_tokens()
         self._rights = [(_digest(token.encode()), right) for token, right in tokens.items()]
+        self.has_tokens = bool(tokens)
         self._loopback_only = settings.on_loopback
 
     def check_tokens(self, offered: Sequence[bytes], needed: Right) -> None:
         """`offered` holds whatever in the request may be meant as its token."""
-        if not self._rights:
-            return
         if not offered:
             detail = "Authorization: no token was sent. Send the header as `Bearer TOKEN`."
             raise Problem(401, detail, _CHALLENGE)
@@ -52,7 +51,7 @@ class Access:
 
     def check_origin(self, method: str, headers: Mapping[bytes, bytes]) -> None:
         """Without tokens, any page open in a browser here could otherwise reach the streams."""
-        if self._rights:
+        if self.has_tokens:
             return
         host = headers.get(b"host", b"").decode("latin-1").lower()
         if _from_another_site(method, host, headers):

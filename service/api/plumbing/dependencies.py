@@ -3,7 +3,7 @@
 import base64
 import binascii
 from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 from urllib.parse import unquote
 
 from fastapi import Depends, Path, Query, Request, Security
@@ -13,19 +13,24 @@ from pydantic import AfterValidator
 from service.api.plumbing.problems import Problem
 from service.api.plumbing.worker import Worker
 from service.api.schemas.queries import StrictQuery
+from service.settings import Right
 
 
 class _Token(HTTPBearer):
     """Hands out the worker, so that no route reaches a stream without having named its right."""
 
     async def __call__(self, request: Request, rights: SecurityScopes) -> Any:  # type: ignore[override]
+        return self.admit(request, cast(Right, rights.scopes[0]))
+
+    def admit(self, request: Request, right: Right) -> Worker:
         state = request.app.state
-        state.access.check_tokens(self.offered(request), rights.scopes[0])
+        if state.access.has_tokens:
+            state.access.check_tokens(self.offered(request), right)
         return state.worker
 
     def offered(self, request: Request) -> list[bytes]:
-        scheme, token = _authorization(request)
-        return [token] if scheme in (b"bearer", b"token") else []
+        scheme, credentials = _authorization(request)
+        return [credentials] if scheme in (b"bearer", b"token") else []
 
 
 class _InfluxToken(_Token):
@@ -48,16 +53,16 @@ def _authorization(request: Request) -> tuple[bytes, bytes]:
     return scheme.lower(), credentials.strip()
 
 
-_token = _Token(scheme_name="token", description="Needed only where the service has tokens.")
-_influx_token = _InfluxToken(scheme_name="token", description=_token.model.description)
+token = _Token(scheme_name="token", description="Needed only where the service has tokens.")
+_influx_token = _InfluxToken(scheme_name="token", description=token.model.description)
 
-ReadAccess = Annotated[Worker, Security(_token, scopes=["read"])]
-WriteAccess = Annotated[Worker, Security(_token, scopes=["write"])]
-AdminAccess = Annotated[Worker, Security(_token, scopes=["admin"])]
+ReadAccess = Annotated[Worker, Security(token, scopes=["read"])]
+WriteAccess = Annotated[Worker, Security(token, scopes=["write"])]
+AdminAccess = Annotated[Worker, Security(token, scopes=["admin"])]
 InfluxWriteAccess = Annotated[Worker, Security(_influx_token, scopes=["write"])]
 
 
-def _decoded(segment: str) -> str:
+def decoded(segment: str) -> str:
     """The middleware leaves the path encoded, so that %2F can stand in a name."""
     try:
         return unquote(segment, errors="strict")
@@ -71,8 +76,8 @@ def _name(alias: str) -> Any:
     return Path(alias=alias, examples=["temperature"], json_schema_extra=lengths)
 
 
-StreamId = Annotated[str, _name("id"), AfterValidator(_decoded)]
-Measurement = Annotated[str, _name("measurement"), AfterValidator(_decoded)]
+StreamId = Annotated[str, _name("id"), AfterValidator(decoded)]
+Measurement = Annotated[str, _name("measurement"), AfterValidator(decoded)]
 
 
 async def _no_query(query: Annotated[StrictQuery, Query()]) -> None:

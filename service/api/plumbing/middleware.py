@@ -10,7 +10,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.api import metrics
-from service.api.logs import log
+from service.api.logs import is_logged, log
 from service.api.plumbing.access import Access
 from service.api.plumbing.problems import Problem
 
@@ -59,7 +59,8 @@ class EveryRequest:
             if not status:
                 await problem.response()(scope, receive, counting_send)
         else:
-            log(logging.DEBUG, "request served", status=status, **_fields(scope))
+            if is_logged(logging.DEBUG):
+                log(logging.DEBUG, "request served", status=status, **_fields(scope))
         return None
 
 

@@ -49,16 +49,6 @@ def described_by(model: type[BaseModel], example: Any) -> dict[str, Any]:
     return {"schema": _reference(model), "example": example}
 
 
-def query_parameters(model: type[BaseModel]) -> dict[str, Any]:
-    """A route's `openapi_extra` for a query that it validates itself."""
-    fields = model.model_json_schema()["properties"].items()
-    parameters = [
-        {"name": name, "in": "query", "description": schema["description"], "schema": schema}
-        for name, schema in fields
-    ]
-    return {"parameters": parameters}
-
-
 def extend(app: FastAPI, bodies: Sequence[type[BaseModel]]) -> None:
     """Add the schemas that only the functions above refer to, and say that a token is optional."""
     written_by_fastapi = app.openapi

@@ -15,8 +15,8 @@ from service.api.routes import (
 
 # Paths are tried in this order, so the busiest come first.
 _MODULES = (
-    measurements,
     estimates,
+    measurements,
     streams,
     fleet,
     gateways,

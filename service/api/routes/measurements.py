@@ -1,19 +1,20 @@
 """Pushing batches, to one stream or to many."""
 
+from collections.abc import Callable, Coroutine
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import orjson
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.routing import APIRoute
 from pydantic import ValidationError
 
 from mdm_core import Batch, BatchError, Receipt
 from service.api import batches, metrics
-from service.api.plumbing import openapi
 from service.api.plumbing.body import media_type, read_body
-from service.api.plumbing.dependencies import NO_QUERY, StreamId, WriteAccess
+from service.api.plumbing.dependencies import NO_QUERY, StreamId, WriteAccess, decoded, token
 from service.api.plumbing.openapi import BINARY, JSON, TEXT, described_by, problems, request_body
 from service.api.plumbing.problems import Problem
 from service.api.plumbing.worker import Worker
@@ -37,25 +38,50 @@ _BATCH_BODY = {
 }
 
 
-@router.post(
-    "/streams/{id}/measurements",
-    response_model=replies.Receipt,
-    responses=problems(404, 409),
-    openapi_extra=request_body(_BATCH_BODY) | openapi.query_parameters(PushQuery),
-)
-async def push(worker: WriteAccess, stream_id: StreamId, request: Request) -> Response:
+async def push(
+    worker: WriteAccess, stream_id: StreamId, query: Annotated[PushQuery, Query()], request: Request
+) -> Response:
     """Apply a batch, whole or not at all.
 
     A text table needs `text/csv`. Logs and arrays are known by their first bytes, and any other
     body is JSON. JSON may also be `z` alone, or a number in quotes.
     """
-    query = _push_query(request)
     async with read_body(request, worker) as body:
         batch, notes = await _read_batch(worker, stream_id, body, media_type(request), query)
         receipt = await worker.streams.push(stream_id, batch)
     metrics.count_receipts([receipt])
     document = {**receipt.to_dict(), "notes": notes} if notes else receipt.to_dict()
     return Response(orjson.dumps(document), media_type=JSON)
+
+
+class _PushRoute(APIRoute):
+    """Fills in the arguments of `push` itself. FastAPI's solver would take longer than the push.
+
+    The signature still gives the OpenAPI document, so change the two together.
+    """
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        async def handle(request: Request) -> Response:
+            worker = token.admit(request, "write")
+            stream_id = decoded(request.path_params["id"])
+            query = _push_query(request) if request.scope["query_string"] else _NO_OPTIONS
+            return await push(worker, stream_id, query, request)
+
+        return handle
+
+
+def add_push(top: APIRouter) -> None:
+    """The busiest route goes first on the app's own router: an included one is searched twice."""
+    top.add_api_route(
+        "/v1/streams/{id}/measurements",
+        push,
+        methods=["POST"],
+        tags=["Measurements"],
+        response_model=replies.Receipt,
+        responses=problems(404, 409, 413, 422),
+        openapi_extra=request_body(_BATCH_BODY),
+        route_class_override=_PushRoute,
+    )
 
 
 @router.post(
@@ -90,10 +116,8 @@ async def push_many(worker: WriteAccess, request: Request) -> Response:
 
 
 def _push_query(request: Request) -> PushQuery:
-    """In the signature, its many fields would slow every push by a quarter, given or not."""
     try:
-        given = request.query_params
-        return PushQuery.model_validate(dict(given)) if given else _NO_OPTIONS
+        return PushQuery.model_validate(dict(request.query_params))
     except ValidationError as error:
         errors = [{**each, "loc": ("query", *each["loc"])} for each in error.errors()]
         raise RequestValidationError(errors) from None
