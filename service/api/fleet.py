@@ -13,7 +13,7 @@ _OF_STREAMS = {
     "status": ("1 for the stream's status.", "status"),
     "warning": ("1 for each warning that the estimate has.", "code"),
     "samples": ("Samples behind the estimate.",),
-    "last_push_timestamp_seconds": ("When the stream last changed.",),
+    "last_push_timestamp_seconds": ("When the stream last had a push.",),
     "stale": ("1 if the scrape had no time to bring this estimate up to date.",),
 }
 _OF_FIGURES = {

@@ -93,6 +93,19 @@ def test_samples_in_a_batch(tight):
     assert many["streams"]["s"]["status"] == 413
 
 
+def test_a_batch_that_would_take_too_long_is_refused_by_every_route(http, name):
+    spec = {"model": {"preset": "level"}, "window": 256}
+    path, z = f"/v1/streams/{name}", [None, *range(9)] * 2000
+    ok(http.put(path, json=spec), 201)
+    rows = "".join(f"{name} value={i % 7} {i * (i + 9)}\n" for i in range(len(z)))
+    refused(http.post(f"{path}/measurements", json=z), 413, "samples")
+    many = ok(http.post("/v1/measurements", json={"streams": {name: {"z": z}}}))
+    assert many["streams"][name]["status"] == 413
+    refused(http.post("/api/v2/write", content=rows), 413, "samples")
+    assert ok(http.post("/v1/write", content=rows))["skipped"] == len(z)
+    assert ok(http.get(path))["counters"]["samples"] == 0
+
+
 def test_streams_and_rows_in_a_request(http):
     streams = {str(i): {"z": 1} for i in range(limits.STREAMS_PER_REQUEST + 1)}
     refused(http.post("/v1/measurements", json={"streams": streams}), 413, "10,000")

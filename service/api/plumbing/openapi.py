@@ -25,7 +25,7 @@ _MEANINGS = {
     401: "The token is missing or not known.",
     403: "The token lacks the right, or the request comes from another web origin.",
     404: "There is no such stream or template.",
-    409: "The stream has another spec, or its stored state is damaged.",
+    409: "The stream has another spec, is damaged, or was reset during the push.",
     413: "A limit is passed. `detail` names it.",
     422: "The content does not suit the model. Nothing was changed.",
     429: "Too many event streams are open.",

@@ -89,8 +89,19 @@ class Estimate(BaseModel):
     suggestion: Spec | None = Field(description="A spec that fits better, with `model_mismatch`.")
 
 
+class AllanCurve(BaseModel):
+    """Each list has an entry for each octave."""
+
+    name: str
+    tau: list[float] = Field(description="The averaging time in seconds.")
+    deviation: list[float] = Field(description="As measured.")
+    interval: list[Interval]
+    model: list[float] | None = Field(description="Null while there is no estimate.")
+    terms: dict[str, list[float]] = Field(description="The model's deviation, term by term.")
+
+
 class Allan(BaseModel):
-    model_config = ConfigDict(extra="allow")
+    channels: list[AllanCurve]
 
 
 class Fit(Estimate):
