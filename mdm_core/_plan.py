@@ -1,19 +1,35 @@
 """A spec compiled into all that its streams share."""
 
 import json
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
+
+import numpy as np
 
 from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import BatchError, MdmError, SpecError
 from mdm_core._estimate.analysis import Identifiability, describe, find_identifiable
-from mdm_core._estimate.results import Analysis
+from mdm_core._estimate.results import Analysis, ParameterInfo
 from mdm_core._inputs.build import build_model
+from mdm_core._inputs.extra_states import with_means
+from mdm_core._inputs.model import Model
+from mdm_core._inputs.noise import Term
+from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.samples import Samples
 from mdm_core._inputs.spec import Spec
+from mdm_core._inputs.terms import (
+    amended,
+    check_streamable,
+    is_linear,
+    named_terms,
+    white_spec,
+    why_no_octaves,
+)
 from mdm_core._steps.parts import Part, split_model, whole_part
 from mdm_core._sums.cone import Cone
 from mdm_core._sums.run import Task
+from mdm_core._terms.results import UNITS, parameter_names
 
 _MAX_FILTER_ENTRIES = 1_000_000  # p(p+1)/2 · n² of one coupled part: 8 MB of state
 _MAX_WINDOW_ROWS = 1024
@@ -27,10 +43,48 @@ class Plan:
     def __init__(self, text: bytes) -> None:
         self.text = text
         self.spec = spec = Spec.parse(json.loads(text))
-        self.model = build_model(spec)
+        self.linear = is_linear(spec)  # if not, the terms come from octave sums or a search
+        self.model = build_model(spec) if self.linear else self._gate_model()
+        self.adaptive = spec.half_life == "auto"
         self.half_life = None if spec.half_life == "auto" else spec.half_life
         self.decay = 0.5 ** (1 / self.half_life) if self.half_life else 1.0
         self.reject = spec.outliers == "reject"
+
+    @cached_property
+    def white(self) -> "Plan":
+        """The plan without the terms, and with "level" until the preset "auto" has chosen."""
+        return plan_for(
+            white_spec(self.spec, "level" if self.spec.model.preset == "auto" else None)
+        )
+
+    def white_model(self, preset: str | None) -> Model:
+        if preset == self.white.spec.model.preset:
+            return self.white.model
+        channels = None if self.spec.coordinates == "polar" else list(self.white.model.channels)
+        return plan_for(amended(self.white.spec, preset=preset, channels=channels)).model
+
+    def _gate_model(self) -> Model:
+        """Beside octave sums the recursion only finds outliers, so it must follow any motion."""
+        spec = self.spec
+        with_means(self.white.model, named_terms(spec), {})  # refuses those that cannot be
+        if why_no_octaves(spec):
+            return self.white.model
+        preset = spec.model.preset
+        follower = {"static": "level", "auto": "constant_velocity"}.get(str(preset), preset)
+        return replace(self.white_model(follower), preset=preset)
+
+    @cached_property
+    def coloured_terms(self) -> list[Term]:
+        """The parameters that follow those of the white model."""
+        spec, model = self.spec, self.white.model
+        names = parameter_names("static", named_terms(spec), spec.correlation_time)[1:]
+        units = UNITS | ({"flicker": "unit²/s²"} if spec.model.preset == "clock" else {})
+        reading, empty = "m" if spec.coordinates else "unit", np.zeros((0, 0))
+        return [
+            Term(name, units[stem].replace("unit", reading), np.nan, empty, empty)
+            for stem in names
+            for name in labelled(stem, list(model.channels))
+        ]
 
     @cached_property
     @overflow_allowed
@@ -77,15 +131,20 @@ class Plan:
         return self._task(whole_part(self.model))
 
     def _task(self, part: Part) -> Task:
-        efficient, adaptive = self.spec.method == "efficient", self.spec.half_life == "auto"
-        return Task(part, self.window, efficient, self.reject, self.decay, adaptive)
+        efficient = self.spec.method == "efficient"
+        return Task(part, self.window, efficient, self.reject, self.decay, self.adaptive)
 
     @cached_property
     def analysis(self) -> Analysis:
-        return describe(self.model, self.identifiability, self.window)
+        if self.linear:
+            return describe(self.model, self.identifiability, self.window)
+        white = self.white.analysis
+        more = [ParameterInfo(term.name, term.unit, True, None) for term in self.coloured_terms]
+        return replace(white, parameters=(*white.parameters, *more))
 
     def check(self) -> None:
         """Raise SpecError unless streams of this spec can work."""
+        check_streamable(self.spec)
         reach = self.identifiability
         if self.window and reach.first_residue and self.window < reach.first_residue:
             raise SpecError(

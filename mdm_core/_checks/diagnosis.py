@@ -37,7 +37,7 @@ def diagnose(
         return Cause("mean", np.inf)
     if part.model.unknown_input:  # its filter has no covariance of the innovation
         return None
-    frequency = np.geomspace(0.02 / test.count, 0.5, _FREQUENCIES)
+    frequency = np.geomspace(0.02 / test.scores, 0.5, _FREQUENCIES)
     try:
         own, direct = _spectra(part, P, alpha, interval, channel, frequency)
     except np.linalg.LinAlgError:
@@ -107,7 +107,7 @@ class _Fit:
         self._gains, self._own = gains, gains @ own.T
         # The variances themselves trace the scores' spectrum well enough for weights.
         relative = gains / gains.sum(axis=1, keepdims=True)
-        covariance = (relative / widths) @ relative.T / test.count
+        covariance = (relative / widths) @ relative.T / test.scores
         covariance += np.diag(_SLACK**2 + 0.03 * covariance.diagonal())
         self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)) / test.variances.clip(1e-12)
         self._target = self._whiten @ test.variances

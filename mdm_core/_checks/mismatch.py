@@ -9,9 +9,10 @@ from mdm_core._checks.notices import listed
 from mdm_core._estimate.results import Notice
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import amended, named_terms
+from mdm_core._inputs.terms import amended, is_linear, named_terms, white_spec, why_no_octaves
 
 _FILTER_MEMORY = 4.0  # samples; correlation that dies as fast may be the sensor's own filter
+_TOO_SLOW = ("static", "level", "constant_velocity")
 _MEANS = {
     "offset": "offsets between the sensors",
     "input_bias": "a bias in the known input",
@@ -30,34 +31,42 @@ class Mismatch(NamedTuple):
     suggestion: dict[str, Any] | None
 
 
-def mismatch(channels: list[str], scales: str, advice: Advice) -> Mismatch:
-    follow = " The estimate's suggestion is that spec." if advice.spec else ""
+def mismatch(channels: list[str], scales: list[float], unit: str, advice: Advice) -> Mismatch:
+    """`scales` holds the times at which the model failed; none if only the mean shows it."""
+    where = "over the length of the record"
+    if scales:
+        low, high = (f"{rounded(value):g}" for value in (min(scales), max(scales)))
+        where = f"at time scales of {low if low == high else f'{low} to {high}'} {unit}"
+    follow = " The estimate's suggestion is such a spec." if advice.spec else ""
     message = (
-        f"The model does not describe {listed(channels)} {scales}, so the values may be far off "
+        f"The model does not describe {listed(channels)} {where}, so the values may be far off "
         f"and the intervals are too narrow. That looks like {advice.looks_like}. "
         f"{advice.remedy}{follow}"
     )
-    return Mismatch(Notice("model_mismatch", message), advice.spec and advice.spec.to_dict())
+    return Mismatch(
+        Notice("model_mismatch", message), advice.spec.to_dict() if advice.spec else None
+    )
 
 
-def spell_scales(seconds: list[float], unit: str) -> str:
-    """`seconds` holds the time scales that failed; none if only the record's mean did."""
-    if not seconds:
-        return "over the length of the record"
-    low, high = (f"{_rounded(value):g}" for value in (min(seconds), max(seconds)))
-    return f"at time scales of {low if low == high else f'{low} to {high}'} {unit}"
-
-
-def advise(spec: Spec, model: Model, cause: Cause | None, period: float, unit: str) -> Advice:
-    """Turn a diagnosis of the scores into words and a spec. `period` is the time between them."""
-    if cause is None:
+def advise_blindly(spec: Spec, outruns: bool) -> Advice:
+    """Where no explanation fits. `outruns` is whether the filter lags the readings."""
+    if outruns and spec.model.preset in _TOO_SLOW and not why_no_octaves(spec):
+        remedy = 'Use the preset "auto", which finds how many states the motion needs.'
         return Advice(
-            "dynamics that the model lacks, or several kinds of noise at once",
-            "Check the model's matrices, or give it more states.",
+            "motion that the model lacks", remedy, amended(white_spec(spec), preset="auto")
         )
+    remedy = "Check the model, and look at the readings for steps, cycles or motion."
+    if is_linear(spec):
+        remedy += ' If the noise is correlated, a fit with "terms": ["correlated"] finds its '
+        remedy += "correlation_time."
+    return Advice("dynamics that the model lacks, or several kinds of noise at once", remedy)
+
+
+def advise(spec: Spec, model: Model, cause: Cause, period: float, unit: str) -> Advice:
+    """Turn a diagnosis of the scores into words and a spec. `period` is the time between them."""
     if cause.kind == "mean":
         return _advise_mean(spec, model)
-    time = _rounded(cause.samples * period)
+    time = rounded(cause.samples * period)
     if cause.kind == "cycle":
         remedy = "Put its exact length in periods."
         return Advice(f"a cycle of about {time:g} {unit}", remedy)
@@ -87,5 +96,5 @@ def _advise_mean(spec: Spec, model: Model) -> Advice:
     return Advice("a mean that has changed", "Fit the stretches before and after it apart.")
 
 
-def _rounded(value: float) -> float:
+def rounded(value: float) -> float:
     return float(f"{value:.3g}")

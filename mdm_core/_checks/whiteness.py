@@ -11,7 +11,7 @@ from mdm_core._checks.residues import MIN_RESIDUES, effective_count
 from mdm_core._sums.monitor.moments import SCALES
 
 _FALSE_ALARMS, _FALSE_MEANS = 0.004, 0.001  # of records, shared among channels and scales
-_LENGTHS = 2.0 ** np.arange(SCALES)
+_LENGTHS: Floats = np.exp2(np.arange(SCALES), dtype=np.float64)
 _STRIDES = np.maximum(_LENGTHS / 2, 1)
 # Of a variance ratio's logarithm. Below this a long record's "significant" is of no consequence.
 _LEAST_EXCESS = np.minimum(0.03 * np.arange(SCALES), 0.2)
@@ -23,7 +23,7 @@ class Whiteness(NamedTuple):
     lengths: Floats  # scores in a block, from 1 up
     variances: Floats  # of the blocks' sums, per score
     failing: Bools
-    count: float  # the effective number of scores
+    scores: float  # their effective number
     mean: float  # of the scores, or 0 if that may be chance
 
     @property

@@ -1,15 +1,69 @@
 """What an estimate was made from, for the exports and plots that need more than its numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from mdm_core._errors import ExportError
+from mdm_core._estimate.results import Parameter
+from mdm_core._inputs.presets import labelled
+from mdm_core._inputs.spec import Spec
+from mdm_core._inputs.terms import is_automatic, is_linear, named_terms
+from mdm_core._sums.octaves.octaves import Octaves
+from mdm_core._terms.allan import allan_curve, model_curve
+from mdm_core._terms.channels import fit_terms
+from mdm_core._terms.results import ChannelNoise, NoFit, Terms, parameter_names
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
+    spec: Spec
+    channels: tuple[str, ...]
     period: float | None  # seconds between samples
     readings: Any  # each channel's raw statistics
+    octaves: list[Octaves] | None  # None without a preset, or with sigma or per-sample matrices
 
-    def allan(self) -> dict[str, Any]:
-        raise ExportError("This model has no Allan curves.")
+    def noise(self) -> list[ChannelNoise | NoFit] | None:
+        """Each channel's terms: those that the spec names, or else those that fit."""
+        return self._noise if self.octaves else None
+
+    @cached_property
+    def _noise(self) -> list[ChannelNoise | NoFit]:
+        chosen = is_linear(self.spec) or is_automatic(self.spec)
+        return self.fit("auto" if chosen else named_terms(self.spec))
+
+    def fit(self, terms: Terms, more_periods: Sequence[float] = ()) -> list[ChannelNoise | NoFit]:
+        spec = self.spec
+        periods = [*(spec.periods or ()), *more_periods]
+        preset = str(spec.model.preset)
+        return fit_terms(self.octaves or [], preset, terms, spec.correlation_time, periods)
+
+    def allan(self, parameters: Sequence[Parameter]) -> dict[str, Any]:
+        if self.spec.model.preset is None or self.spec.coordinates == "polar":
+            raise ExportError(
+                "Allan curves are kept for the presets alone, and not in polar coordinates. "
+                'To see one, send the channel to a stream with the preset "auto".'
+            )
+        octaves = self.octaves or [Octaves("level")] * len(self.channels)
+        noise: Sequence[ChannelNoise | NoFit | None] = self.noise() or [None] * len(octaves)
+        curves = list(map(allan_curve, self.channels, octaves, noise))
+        if is_linear(self.spec):
+            for c, curve in enumerate(curves):
+                curve["declared"] = self._declared(parameters, c, octaves[c].period, curve["tau"])
+        return {"channels": curves}
+
+    def _declared(
+        self, parameters: Sequence[Parameter], channel: int, period: float, tau: Any
+    ) -> list[float] | None:
+        """The curve of the spec's own model, where its parameters belong to single channels."""
+        preset, time = str(self.spec.model.preset), self.spec.correlation_time
+        known = {p.name: p.value for p in parameters if p.value is not None}
+        names = {
+            stem: labelled(stem, list(self.channels))[channel]
+            for stem in parameter_names(preset, (), time)
+        }
+        if not tau or preset == "clock_ensemble" or not known.keys() >= set(names.values()):
+            return None
+        values = {stem: known[name] for stem, name in names.items()}
+        return model_curve(preset, values | {"correlation_time": time or 0.0}, period, tau)["model"]

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from mdm_core._checks.term_advice import fitted, pin
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import MdmError
+from mdm_core._estimate.coloured import fill_terms, term_findings, term_means
 from mdm_core._estimate.evidence import Evidence
 from mdm_core._estimate.matrices import assemble, filter_noise, filter_values, process_noise
 from mdm_core._estimate.means import read_means
@@ -17,6 +19,7 @@ from mdm_core._estimate.warnings import Checks
 from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.model import Model
 from mdm_core._plan import Plan
+from mdm_core._terms.results import NoFit
 
 _MIN_SAMPLES = 8
 
@@ -24,37 +27,47 @@ _MIN_SAMPLES = 8
 def report(
     plan: Plan, timeline: Timeline, readings: Any, outcomes: Sequence[Outcome], dt: float | None
 ) -> Estimate:
-    model, samples = plan.model, timeline["samples"]
-    dt = _interval(model, timeline, dt)
-    table = Table(model.known)
-    for task, run, fitted in outcomes:
-        hopeless = leaves_no_residue(task, run, readings["seen"][task.part.channels].max())
-        if hopeless or (samples >= _MIN_SAMPLES and has_enough(task, run)):
-            table.fill(task, run, fitted)
-        else:
-            table.waiting[task.part.parameters] = task.cone.free
-    checks = Checks(plan, timeline, readings, outcomes)
-    checks.allow_for_coarseness(table)
+    spec, samples, dt = plan.spec, timeline["samples"], _interval(plan.model, timeline, dt)
+    evidence = _evidence(plan, timeline, readings, outcomes)
+    checks = Checks(plan, timeline, evidence, outcomes)
+    preset: str | None
+    if plan.linear:
+        preset, model = spec.model.preset, plan.model
+        table = _from_recursion(plan, samples, readings, outcomes)
+    else:
+        noise = evidence.noise() or [NoFit("uneven", "")] * len(readings)
+        preset = next((one.preset for one in fitted(noise)), plan.white.spec.model.preset)
+        model = plan.white_model(preset)
+        table = Table([*model.terms, *plan.coloured_terms])
+        fill_terms(table, model.channels, noise)
+    own = len(model.terms)
+    gains = np.pad(model.variances, ((0, len(table.value) - own), (0, 0)))
+    checks.allow_for_coarseness(table, gains)
     unknown = np.isnan(table.value)
     # Until the data has spoken, the model alone says what is identifiable.
-    structural = plan.identifiability.identifiable if unknown.any() else True
+    structural = plan.identifiability.identifiable if plan.linear and unknown.any() else True
     identifiable = ~unknown | (structural & ~table.hidden)
     table.covariance[unknown], table.covariance[:, unknown] = np.nan, np.nan
-    parameters, status = (
-        table.parameters(model, identifiable),
-        _status(table, identifiable, samples),
-    )
+    parameters, status = table.parameters(identifiable), _status(table, identifiable, samples)
     lifted = filter_values(model, parameters)
-    means, findings = read_means(model, outcomes, lifted, table.covariance)
-    warnings, suggestion = checks.of_the_data(checks.of_the_model(table, lifted))
+    if plan.linear:
+        means, findings = read_means(model, outcomes, lifted, table.covariance)
+        found, pinned = checks.of_the_scores(table, lifted), None
+    else:
+        means, found = term_means(spec, model.channels, noise), checks.of_the_terms()
+        findings = term_findings(
+            spec, str(preset), model.channels, noise if evidence.octaves else []
+        )
+        pinned = pin(spec, fitted(noise)).to_dict() if fitted(noise) else None
+    warnings, suggestion = checks.of_the_data(found)
     return Estimate(
         status=status,
         samples=samples,
-        method=plan.spec.method,
+        method=spec.method,
         window=plan.window or "unbounded",
         dt=dt,
-        Q=process_noise(model, table.value, dt),
-        R=assemble(table.value, model.BR),
+        Q=process_noise(model, table.value[:own], dt),
+        R=assemble(table.value[:own], model.BR),
         parameters=parameters,
         covariance=table.covariance,
         warnings=(*checks.of_the_fit(table), *warnings),
@@ -62,11 +75,38 @@ def report(
         channels=model.channels,
         filter=filter_noise(model, lifted, dt) if status != "warming_up" else None,
         means=means,
-        findings=findings,
         suggestion=suggestion,
-        preset=plan.spec.model.preset,
-        _evidence=Evidence(checks.period, readings.copy()),
+        preset=preset if plan.linear or fitted(noise) else spec.model.preset,
+        findings=findings,
+        pinned=pinned,
+        _evidence=evidence,
     )
+
+
+def _from_recursion(plan: Plan, samples: int, readings: Any, outcomes: Sequence[Outcome]) -> Table:
+    table = Table(plan.model.terms)
+    for task, run, answer in outcomes:
+        hopeless = leaves_no_residue(task, run, readings["seen"][task.part.channels].max())
+        if hopeless or (samples >= _MIN_SAMPLES and has_enough(task, run)):
+            table.fill(task, run, answer)
+        else:
+            table.waiting[task.part.parameters] = task.cone.free
+    return table
+
+
+def _evidence(
+    plan: Plan, timeline: Timeline, readings: Any, outcomes: Sequence[Outcome]
+) -> Evidence:
+    """Copies, since the stream moves on."""
+    kept = {
+        c: octaves.copy()
+        for task, run, _ in outcomes
+        for c, octaves in zip(task.part.channels.tolist(), run.monitor.octaves, strict=False)
+        if not run.monitor.time_varying
+    }
+    octaves = [kept[c] for c in sorted(kept)] if len(kept) == len(readings) else None
+    period = timeline.typical_interval()
+    return Evidence(plan.spec, plan.model.channels, period, readings.copy(), octaves)
 
 
 def count(plan: Plan, timeline: Timeline, outcomes: Sequence[Outcome]) -> Counters:

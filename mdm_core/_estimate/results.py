@@ -85,7 +85,7 @@ class Estimate:
                 "An estimate that was read from JSON has no Allan curves. "
                 "Get them from the stream's /allan route."
             )
-        return self._evidence.allan()
+        return self._evidence.allan(self.parameters)
 
     @property
     def alpha(self) -> Floats:

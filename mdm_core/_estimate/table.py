@@ -1,5 +1,6 @@
 """Every parameter's numbers, gathered from the parts."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from mdm_core._arrays import Bools, Floats
 from mdm_core._estimate.results import Parameter
 from mdm_core._estimate.uncertainty import Fitted, at_least, conclude
-from mdm_core._inputs.model import Model
+from mdm_core._inputs.noise import Term
 from mdm_core._sums.run import Run, Task
 
 
@@ -22,8 +23,10 @@ class Outcome(NamedTuple):
 class Table:
     """NaN until a part fills them in."""
 
-    def __init__(self, known: Floats) -> None:
-        p = len(known)
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self._terms, self.names = terms, [term.name for term in terms]
+        known, p = np.array([term.known for term in terms]), len(terms)
+        self._free = np.isnan(known)
         self.raw, self.value, self.low, self.high = (known.copy() for _ in range(4))
         self.covariance = np.zeros((p, p))
         self.loss, self.disagreement = np.zeros(p), 0.0
@@ -31,6 +34,9 @@ class Table:
         self.constrained = np.zeros(p, dtype=bool)
         self.waiting = np.zeros(p, dtype=bool)  # for more samples
         self.hidden = np.zeros(p, dtype=bool)  # found unidentifiable in the data
+
+    def row(self, name: str) -> int:
+        return self.names.index(name)
 
     def fill(self, task: Task, run: Run, fitted: Fitted | None) -> None:
         numbers, rows = conclude(task, run, fitted), task.part.parameters
@@ -46,7 +52,7 @@ class Table:
 
     def allow_for(self, variance: float, gains: Floats) -> None:
         """Widen the error bars of the parameters that add `gains` to a coarse channel's R."""
-        rows = (gains > 0) & ~np.isnan(self.value)
+        rows = (gains > 0) & self._free & ~np.isnan(self.value)
         if np.isinf(variance):
             self.raw[rows] = self.value[rows] = np.nan
             self.waiting |= rows
@@ -56,10 +62,10 @@ class Table:
         self.high[rows] = np.maximum(self.high, self.value + room)[rows]
         self.covariance = at_least(self.covariance, (room / 2) ** 2)
 
-    def parameters(self, model: Model, identifiable: Bools) -> tuple[Parameter, ...]:
+    def parameters(self, identifiable: Bools) -> tuple[Parameter, ...]:
         columns = self.value, self.raw, np.sqrt(self.covariance.diagonal()), self.low, self.high
         rows = zip(
-            model.terms,
+            self._terms,
             identifiable.tolist(),
             self.changed_at.tolist(),
             np.array(columns).T.tolist(),

@@ -8,12 +8,16 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._checks import notices, slips
 from mdm_core._checks.diagnosis import diagnose
-from mdm_core._checks.mismatch import Mismatch, advise, mismatch, spell_scales
+from mdm_core._checks.mismatch import Mismatch, advise, advise_blindly, mismatch
+from mdm_core._checks.term_advice import advise_terms, fitted
 from mdm_core._checks.whiteness import check_whiteness
 from mdm_core._delivery.timeline import Timeline
+from mdm_core._estimate.evidence import Evidence
 from mdm_core._estimate.results import Notice
 from mdm_core._estimate.table import Outcome, Table
+from mdm_core._inputs.terms import is_automatic, why_no_octaves
 from mdm_core._plan import Plan
+from mdm_core._terms.results import ChannelNoise
 
 _HALF_LIVES = 8  # after which an event has left the estimate
 
@@ -22,37 +26,38 @@ class Checks:
     """The checks of one estimate, which share their view of the channels and of the past."""
 
     def __init__(
-        self, plan: Plan, timeline: Timeline, readings: Any, outcomes: Sequence[Outcome]
+        self, plan: Plan, timeline: Timeline, evidence: Evidence, outcomes: Sequence[Outcome]
     ) -> None:
-        self._plan, self._timeline, self._readings = plan, timeline, readings
-        self._outcomes, self.period = outcomes, timeline.typical_interval()
-        self.unit = "s" if plan.model.dt or timeline.timed else "samples"
+        self._plan, self._timeline, self._evidence = plan, timeline, evidence
+        self._outcomes, self._readings = outcomes, evidence.readings
+        self._unit = "s" if plan.model.dt or timeline.timed else "samples"
         memory = _HALF_LIVES * (plan.half_life or np.inf)
         self._oldest = max(timeline["samples"] - memory, 0)
         self._coarse: dict[int, slips.Coarseness] = {}
 
-    def allow_for_coarseness(self, table: Table) -> None:
-        """Let held or quantised readings widen the error bars of their R."""
-        free = np.isnan(self._plan.model.known)
-        for task, _, _ in self._outcomes:
-            for own, c in enumerate(task.part.channels):
-                gains = np.zeros(len(table.value))
-                gains[task.part.parameters] = task.part.R[:, own, own]
-                variance = table.value[gains != 0] @ gains[gains != 0] if gains.any() else np.nan
-                self._coarse[c], hidden = slips.coarseness(self._readings[c], variance)
-                if self._coarse[c]:
-                    table.allow_for(hidden, gains * free)
+    def allow_for_coarseness(self, table: Table, R: Floats) -> None:
+        """Let held or quantised readings widen the error bars of their R.
+
+        Args:
+            R: (p, m), what a unit of each parameter adds to each channel's variance.
+        """
+        for c, gains in enumerate(R.T):
+            variance = table.value[gains != 0] @ gains[gains != 0] if gains.any() else np.nan
+            self._coarse[c], hidden = slips.coarseness(self._readings[c], variance)
+            if self._coarse[c]:
+                table.allow_for(hidden, gains)
 
     def of_the_fit(self, table: Table) -> Iterator[Notice]:
-        plan = self._plan
-        names = [term.name for term in plan.model.terms]
+        plan, names = self._plan, table.names
         if plan.window:
             needed = plan.identifiability.min_window if table.hidden.any() else None
             yield from notices.window_notice(plan.window, names, table.loss, needed)
         if table.constrained.any():
             yield notices.boundary_notice([names[i] for i in np.flatnonzero(table.constrained)])
+        if not plan.linear and table.hidden.any():
+            yield notices.TERMS_UNAVAILABLE
 
-    def of_the_model(self, table: Table, alpha: Floats) -> Mismatch | None:
+    def of_the_scores(self, table: Table, alpha: Floats) -> Mismatch | None:
         """Test the scores at every time scale, and explain the channel that fails most."""
         plan, model = self._plan, self._plan.model
         failed = [
@@ -67,13 +72,36 @@ class Checks:
             return Mismatch(other[0], None) if other else None
         part, run, own, test = max(failed, key=lambda entry: entry[3].failing.sum())
         # A channel that is not read at every sample has its scores further apart.
-        period = (self.period or 1.0) * max(run.count / run.monitor.moments["seen"][own], 1.0)
-        weights, interval = np.nan_to_num(alpha[part.parameters]), period**model.continuous
-        cause = diagnose(part, run.filter.P, weights, interval, own, test)
+        spacing = 1.0 if plan.adaptive else run.count / run.monitor.moments["seen"][own]
+        period = (self._evidence.period or 1.0) * (spacing if spacing > 1.2 else 1.0)
+        advice = None if why_no_octaves(plan.spec) else advise_terms(self._evidence, self._unit)
+        if advice is None and not run.monitor.time_varying:
+            weights, interval = np.nan_to_num(alpha[part.parameters]), period**model.continuous
+            cause = diagnose(part, run.filter.P, weights, interval, own, test)
+            advice = cause and advise(plan.spec, model, cause, period, self._unit)
         names = [model.channels[part.channels[own]] for part, _, own, _ in failed]
         scales = [period * length for *_, test in failed for length in test.lengths[test.failing]]
-        advice = advise(plan.spec, model, cause, period, self.unit)
-        return mismatch(names, spell_scales(scales, self.unit), advice)
+        outruns = bool(test.variances[-1] > test.variances[0] and test.failing.any())
+        return mismatch(names, scales, self._unit, advice or advise_blindly(plan.spec, outruns))
+
+    def of_the_terms(self) -> Mismatch | None:
+        """Terms fail where they need much slack, or more than another choice of them would."""
+        evidence, spec = self._evidence, self._plan.spec
+        pairs = zip(evidence.channels, evidence.noise() or (), strict=False)
+        noise = {name: one for name, one in pairs if isinstance(one, ChannelNoise)}
+        failed = [name for name, one in noise.items() if one.misfit or one.cycle]
+        if not failed and not is_automatic(spec) and any(one.slack for one in noise.values()):
+            chosen = zip(noise.items(), fitted(evidence.fit("auto")), strict=False)
+            failed = [
+                name
+                for (name, one), best in chosen
+                if best.slack < one.slack and not set(best.terms) <= set(one.terms)
+            ]
+        if not failed:
+            return None
+        scales = [seconds for name in failed for seconds in noise[name].misfit or ()]
+        advice = advise_terms(evidence, self._unit) or advise_blindly(spec, outruns=False)
+        return mismatch(failed, scales, self._unit, advice)
 
     def _curvature(self, table: Table) -> Iterator[Notice]:
         model = self._plan.model
@@ -84,22 +112,18 @@ class Checks:
 
     def of_the_data(self, found: Mismatch | None) -> tuple[list[Notice], dict[str, Any] | None]:
         """Return the warnings on the readings with `found` among them, and the suggestion."""
-        plan, timeline, names = self._plan, self._timeline, self._plan.model.channels
+        spec, timeline, names = self._plan.spec, self._timeline, self._evidence.channels
         channels = [
             notices.Channel(names[c], run.gate[own], run.monitor.moments[own])
             for task, run, _ in self._outcomes
             for own, c in enumerate(task.part.channels)
         ]
         general = [found.notice] if found else []
-        general += notices.residue_notices(plan.spec, channels, self._oldest)
+        general += notices.residue_notices(spec, channels, self._oldest)
         general += notices.jump_notice(timeline["jumps"], timeline["jumped_at"], self._oldest)
-        raw = [
-            slips.Channel(name, self._readings[c], self._coarse.get(c))
-            for c, name in enumerate(names)
-        ]
+        raw = list(map(slips.Channel, names, self._readings, self._coarse.values()))
         # A slip names the cause, so it replaces the general warning of the same code.
-        named = {
-            n.code: n for n in slips.reading_notices(plan.spec, raw, self._oldest, self.period)
-        }
-        suggestion = found.suggestion if found and found.notice.code not in named else None
-        return list(({notice.code: notice for notice in general} | named).values()), suggestion
+        named = slips.reading_notices(spec, raw, self._oldest, self._evidence.period)
+        warnings = {notice.code: notice for notice in [*general, *named]}
+        kept = found and warnings[found.notice.code] is found.notice
+        return list(warnings.values()), found.suggestion if found and kept else None

@@ -1,18 +1,26 @@
 """Fit a whole record, with the design weights iterated to convergence."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
-from mdm_core._arrays import overflow_allowed
+import numpy as np
+
+from mdm_core._arrays import Floats, overflow_allowed
+from mdm_core._checks.notices import TERMS_UNAVAILABLE
 from mdm_core._estimate.report import count, report
 from mdm_core._estimate.results import Estimate
 from mdm_core._estimate.second_step import fit_weighted
 from mdm_core._estimate.table import Outcome
 from mdm_core._fit.passes import converge
 from mdm_core._fit.record import Record
+from mdm_core._fit.search import Trial, search
 from mdm_core._inputs.batch import Batch, Counters
 from mdm_core._inputs.spec import Spec
-from mdm_core._plan import plan_for
+from mdm_core._inputs.terms import amended, check_searchable, why_no_octaves
+from mdm_core._plan import Plan, plan_for
+from mdm_core._sums.weights.iteration import ROUGH
+from mdm_core._sums.weights.one_pass import OnePass
 
 
 def fit(
@@ -36,8 +44,7 @@ def fit(
     With the default method and window the result is restricted maximum likelihood.
     """
     batch = Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender)
-    record = Record(plan_for(spec), lambda: [batch], keep_samples=True)
-    return _fit_record(record, None, None)[0]
+    return _Fit(lambda: [batch], None, None, keep_samples=True).of(plan_for(spec))[0]
 
 
 def fit_batches(
@@ -54,19 +61,67 @@ def fit_batches(
         dt: the interval for a continuous model's Q.
         on_pass: called after each pass.
     """
-    return _fit_record(Record(plan_for(spec), batches, keep_samples=False), dt, on_pass)
+    return _Fit(batches, dt, on_pass, keep_samples=False).of(plan_for(spec))
 
 
-@overflow_allowed
-def _fit_record(
-    record: Record, dt: float | None, on_pass: Callable[[], object] | None
-) -> tuple[Estimate, Counters]:
-    plan = record.plan
-    outcomes = [
-        Outcome(
-            one.task, one.run, fit_weighted(one.task, one.run, one.samples) if one.samples else None
+@dataclass(frozen=True)
+class _Fit:
+    batches: Callable[[], Iterable[Batch]]
+    dt: float | None
+    on_pass: Callable[[], object] | None
+    keep_samples: bool
+
+    @overflow_allowed
+    def of(self, plan: Plan) -> tuple[Estimate, Counters]:
+        if plan.linear:
+            return self.linear(plan.spec)
+        obstacle = why_no_octaves(plan.spec)
+        if obstacle is None:
+            estimate, counters = self._by_octaves(plan)
+            if TERMS_UNAVAILABLE not in estimate.warnings:
+                return estimate, counters
+        check_searchable(plan.spec, obstacle or "uneven stamps, sigma or per-sample matrices")
+        return search(plan, self)
+
+    def linear(self, spec: Spec, start: Floats | None = None) -> tuple[Estimate, Counters]:
+        record = self._record(plan_for(spec))
+        outcomes = [
+            Outcome(one.task, one.run, fit_weighted(one.task, one.run, one.samples))
+            if one.samples
+            else Outcome(one.task, one.run)
+            for one in converge(record, self.on_pass, start=start)
+        ]
+        return self._report(record, outcomes)
+
+    def trial(self, spec: Spec, start: Floats | None) -> Trial:
+        record = self._record(
+            plan_for(amended(spec, method="efficient", window=None, half_life=None))
         )
-        for one in converge(record, on_pass)
-    ]
-    estimate = report(plan, record.timeline, record.readings.channels, outcomes, dt)
-    return estimate, count(plan, record.timeline, outcomes)
+        parts = converge(record, self.on_pass, start=start, tolerance=ROUGH, monitored=False)
+        alpha = np.nan_to_num(record.plan.model.known)
+        for one in parts:
+            alpha[one.task.part.parameters] = one.design.weights
+        deviance = sum(one.run.deviance for one in parts)
+        steps = sum(min(one.run.sums.counts[0], one.run.count - 3) for one in parts)
+        samples, period = record.timeline["samples"], record.timeline.typical_interval()
+        return Trial(alpha, deviance, max(steps, 1), samples, period or 1.0)
+
+    def _by_octaves(self, plan: Plan) -> tuple[Estimate, Counters]:
+        """Octave sums need no weights, so one pass is all that they take."""
+        record, parts = self._record(plan), [OnePass(task) for task in plan.tasks]
+        for samples in record.read():
+            if samples.matrices and len(parts) > 1:
+                parts = [OnePass(plan.whole_task)]
+            for part in parts:
+                part.consume(part.task.part.select(samples))
+        if self.on_pass:
+            self.on_pass()
+        return self._report(record, [Outcome(part.task, part.current()) for part in parts])
+
+    def _record(self, plan: Plan) -> Record:
+        return Record(plan, self.batches, keep_samples=self.keep_samples)
+
+    def _report(self, record: Record, outcomes: list[Outcome]) -> tuple[Estimate, Counters]:
+        plan, timeline = record.plan, record.timeline
+        estimate = report(plan, timeline, record.readings.channels, outcomes, self.dt)
+        return estimate, count(plan, timeline, outcomes)

@@ -45,6 +45,7 @@ def build_model(spec: Spec) -> Model:
         channels=tuple(channels),
         full_turn=_full_turns(spec, channels),
         coordinates=spec.coordinates,
+        preset=None if spec.coordinates == "polar" else given.preset,
         noise_free=(),
         means=(),
         mean_rows=np.zeros((0, n)),

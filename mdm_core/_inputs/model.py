@@ -30,6 +30,7 @@ class Model:
     channels: tuple[str, ...]
     full_turn: Floats  # (m,), a full turn for an angle and 0 otherwise
     coordinates: str | None
+    preset: str | None  # the one whose octave sums are kept of each channel, if any
     noise_free: tuple[str, ...]  # the states of means and cycles
     means: tuple[str, ...]
     mean_rows: Floats  # (means, n), each mean in terms of the state; NaN if no reading shows it
@@ -64,6 +65,11 @@ class Model:
     @cached_property
     def BR(self) -> Floats:
         return np.array([term.BR for term in self.terms])
+
+    @cached_property
+    def variances(self) -> Floats:
+        """(p, m), what a unit of each parameter adds to the variance of each reading."""
+        return np.einsum("ca,iab,cb->ic", self.D, self.BR, self.D)
 
     @cached_property
     def semidefinite(self) -> Bools:

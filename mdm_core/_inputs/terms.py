@@ -40,7 +40,7 @@ def why_no_octaves(spec: Spec) -> str | None:
         "a model given by matrices": spec.model.preset is None,
         "clock_ensemble": spec.model.preset == "clock_ensemble",
         "a noise structure other than the diagonal one": spec.noise not in (None, Shorthand()),
-        "periods": bool(spec.periods),
+        "a sliding window": spec.method != "efficient" or isinstance(spec.window, int),
         "polar coordinates": spec.coordinates == "polar",
     }
     return next((obstacle for obstacle, holds in obstacles.items() if holds), None)
@@ -50,8 +50,19 @@ def check_searchable(spec: Spec, obstacle: str) -> None:
     """Raise SpecError for a named term that only octave sums can give."""
     if not is_automatic(spec) and (terms := set(named_terms(spec)) & set(OCTAVES_ONLY)):
         raise SpecError(
-            f"terms: {min(terms)} cannot be estimated with {obstacle}. It needs a preset, evenly "
-            'spaced samples and nothing more. Here, fit() and /v1/fit can find "correlated".'
+            f"terms: {min(terms)} cannot be estimated with {obstacle}. It needs a preset with its "
+            'own noise, and evenly spaced samples. Here, fit() and /v1/fit can find "correlated".'
+        )
+
+
+def check_streamable(spec: Spec) -> None:
+    """Raise SpecError unless one pass can give the spec's terms."""
+    if not is_linear(spec) and (obstacle := why_no_octaves(spec)):
+        check_searchable(spec, obstacle)
+        raise SpecError(
+            f"terms: with {obstacle}, one pass can neither make a choice nor find a time constant. "
+            "Give a record to fit(), /v1/fit or mdm fit, and use the spec that it pins; or give "
+            "correlation_time."
         )
 
 

@@ -1,4 +1,4 @@
-"""All that is kept of one part's residues and readings in order to check its model."""
+"""All that is kept of one part's scores and readings in order to check its model."""
 
 import copy
 from typing import Self
@@ -9,6 +9,7 @@ from mdm_core._arrays import Fields, Ints, fill_from
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.monitor.moments import MOMENTS, observe
+from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._sums.unbounded.recursion import Trace
 
 
@@ -16,28 +17,53 @@ class Monitor:
     """Nothing here feeds back into the recursion, so only the last pass of a fit needs it."""
 
     def __init__(self, part: Part, decay: float) -> None:
-        self._decay = decay
+        self._model, self._decay = part.model, decay
         self.moments = np.zeros(len(part.channels), MOMENTS)
+        self.octaves = self._new_octaves()  # one for each channel of a preset
+        self._steps = np.zeros(2, np.int64)  # all, and those that brought matrices or sigma
+
+    def _new_octaves(self) -> list[Octaves]:
+        model = self._model
+        return [Octaves(model.preset, self._decay, model.dt) for _ in model.H if model.preset]
+
+    @property
+    def time_varying(self) -> bool:
+        """Whether the spec's own matrices say little of the samples so far."""
+        return bool(2 * self._steps[1] > self._steps[0])
 
     def observe(self, steps: Steps, trace: Trace, first: int) -> None:
         """Take in the steps that the trace covers, whose samples are numbered from `first`."""
         observe(self.moments, trace.scores, first, self._decay)
+        count = len(trace.scores)
+        interval, restart = steps.interval[:count], steps.restart[:count]
+        self._steps += count, int(np.count_nonzero(np.isnan(interval) & ~restart))
+        if self.octaves:
+            interval = np.where(restart | trace.restarted[:count], np.nan, interval)
+            readings = np.where(trace.rejected, np.nan, steps.z[:count])
+            for octaves, z in zip(self.octaves, readings.T, strict=False):
+                octaves.add(z, interval)
 
     def forget(self) -> None:
         """Start afresh after a change in the noise, which the past can no longer be judged by."""
-        self.moments = np.zeros_like(self.moments)
+        self.moments, self.octaves = np.zeros_like(self.moments), self._new_octaves()
 
     def copy(self) -> Self:
         twin = copy.copy(self)
-        twin.moments = self.moments.copy()
+        twin.moments, twin._steps = self.moments.copy(), self._steps.copy()
+        twin.octaves = [octaves.copy() for octaves in self.octaves]
         return twin
 
     def take_over(self, other: Self, channels: Ints) -> None:
         """Go on from the statistics of a smaller part, which had these channels."""
-        self.moments[channels] = other.moments
+        self.moments[channels], self._steps = other.moments, other._steps
+        for channel, octaves in zip(channels, other.octaves, strict=False):
+            self.octaves[channel] = octaves
 
     def fields(self) -> Fields:
-        return {"moments": self.moments}
+        octaves = {str(c): octaves.fields() for c, octaves in enumerate(self.octaves)}
+        return {"moments": self.moments, "steps": self._steps, "octaves": octaves}
 
     def restore(self, stored: Fields) -> None:
-        fill_from(stored, self.fields())
+        fill_from(stored, {"moments": self.moments, "steps": self._steps})
+        for c, fields in stored.get("octaves", {}).items():
+            self.octaves[int(c)].restore(fields)
