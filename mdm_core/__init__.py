@@ -20,11 +20,13 @@ from mdm_core._errors import (
 from mdm_core._estimate.results import EXPORT_FORMATS, Analysis, Estimate, Mean, Notice, Parameter
 from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.spec import Spec
+from mdm_core._nonlinear.lineariser import Lineariser
 
 if TYPE_CHECKING:
     from mdm_core._estimator import Estimator
     from mdm_core._exports.formats import export
     from mdm_core._fit.entry import fit, fit_batches
+    from mdm_core._nonlinear.rounds import fit_nonlinear
     from mdm_core._plan import analyze
     from mdm_core._warm_up import warm_up
 else:
@@ -35,6 +37,7 @@ else:
         "export": "_exports.formats",
         "fit": "_fit.entry",
         "fit_batches": "_fit.entry",
+        "fit_nonlinear": "_nonlinear.rounds",
         "warm_up": "_warm_up",
     }
 
@@ -56,6 +59,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "ExportError",
+    "Lineariser",
     "MdmError",
     "Mean",
     "Notice",
@@ -70,5 +74,6 @@ __all__ = [
     "export",
     "fit",
     "fit_batches",
+    "fit_nonlinear",
     "warm_up",
 ]

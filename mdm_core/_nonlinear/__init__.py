@@ -1,0 +1,1 @@
+"""Nonlinear models, as the time-varying linear ones that an extended Kalman filter sees."""
