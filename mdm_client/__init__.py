@@ -1,6 +1,6 @@
 """A client for the mdm service: push NumPy arrays, and get Q and R back."""
 
-from mdm_client._adapter import FilterAdapter
+from mdm_client._adapter.adapter import FilterAdapter
 from mdm_client._client import AsyncClient, Client
 from mdm_client._errors import (
     AuthError,

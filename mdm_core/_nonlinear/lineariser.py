@@ -75,8 +75,9 @@ class Lineariser:
         # With Q far too large a filter follows the noise, and the next fit is too large again.
         # With Q too small the next fit is nearly right. So overshoot a Q that is still falling.
         for i, old in enumerate(last.parameters[: self._noises] if last else ()):
-            if old.value and (interval := estimate.parameters[i].interval):
-                found[i] *= max((found[i] / old.value) ** 2, 0.03) if old.value > interval[1] else 1
+            new = estimate.parameters[i].interval
+            if old.value and old.interval and new and new[1] < old.interval[0]:
+                found[i] *= max((found[i] / old.value) ** 2, 0.03)
         return np.where(found > 0, found, present)
 
     @staticmethod

@@ -1,0 +1,208 @@
+"""Tunes a nonlinear filter, and keeps from the stream what it linearised while badly tuned.
+
+A linearisation is only as good as the filter's state, and so as its Q and R. Only an admin can
+reset a stream, so the first samples wait here. They go to /v1/fit, which stores nothing, and the
+filter gets the result. Samples made with variances that a fit refutes are forgotten. Once enough
+have agreed with their own fit, the tuning has settled and the stream takes over.
+"""
+
+import logging
+import threading
+from collections import deque
+from contextlib import suppress
+from dataclasses import replace
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdm_client._adapter.linearised import LinearisedFilter, Sample
+from mdm_client._adapter.matrices import Floats
+from mdm_client._client import Client
+from mdm_client._errors import ConflictError, InvalidError, LimitError, NotFoundError
+from mdm_client._outbox import Outbox, many_samples
+from mdm_client._wire import spec_document
+from mdm_core import MAX_MAGNITUDE, Estimate, Notice
+
+_log = logging.getLogger("mdm_client")
+
+# In updates: the first fit, which is also what a filter gets to recover, and the one that settles.
+_FIRST, _ENOUGH = 50, 300
+_GROWTH = 1.5  # of the samples, from one fit to the next
+_MOST_SAMPLES = 5000  # in one fit
+_TOLERANCE = 2.0  # the factor by which a filter's variance may lie outside the interval
+_MAX_ROUNDS = 10
+_STREAM_ONLY = ("half_life", "expire_after")
+_NOT_SETTLED = Notice(
+    "not_settled",
+    f"More than {_MAX_ROUNDS} fits have each refuted the values that the filter had, so do not "
+    "trust these. The filter loses track, or the noise keeps changing. Check f, h and their "
+    "Jacobians, and that residuals of angles are wrapped.",
+)
+
+
+class _Held(NamedTuple):
+    number: int
+    sample: Sample
+    variances: Floats  # the filter's, when it made the sample
+
+
+class Tuning:
+    """`hold` belongs to the filter's thread, and the rest to whichever is exchanging.
+
+    Attributes:
+        variances: the diagonals of Q and R that the filter should have.
+    """
+
+    def __init__(
+        self,
+        kf: LinearisedFilter,
+        client: Client,
+        stream: str,
+        fields: dict[str, Any],
+        outbox: Outbox,
+    ) -> None:
+        if stray := fields.keys() - {*_STREAM_ONLY, "channels", "states", "outliers"}:
+            raise InvalidError(
+                f"spec: {min(stray)} does not go with a nonlinear filter, whose model the adapter "
+                "writes. Use half_life, expire_after, channels, states or outliers."
+            )
+        self._client, self._stream, self._outbox = client, stream, outbox
+        self._lineariser, self._spec = kf.lineariser, spec_document(kf.spec() | fields)
+        self.variances = kf.variances
+        self._estimate: Estimate | None = None
+        self._bounds = self.variances, self.variances  # of the variances that it does not refute
+        self.settled, self.forgotten = False, 0
+        self._held: deque[_Held] = deque()
+        self._lock = threading.Lock()
+        # Numbering from 1 leaves a gap, so that no state is carried over from an earlier run.
+        self._made, self._sent = 1, 0
+        self._due, self._most, self._rounds, self._opened = _FIRST, _MOST_SAMPLES, 0, False
+
+    def hold(self, samples: list[Sample], variances: Floats) -> int:
+        """Return how many of the oldest had to make room."""
+        with self._lock:
+            for sample in samples:
+                self._held.append(_Held(self._made, sample, variances))
+                self._made += 1
+            excess = max(len(self._held) - self._outbox.capacity, 0)
+            for _ in range(excess):
+                self._held.popleft()
+        return excess
+
+    def prepare(self, *, closing: bool = False) -> int:
+        """Move to the outbox what the stream should have. Return how many found no room."""
+        self._open()
+        if not self.settled:
+            self._try_fit(closing)
+        if closing and not self.settled:
+            self._forget(self._made)
+        return self._release() if self.settled else 0
+
+    def fetch(self) -> Estimate | None:
+        if not self.settled:
+            return self._estimate
+        try:
+            estimate = self._client.estimate(self._stream)
+        except NotFoundError:  # deleted or expired: the next exchange creates it again
+            self._opened = False
+            raise
+        if estimate is not self._estimate and estimate.samples >= _FIRST:
+            self._adopt(estimate, None)
+        return self._estimate
+
+    def _open(self) -> None:
+        """Create the stream, or go on from what it has learned in an earlier run."""
+        if self._opened:
+            return
+        with suppress(ConflictError):  # its half-life, say, may have been changed since
+            self._client.create(self._stream, self._spec)
+        spec = self._client.describe(self._stream)["spec"]
+        same = all(spec["model"].get(name) == own for name, own in self._spec["model"].items())
+        estimate = self._client.estimate(self._stream)
+        if not same or len(estimate.parameters) != len(self.variances):
+            raise ConflictError(
+                f"Stream {self._stream!r} has another model than this filter's. Name a stream "
+                "that does not exist yet: the adapter creates it."
+            )
+        if estimate.status != "warming_up" and estimate.samples >= _ENOUGH - _FIRST:
+            self._adopt(estimate, None)
+            self.settled = True
+        self._opened = True
+
+    def _try_fit(self, closing: bool) -> None:
+        held = self._snapshot()
+        full, held = len(held) >= min(self._most, self._outbox.capacity), held[-self._most :]
+        # Samples that are not finite cannot be sent, nor the state be carried across them.
+        broken = [i for i, one in enumerate(held) if not _is_finite(one.sample)]
+        held = held[broken[-1] + 1 :] if broken else held
+        updates = [one.number for one in held if not np.isnan(one.sample["z"]).all()]
+        if len(updates) < (2 * _FIRST if closing else 1 if full else self._due):
+            return
+        try:
+            spec = {name: own for name, own in self._spec.items() if name not in _STREAM_ONLY}
+            estimate = self._client.fit(spec, **_stacked(held))
+        except LimitError:
+            self._most = max(len(held) // 2, 1)
+            raise
+        self._adopt(estimate, self._estimate)
+        if refuted := [one.number for one in held if not self._suits(one.variances)]:
+            # Those that came during the fit have the same variances as the last in it.
+            self._forget(self._made if refuted[-1] == held[-1].number else refuted[-1] + 1)
+            self._due, self._rounds = _FIRST, self._rounds + 1
+        elif closing or full or len(updates) >= _ENOUGH:
+            self._forget(updates[min(_FIRST, len(updates) // 2)])
+            self.settled = True
+        else:
+            self._due = min(int(_GROWTH * len(updates)), _ENOUGH)
+        if self._rounds > _MAX_ROUNDS and not self.settled:
+            self._estimate = replace(estimate, warnings=(_NOT_SETTLED, *estimate.warnings))
+            if refuted and self._rounds == _MAX_ROUNDS + 1:
+                _log.warning("%r: %s", self._stream, _NOT_SETTLED.message)
+
+    def _adopt(self, estimate: Estimate, last: Estimate | None) -> None:
+        variances = self._lineariser.variances(estimate, self.variances, last)
+        low, high = np.array([p.interval or (0, np.inf) for p in estimate.parameters]).T
+        self._bounds = np.minimum(low, variances), np.maximum(high, variances)
+        self.variances, self._estimate = variances, estimate
+
+    def _suits(self, variances: Floats) -> bool:
+        low, high = self._bounds
+        return bool(((low <= _TOLERANCE * variances) & (variances <= _TOLERANCE * high)).all())
+
+    def _release(self) -> int:
+        """Queue each stretch of good samples, with a gap for those left out."""
+        with self._lock:
+            held, self._held = self._held, deque()
+        good = [one for one in held if self._suits(one.variances) and _is_finite(one.sample)]
+        room = self._outbox.capacity - self._outbox.pending
+        self.forgotten += len(held) - len(good)
+        for _, group in groupby(enumerate(good[:room]), lambda pair: pair[1].number - pair[0]):
+            stretch = [one for _, one in group]
+            fields = _stacked(stretch)
+            self._outbox.skip(stretch[0].number - self._sent)
+            self._outbox.add(many_samples(fields.pop("z"), fields))  # type: ignore[arg-type]
+            self._sent = stretch[-1].number + 1
+        return len(good[room:])
+
+    def _snapshot(self) -> list[_Held]:
+        with self._lock:
+            return list(self._held)
+
+    def _forget(self, before: int) -> None:
+        with self._lock:
+            while self._held and self._held[0].number < before:
+                self._held.popleft()
+                self.forgotten += 1
+
+
+def _stacked(held: list[_Held]) -> dict[str, Any]:
+    return {name: np.array([one.sample[name] for one in held]) for name in held[0].sample}
+
+
+def _is_finite(sample: Sample) -> bool:
+    numbers = np.concatenate([sample[name] for name in "uFEH"], axis=None)
+    return (
+        bool(np.abs(numbers).max() <= MAX_MAGNITUDE)
+        and not (np.abs(sample["z"]) > MAX_MAGNITUDE).any()
+    )
