@@ -18,7 +18,6 @@ from mdm_client import Client, ClientError, FilterAdapter
 
 DT = 0.1  # s
 STEPS = 3000
-SCORED = slice(-1500, None)
 BEACON = np.array([0.0, 45.0])
 
 # The true variances: of the odometry's speed and turn rate, then of each sensor's readings.
@@ -51,7 +50,9 @@ def beacon(x):
 def beacon_jacobian(x):
     dx, dy = BEACON - x[:2]
     distance = np.hypot(dx, dy)
-    return np.array([[-dx / distance, -dy / distance, 0], [dy / distance**2, -dx / distance**2, -1]])
+    return np.array(
+        [[-dx / distance, -dy / distance, 0], [dy / distance**2, -dx / distance**2, -1]]
+    )
 
 
 def beacon_residual(z, expected):
@@ -83,7 +84,7 @@ class Run:
     variances: np.ndarray  # (STEPS, 6), the adapter's over the true ones
 
     def rms(self, name):
-        return float(np.sqrt(self.errors[name][SCORED].mean()))
+        return float(np.sqrt(self.errors[name][STEPS // 2 :].mean()))
 
 
 def track(client, q_factor=0.01, r_factor=100.0, seed=0):

@@ -37,7 +37,11 @@ class LinearisedFilter:
             raise InvalidError(f'noise_on: got {noise_on!r:.40}. Use "state" or "input".')
         if noise_on == "input" and Q is None:
             raise InvalidError('Q: missing. With noise_on="input", guess the covariance of u.')
-        self._kf, self._unscented, self._on_input = kf, hasattr(kf, "points_fn"), noise_on == "input"
+        self._kf, self._unscented, self._on_input = (
+            kf,
+            hasattr(kf, "points_fn"),
+            noise_on == "input",
+        )
         self._x = self._state()  # as the last call left it
         self.Q = _covariance(kf.Q if Q is None else Q, "Q", 1 if self._on_input else len(self._x))
         if isinstance(R, Mapping) and R:

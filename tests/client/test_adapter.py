@@ -160,3 +160,23 @@ def test_a_stream_of_another_model_is_reported_and_not_applied(client, stream):
         with pytest.raises(InvalidError, match=r"\(2, 2\) and the filter's \(3, 3\)"):
             adapter.sync()
         assert not adapter.apply()
+
+
+def test_a_q_of_zero_never_reaches_the_filter(client, network, stream):
+    kf, stream = KalmanFilter(dim_x=1, dim_z=1), stream + "-still"
+    client.create(stream, {"model": {"preset": "level", "dt": 1}})
+    client.push(stream, np.diff(np.random.default_rng(0).normal(size=200)))
+    served = client.estimate(stream)
+    assert served.Q == 0
+    released = {name: value for name, value in served.to_dict().items() if name != "filter"}
+
+    network.fault = lambda request: (
+        httpx.Response(200, json=released) if request.url.path.endswith("/estimate") else None
+    )
+    with FilterAdapter(kf, client, stream, interval=RARELY) as adapter:
+        adapter.sync()
+        assert (kf.Q, kf.R) == (1, served.R)  # a service without `filter` gives R alone
+        network.heal()
+        adapter.sync()
+
+    assert 0 < kf.Q == served.filter["Q"]
