@@ -3,11 +3,31 @@
 import argparse
 import sys
 
-from benchmarks.accuracy import alarms, coverage, efficiency, forgetting, paper, soundness, windows
+from benchmarks.accuracy import (
+    adapting,
+    alarms,
+    coverage,
+    efficiency,
+    filters,
+    forgetting,
+    paper,
+    soundness,
+    windows,
+)
 
 SECTIONS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (paper, efficiency, coverage, windows, soundness, alarms, forgetting)
+    for module in (
+        paper,
+        efficiency,
+        coverage,
+        windows,
+        soundness,
+        alarms,
+        forgetting,
+        adapting,
+        filters,
+    )
 }
 
 

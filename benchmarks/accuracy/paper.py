@@ -7,7 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks._table import Table
+from benchmarks.accuracy.rivals.belanger import belanger
 from benchmarks.accuracy.trials import PROBLEMS, Trials, save, trials
+from mdm_core.examples import simulate
 
 RUNS = PAPER_RUNS = 10_000
 
@@ -37,6 +39,16 @@ TABLES = [
     ),
     Published("Table III", "scalar LTV", "ordinary", [2.000, 0.999], [0.048, 0.015]),
     Published("Table III", "scalar LTV", "weighted", [1.992, 1.002], [0.033, 0.007]),
+]
+BELANGER = Published("Table III", "scalar LTV", "Bélanger", [2.001, 0.997], [0.042, 0.047])
+# The paper does not say how it set the method. Each is a guess of q and r, lags, and weighting.
+BELANGER_SETTINGS = [
+    ((2, 1), 1, False),
+    ((1, 1), 1, False),
+    ((1, 10), 1, False),
+    ((2, 1), 1, True),
+    ((1, 10), 1, True),
+    ((1, 10), 5, True),
 ]
 
 
@@ -80,6 +92,37 @@ def run(runs: int) -> Iterator[Table]:
         axes.set(title=title, ylabel="mean ± standard deviation, over the truth")
         axes.legend()
     save(figure, "paper")
+    yield _beside_belanger(runs)
+
+
+def belanger_estimates(runs: int) -> np.ndarray:
+    """Return q and r for each setting, on the records that our methods get."""
+    records = [simulate(PROBLEMS[BELANGER.problem], seed) for seed in range(runs)]
+    z = np.array([record["z"].ravel() for record in records])
+    F, H, u = (records[0][name].ravel() for name in "FHu")
+    return np.array([belanger(z, F, H, u, *setting) for setting in BELANGER_SETTINGS])
+
+
+def _beside_belanger(runs: int) -> Table:
+    table = Table(
+        f"Table III: Bélanger's method beside ours on the same records, {runs:,} runs",
+        ["method", "mean of q = 2", "mean of r = 1", "variance of q", "variance of r"],
+        "Bélanger's method needs a guess of q and r for its filter. The paper does not give its "
+        "own, nor its lags or weights.",
+    )
+    found = {
+        f"Bélanger, guess {guess}, lags to {lags}, {'' if weighted else 'un'}weighted": raw
+        for (guess, lags, weighted), raw in zip(
+            BELANGER_SETTINGS, belanger_estimates(runs), strict=True
+        )
+    }
+    found |= {f"{each.method}, L = 2": _trials(each, runs).raw for each in TABLES[2:]}
+    found["efficient, one pass"] = trials(BELANGER.problem, runs).raw
+    for printed in (BELANGER, *TABLES[2:]):
+        table.add(f"{printed.method}, as printed", *printed.mean, *printed.variance)
+    for name, raw in found.items():
+        table.add(name, *raw.mean(axis=0), *raw.var(axis=0, ddof=1))
+    return table
 
 
 def _trials(published: Published, runs: int) -> Trials:

@@ -79,7 +79,7 @@ def _wrapped(difference: Floats, full_turn: Floats) -> Floats:
     return difference - full_turn * np.rint(difference / np.where(full_turn, full_turn, 1.0))
 
 
-def _inverse(S: Floats) -> Floats:
+def _inverse(S: Floats) -> Any:
     try:
         return np.linalg.inv(S)
     except np.linalg.LinAlgError:  # R is lost in the round-off of a far larger H P Hᵀ

@@ -73,7 +73,7 @@ def fit_nonlinear(
     for done in range(1, _MAX_ROUNDS + 1):
         batch, smoothed = run_ekf(functions, readings, start, Q, R, tuned=done > 1)
         estimate = fit(spec, **batch)
-        moving = _differing(estimate, last, _SETTLED) if last else []
+        moving: list[str] = _differing(estimate, last, _SETTLED) if last else []
         if done >= _MIN_ROUNDS and not moving:
             break
         variances, last = lineariser.variances(estimate, variances, last), estimate
