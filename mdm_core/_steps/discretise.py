@@ -1,5 +1,6 @@
 """The model over one interval: exact for continuous time, and folded over missed periods."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,29 +29,39 @@ def discretise(A: Floats, B: Floats, G: Floats, intervals: Floats) -> Moves:
         B: (1 or N, p, n, n), intensities in state space.
         G: (1 or N, n, k).
     """
-    n = len(A)
+    n, unit = len(A), 1.0
     doublings = np.zeros(len(intervals), dtype=np.int64)
     nilpotent = not np.linalg.matrix_power((A != 0).astype(float), n).any()
     if not nilpotent:
-        norm = max(np.abs(A).sum(axis=0).max(), np.abs(A).sum(axis=1).max())
-        doublings = np.maximum(np.frexp(2 * norm * intervals)[1], 0).astype(np.int64)
-    t = np.ldexp(intervals, -doublings)[:, None, None]
-    term = Moves(np.eye(n) + 0 * t, B * t[:, None], G * t)
-    total = Moves(*(part.copy() for part in term))
+        # Time is counted in a unit that keeps the powers of A from overflowing.
+        unit = 0.5 / max(np.abs(A).sum(axis=0).max(), np.abs(A).sum(axis=1).max())
+        doublings = np.maximum(np.frexp(intervals / unit)[1], 0).astype(np.int64)
+    A = A * unit
+    terms = [Moves(np.eye(n)[None], B * unit, G * unit)]
     for order in range(1, 2 * n + (0 if nilpotent else _SERIES_TERMS)):
-        spread = A @ term.Q * (t[:, None] / (order + 1))
-        term = Moves(
-            A @ term.F * t / order, spread + transposed(spread), A @ term.G * t / (order + 1)
-        )
+        last = terms[-1]
+        spread = A @ last.Q / (order + 1)
+        term = Moves(A @ last.F / order, spread + transposed(spread), A @ last.G / (order + 1))
         if nilpotent and not any(part.any() for part in term):
             break
-        for part, addend in zip(total, term, strict=True):
-            part += addend
+        terms.append(term)
+    t = np.ldexp(intervals / unit, -doublings)
+    F_terms, Q_terms, G_terms = zip(*terms, strict=True)
+    total = Moves(_series(F_terms, t, 1.0), _series(Q_terms, t, t), _series(G_terms, t, t))
     for level in range(doublings.max(initial=0)):
         rows = doublings > level
         half = _select(total, rows)
         _assign(total, rows, _chain(half, half))
     return total
+
+
+def _series(terms: Sequence[Floats], t: Floats, factor: Floats | float) -> Floats:
+    """Return factor · Σ terms_j tʲ by Horner's rule. Each term has a leading axis of 1 or N."""
+    total = np.zeros((*terms[0].shape[:0:-1], len(t)))  # t last: NumPy is slow along short axes
+    for term in reversed(terms):
+        total *= t
+        total += term.T
+    return np.ascontiguousarray((total * factor).T)
 
 
 def repeat(F: Floats, Q: Floats, G: Floats, periods: Floats) -> Moves:

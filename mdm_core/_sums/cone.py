@@ -6,6 +6,7 @@ import numpy as np
 
 from mdm_core._arrays import Floats, weighted_total
 from mdm_core._errors import SpecError
+from mdm_core._sums.pivoting import nearest_signed
 
 _FLAT = 1e-10  # eigenvalue of a matrix with unit diagonal that counts as zero
 _EDGE = 2e-5
@@ -65,18 +66,17 @@ class Cone:
         inside = (self.sign * raw >= 0).all() if self.separate else _is_psd(self._total(raw), 1e-14)
         if inside:
             return raw
-        free, value = self.free, raw.copy()
+        free, value, p = self.free, raw.copy(), len(raw)
+        if self.separate:
+            scratch = np.empty((p + 1, p + 1)), np.empty(p, np.bool_)
+            nearest_signed(value, np.array(metric, order="C"), self.sign, *scratch)
+            return value
         diagonal = metric.diagonal()[free]
         seen = np.isfinite(diagonal) & (diagonal > 0)
         unit = np.where(seen, diagonal, 1.0) ** -0.5
         scaled = (
             np.where(np.outer(seen, seen), metric[np.ix_(free, free)], 0.0) * unit[:, None] * unit
         )
-        if self.separate:
-            unit *= self.sign[free]
-            scaled *= np.outer(self.sign[free], self.sign[free])
-            value[free] = unit * _nonnegative(scaled, raw[free] / unit) + 0.0
-            return value
         reach = np.abs(raw[free] / unit).max()
         norms = np.abs(self._matrices[free]).max(axis=(1, 2))
         unit[~seen] = (unit * norms)[seen].max(initial=1e-100) / norms[~seen]
@@ -132,15 +132,6 @@ def _on_joint_range(matrices: Floats) -> Floats:
         return matrices
     basis = scale[:, None] * vectors[:, values > 1e-14 * values[-1]]
     return basis.T @ matrices @ basis
-
-
-def _nonnegative(metric: Floats, raw: Floats) -> Floats:
-    from scipy.optimize import nnls  # slow to import, and most streams never get here
-
-    values, vectors = np.linalg.eigh(metric)
-    root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T
-    size = np.abs(raw).max()
-    return size * nnls(root, root @ raw / size, maxiter=100 * len(raw))[0]
 
 
 def _barrier(

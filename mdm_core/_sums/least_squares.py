@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._jit import inlined, kernel
+from mdm_core._jit import compiled, inlined, kernel
+from mdm_core._sums.matrices import row_dot
+from mdm_core._sums.pivoting import pseudo_invert
+from mdm_core._workspace import Workspace, array
 
-_RANK_TOLERANCE = 1e-11  # on the eigenvalues of J with its diagonal scaled to one
 _NULL_SHARE = 1e-8  # of a parameter in the null space, above which it gets no number
-_CLEAR = 4.0  # standard errors from zero
-_TINY = 1e-290
+TINY = 1e-290  # information below this is none
 TOO_LARGE = 1e145  # for a b_k, whose square must stay finite
 
 
@@ -20,7 +21,7 @@ class Sums(NamedTuple):
     scatter: Floats  # (p, p), Σ g gᵀ with g_k = b_k − J_k α: the middle of the sandwich
     lagged: Floats  # (p,), recent g, where steps overlap and their g are correlated
     level: Floats  # (p,), Σ J_ii times the noise level that J_ii was worked out for
-    counts: Floats  # (3,), steps that told something: their number, Σ λᵏ and Σ λ²ᵏ
+    counts: Floats  # (3,), steps with any information: their number, Σ λᵏ and Σ λ²ᵏ
 
 
 class Design(NamedTuple):
@@ -40,12 +41,12 @@ def add_step(s: Sums, J: Floats, b: Floats, design: Design, decay: float, overla
     """Add one step, turning `b` into its g on the way.
 
     Args:
-        overlap: how much of the lagged survives a step; 0 where the g_k are uncorrelated. Lags
-            weighted as its powers keep the scatter positive semidefinite.
+        overlap: the factor by which `lagged` fades in a step; 0 where the g_k are uncorrelated.
+            Lags weighted as its powers keep the scatter positive semidefinite.
     """
-    p, told = len(b), False
+    p, informative = len(b), False
     for i in range(p):
-        told |= J[i, i] != 0
+        informative |= J[i, i] != 0
         s.moment[i] = decay * s.moment[i] + b[i]
         s.level[i] = decay * s.level[i] + J[i, i] * design.level[i]
         s.lagged[i] *= decay * overlap
@@ -58,9 +59,9 @@ def add_step(s: Sums, J: Floats, b: Floats, design: Design, decay: float, overla
             s.scatter[i, j] = decay * decay * s.scatter[i, j] + fresh
     for i in range(p):
         s.lagged[i] += b[i]
-    s.counts[0] += told
-    s.counts[1] = decay * s.counts[1] + told
-    s.counts[2] = decay * decay * s.counts[2] + told
+    s.counts[0] += informative
+    s.counts[1] = decay * s.counts[1] + informative
+    s.counts[2] = decay * decay * s.counts[2] + informative
 
 
 @kernel
@@ -82,63 +83,69 @@ class Solution(NamedTuple):
         return (covariance + covariance.T) / 2
 
 
+class Solver(Workspace):
+    """Work space for `solve_in`, which leaves its answer here."""
+
+    SIZES = ("p",)
+    table: Floats = array("p p")
+    swept: Bools = array("p", np.bool_)
+    inverse: Floats = array("p p")
+    null: Floats = array("p p")  # the scaled null space, in its first rows
+    scale: Floats = array("p")  # gives J a unit diagonal; 0 for a parameter that is not solved for
+    vector: Floats = array("p")
+    raw: Floats = array("p")
+    identifiable: Bools = array("p", np.bool_)
+
+
 def solve(gram: Floats, moment: Floats, known: Floats) -> Solution:
     """Solve J α = b for the parameters whose entry in `known` is NaN."""
-    free, diagonal = np.isnan(known), gram.diagonal()
-    usable = free & (diagonal > _TINY) & np.isfinite(gram.sum(axis=1) + moment)
-    scale = np.zeros(len(known))
-    scale[usable] = diagonal[usable] ** -0.5
-    if not usable.all():
-        gram, moment = np.where(usable[:, None], gram, 0.0), np.where(usable, moment, 0.0)
-    values, vectors = np.linalg.eigh(scale[:, None] * gram * scale + np.diag(~free))
-    null = values <= _RANK_TOLERANCE
-    kept = vectors[:, ~null] * scale[:, None]
-    inverse = (kept / values[~null]) @ kept.T
-    fixed = np.where(free, 0.0, known)
-    raw = fixed + inverse @ (moment - gram @ fixed)
-    finite = np.abs(raw) < 1e200
-    return Solution(
-        raw=np.where(finite, raw, fixed),
-        inverse=inverse,
-        identifiable=finite & ((vectors[:, null] ** 2).sum(axis=1) < _NULL_SHARE),
-        null_space=vectors[:, null] * np.where(usable, scale, 1.0)[:, None],
-    )
+    w = Solver.zeros(len(known))
+    inputs = (np.array(each, np.float64, order="C") for each in (gram, moment, known))
+    nullity = _solve(*inputs, w.memory)
+    null_space = (w.null[:nullity] * np.where(w.scale, w.scale, 1.0)).T
+    return Solution(w.raw, w.inverse, w.identifiable, null_space)
 
 
-def reweigh(s: Sums, level: Floats, known: Floats, *, both_ways: bool) -> None:
-    """Weigh the past as if it had been summed at another noise level, keeping its α.
+@kernel
+def _solve(gram: Floats, moment: Floats, known: Floats, memory: Floats) -> int:
+    return solve_in(Solver(memory, (len(known),)), gram, moment, known)
 
-    J goes as 1/α⁰², so a quiet stretch would otherwise outweigh all noisier ones.
 
-    Args:
-        both_ways: also raise a past that was noisier than the present. That is done only for
-            parameters that it tells clearly from zero; of the others it really knows less.
-    """
-    diagonal, size = s.gram.diagonal(), np.abs(s.gram)
-    seen = diagonal > _TINY
-    past = np.where(seen, s.level / np.where(seen, diagonal, 1.0), level)
-    # A change within the weights' own scatter is not worth chasing.
-    scatter = np.sqrt(2 * diagonal) / np.maximum(size @ past, _TINY)
-    worth = np.clip(3 * scatter, 0.03, 0.3)
+@compiled
+def solve_in(w: Solver, gram: Floats, moment: Floats, known: Floats) -> int:
+    """Return the nullity of J among the parameters to estimate."""
+    p = len(known)
+    for i in range(p):
+        total = moment[i]
+        for j in range(p):
+            total += gram[i, j]
+        usable = np.isnan(known[i]) and gram[i, i] > TINY and np.isfinite(total)
+        w.scale[i] = 1 / np.sqrt(gram[i, i]) if usable else 0.0
+    for i in range(p):
+        for j in range(p):
+            both = w.scale[i] != 0 and w.scale[j] != 0
+            w.table[i, j] = w.scale[i] * gram[i, j] * w.scale[j] if both else 0.0
+        w.table[i, i] += not np.isnan(known[i])  # keeps a known one out of the null space
+        w.vector[i] = moment[i] if w.scale[i] else 0.0
+        for j in range(p):
+            if w.scale[i] and not np.isnan(known[j]):
+                w.vector[i] -= gram[i, j] * known[j]
+    nullity = pseudo_invert(w.table, w.inverse, w.null, w.swept)
+    for i in range(p):
+        share = 0.0
+        for j in range(p):
+            w.inverse[i, j] *= w.scale[i] * w.scale[j]
+            share += w.null[j, i] ** 2 if j < nullity else 0.0
+        value = row_dot(w.inverse, i, w.vector) if np.isnan(known[i]) else known[i]
+        finite = abs(value) < 1e200
+        w.raw[i], w.identifiable[i] = value if finite else 0.0, finite and share < _NULL_SHARE
+    return nullity
 
-    def factors(present: Floats) -> Floats:
-        return np.where(seen, size @ past / np.maximum(size @ present, _TINY), 1.0)
 
-    present = level if both_ways else np.maximum(past, level)
-    if not (np.abs(1 - factors(present)) > worth).any():
-        return
-    solution = solve(s.gram, s.moment, known)
-    clear = solution.raw**2 > _CLEAR**2 * solution.sandwich(s.scatter).diagonal()
-    present = np.where(clear & solution.identifiable, present, np.maximum(past, level))
-    factor = factors(present)
-    if not (np.abs(1 - factor) > worth).any():
-        return
-    confounded = seen & ~solution.identifiable
-    if confounded.any():  # unequal factors would turn the null space, and so fake information
-        factor[confounded] = factor[confounded].min()
-    s.gram[:] = factor[:, None] * s.gram * factor
-    carry = s.gram @ solution.inverse
-    s.moment[:] = s.gram @ solution.raw
-    s.scatter[:] = carry @ s.scatter @ carry.T
-    s.lagged[:] = carry @ s.lagged
-    s.level[:] = s.gram.diagonal() * present
+@compiled
+def sandwich_variance(inverse: Floats, scatter: Floats, i: int) -> float:
+    """Entry (i, i) of the sandwich."""
+    total = 0.0
+    for j in range(len(inverse)):
+        total += inverse[i, j] * row_dot(scatter, j, inverse[i])
+    return total

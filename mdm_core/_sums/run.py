@@ -1,21 +1,25 @@
 """One part's running state, and the single path by which samples enter it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from mdm_core._arrays import Fields, Floats, Ints, fill_from
+from mdm_core._cancel import checkpoint
+from mdm_core._errors import SpecError
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.cone import Cone
-from mdm_core._sums.least_squares import Design, Sums, new_sums, reweigh
+from mdm_core._sums.least_squares import Design, Sums, new_sums
 from mdm_core._sums.monitor.monitor import Monitor
-from mdm_core._sums.unbounded.gains import Filter, new_filter, new_gains
+from mdm_core._sums.unbounded.detector import DETECTOR
+from mdm_core._sums.unbounded.filter import Filter, Step, new_filter, step_sizes
 from mdm_core._sums.unbounded.gate import new_gate
-from mdm_core._sums.unbounded.recursion import Rules, Trace, new_trace, new_vectors, run_unbounded
+from mdm_core._sums.unbounded.recursion import FINISHED, Rules, Trace, new_trace, run_unbounded
+from mdm_core._sums.weights.reweigh import Scratch, reweigh
 from mdm_core._sums.windowed.sliding import add_windows
 
 
@@ -30,6 +34,13 @@ class Task:
     decay: float = 1.0
     adaptive: bool = False  # whether to let go of the past where the noise is seen to change
 
+    def __post_init__(self) -> None:
+        if self.adaptive and self.window:
+            raise SpecError(
+                'half_life: "auto" needs the efficient method with an unbounded window. Leave out '
+                "`method` and `window`, or give the half-life as a number of samples."
+            )
+
     @cached_property
     def cone(self) -> Cone:
         return Cone(self.part.BQ, self.part.BR, self.part.known)
@@ -41,6 +52,12 @@ class Task:
         Q = part.moves_over(part.usual_interval)[0].Q[0]
         size = np.abs(Q).max(axis=(1, 2), initial=0) + np.abs(part.R).max(axis=(1, 2))
         return 1 / np.where(size > 1e-150, size, 1.0)
+
+    @cached_property
+    def rows_between_checkpoints(self) -> int:
+        """As many as take about a tenth of a second while the gains are computed afresh."""
+        (m, n), p = self.part.model.H.shape, len(self.part.known)
+        return max(300_000_000 // ((p + 1) * (p + 2) * (n + m) ** 3), 1)
 
     def design(self, weights: Floats, centre: Floats) -> Design:
         return Design(weights, self.cone.level(weights), centre)
@@ -60,37 +77,37 @@ class Run:
     design weights, the outlier gate, the checks on the model, and a benchmark for the window.
     """
 
-    count: int  # samples taken in
     filter: Filter
     sums: Sums
     gate: Any
+    detectors: Any  # one for each parameter if the task is adaptive, and otherwise none
+    changed_at: Ints  # (p,), the sample at which each parameter last changed, or 0
     monitor: Monitor
     window_sums: Sums | None
     tail: Samples  # the last L − 1 samples, as the gate left them
-    changed_at: Ints  # (p,), the sample at which each parameter last changed, or 0
-    # −2 log-likelihood of the residues at the design weights, less a constant. It is not stored.
+    count: int = 0  # samples taken in
+    # In a fit, −2 log-likelihood of the residues at the design weights, less a constant.
     deviance: float = 0.0
 
     @classmethod
     def empty(cls, task: Task) -> Self:
-        m, n = task.part.model.H.shape
-        p = len(task.part.known)
-        window_sums = new_sums(p) if task.window else None
-        monitor = Monitor(task.part, task.decay)
+        (m, n), p = task.part.model.H.shape, len(task.part.known)
         return cls(
-            0,
-            new_filter(n, p),
-            new_sums(p),
-            new_gate(m),
-            monitor,
-            window_sums,
-            task.no_samples(),
-            np.zeros(p, np.int64),
+            filter=new_filter(n, p),
+            sums=new_sums(p),
+            gate=new_gate(m),
+            detectors=np.zeros(p * task.adaptive, DETECTOR),
+            changed_at=np.zeros(p, np.int64),
+            monitor=Monitor(task.part, task.decay),
+            window_sums=new_sums(p) if task.window else None,
+            tail=task.no_samples(),
         )
 
     def _arrays(self) -> Fields:
         """Those of fixed size."""
-        arrays = {"filter": self.filter._asdict(), "sums": self.sums._asdict(), "gate": self.gate}
+        arrays = {"filter": self.filter.fields(), "sums": self.sums._asdict(), "gate": self.gate}
+        if len(self.detectors):
+            arrays |= {"detectors": self.detectors, "changed_at": self.changed_at}
         return arrays | ({"window_sums": self.window_sums._asdict()} if self.window_sums else {})
 
     def fields(self) -> Fields:
@@ -106,51 +123,40 @@ class Run:
             self.tail = Samples.from_fields(stored["tail"])
 
     def copy(self) -> Self:
-        def copied(group: Any) -> Any:
-            return group and group._make(array.copy() for array in group)
+        def copied(sums: Sums) -> Sums:
+            return Sums(*(array.copy() for array in sums))
 
-        groups = copied(self.filter), copied(self.sums)
-        gate, monitor = self.gate.copy(), self.monitor.copy()
-        return type(self)(
-            self.count,
-            *groups,
-            gate,
-            monitor,
-            copied(self.window_sums),
-            self.tail,
-            self.changed_at.copy(),
-            self.deviance,
+        return replace(
+            self,
+            filter=self.filter.copy(),
+            sums=copied(self.sums),
+            gate=self.gate.copy(),
+            detectors=self.detectors.copy(),
+            changed_at=self.changed_at.copy(),
+            monitor=self.monitor.copy(),
+            window_sums=self.window_sums and copied(self.window_sums),
         )
 
     def adopt(self, task: Task, design: Design) -> None:
         """Prepare for samples under new design weights."""
         self.filter.status["steady"] = 0
+        memory = Scratch.zeros(len(design.level)).memory
+        # With forgetting, a quieter present may as well take over early.
+        both_ways = task.decay == 1 and not task.adaptive
         for sums in (self.sums, self.window_sums if task.efficient else None):
-            if sums:  # With forgetting, a quieter present may as well take over early.
-                reweigh(sums, design.level, task.part.known, both_ways=task.decay == 1)
+            if sums:
+                reweigh(sums, design.level, task.part.known, both_ways, memory)
 
-    def take(self, task: Task, steps: Steps, design: Design, *, gated: bool, live: bool) -> Trace:
-        """Run the unbounded recursion, and return the trace of the steps that it took.
-
-        If it stopped early, `restarted` has one more entry: that of the step it stopped at.
-        """
-        (count, m), (_, n, k), p = steps.z.shape, steps.G.shape, len(design.weights)
-        trace, rules = new_trace(count, m), Rules(task.decay, gated, task.reject, live)
-        work = new_gains(n, m, p, k), new_vectors(n, m, p), trace
-        first = self.count + 1
-        taken = run_unbounded(self.filter, self.sums, self.gate, steps, first, design, rules, *work)
-        trace = Trace(
-            trace.scores[:taken],
-            trace.rejected[:taken],
-            trace.restarted[: taken + 1],
-            trace.deviance,
-        )
-        self.deviance += trace.deviance[0]
-        self.count += taken
-        return trace
+    def take(
+        self, task: Task, steps: Steps, design: Design, *, gated: bool, live: bool = False
+    ) -> Trace:
+        """Run the unbounded recursion over all the steps under one design."""
+        intake = Intake(task, self, steps, gated=gated, live=live)
+        intake.advance(design, len(steps.z))
+        return intake.trace
 
     def slide(self, task: Task, samples: Samples, trace: Trace, design: Design) -> None:
-        """Move the sliding window over the samples that `take` has just traced."""
+        """Move the sliding window over the samples that the recursion has just traced."""
         assert task.window and self.window_sums
         if not len(trace.scores):
             return
@@ -161,8 +167,42 @@ class Run:
         self.tail = samples[np.arange(max(len(samples) - task.window + 1, 0), len(samples))]
 
 
+class Intake:
+    """Steps on their way into a run, a stretch at a time, with new design weights for each."""
+
+    def __init__(self, task: Task, run: Run, steps: Steps, *, gated: bool, live: bool) -> None:
+        (count, m), (_, n, k) = steps.z.shape, steps.G.shape
+        self.trace, self.taken = new_trace(count, m), 0
+        self._run, self._rows = run, task.rows_between_checkpoints
+        step = Step.zeros(*step_sizes(n, m, len(run.changed_at), k))
+        rules = Rules(task.decay, gated, task.reject, live, run.count + 1)
+        state = run.sums, run.gate, run.detectors
+        self._recursion = partial(
+            run_unbounded,
+            run.filter.memory,
+            step.memory,
+            step.sizes,
+            *state,
+            steps,
+            rules,
+            self.trace,
+        )
+
+    def advance(self, design: Design, stop: int) -> int:
+        """Go on as far as step `stop`. Return FINISHED, or why the recursion stopped short."""
+        run, reason = self._run, FINISHED
+        while reason == FINISHED and (start := self.taken) < stop:
+            checkpoint()
+            self.taken, reason, deviance = self._recursion(
+                design, start, min(stop, start + self._rows)
+            )
+            run.count += self.taken - start
+            run.deviance += deviance
+        return reason
+
+
 def screened(samples: Samples, trace: Trace) -> Samples:
     """Return the traced samples without the readings that the gate rejected."""
     samples = samples[: len(trace.scores)]
-    interval = np.where(trace.restarted[: len(samples)], np.nan, samples.interval)
+    interval = np.where(trace.restarted, np.nan, samples.interval)
     return replace(samples, z=np.where(trace.rejected, np.nan, samples.z), interval=interval)

@@ -5,38 +5,27 @@ SVD, keeps a model's structural zeros exact, and lets a number count as zero onl
 what is left of larger terms that cancelled. So the units of states and channels do not matter.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats, Ints
 from mdm_core._jit import compiled
-from mdm_core._sums.unbounded.matrices import fill, identity
+from mdm_core._sums.matrices import fill, identity
+from mdm_core._workspace import Workspace, array
 
 _CANCELLED = 1e-9  # of the terms summed
-_DUST = 1e-15  # of the largest term that could have been
+_NEGLIGIBLE = 1e-15  # of the largest term that could have been
 
 
-class Unfixed(NamedTuple):
-    """Work space and results of one step."""
+class Unfixed(Workspace):
+    """Work space and results of one step. With k unknown inputs there are d = n + k directions."""
 
-    basis: Floats  # (n + k, n), the directions that stay unfixed, in its first rows
-    pivots: Ints  # (n + k,), the column where each has its 1
-    seen: Floats  # (n + k, m), H applied to each direction
-    gain: Floats  # (n, m), K∞: removes the directions that this sample fixes
-    rows: Floats  # (m, m), N: combinations of channels that no direction reaches
-    spare: Bools  # (m,), which of those rows are in use
-
-
-def new_unfixed(n: int, m: int, k: int) -> Unfixed:
-    return Unfixed(
-        np.zeros((n + k, n)),
-        np.zeros(n + k, np.int64),
-        np.zeros((n + k, m)),
-        np.zeros((n, m)),
-        np.zeros((m, m)),
-        np.zeros(m, np.bool_),
-    )
+    SIZES = ("n", "m", "d")
+    basis: Floats = array("d n")  # the directions that stay unfixed, in its first rows
+    pivots: Ints = array("d", np.int64)  # the column where each has its 1
+    seen: Floats = array("d m")  # H applied to each direction
+    gain: Floats = array("n m")  # K∞: removes the directions that this sample fixes
+    rows: Floats = array("m m")  # N: combinations of channels that no direction reaches
+    spare: Bools = array("m", np.bool_)  # which of those rows are in use
 
 
 @compiled
@@ -60,7 +49,7 @@ def measure_directions(H: Floats, present: Bools, rank: int, out: Unfixed) -> in
         out.spare[c] = present[c]
         for j in range(rank):
             out.seen[j, c] = _dot(H[c], out.basis[j]) if present[c] else 0.0
-    while rank:
+    while rank:  # the strongest pairing first, so that no gain is larger than it must be
         best, j, c = 0.0, 0, 0
         for channel in range(len(H)):
             for direction in range(rank if out.spare[channel] else 0):
@@ -78,6 +67,7 @@ def measure_directions(H: Floats, present: Bools, rank: int, out: Unfixed) -> in
 
 @compiled
 def _fix(out: Unfixed, rank: int, j: int, c: int) -> None:
+    """Let channel c fix direction j, and eliminate both from the others."""
     pivot = out.seen[j, c]
     out.spare[c] = False
     for a in range(out.gain.shape[0]):
@@ -119,11 +109,12 @@ def _reduce(out: Unfixed, count: int) -> int:
 
 @compiled
 def _dot(u: Floats, v: Floats) -> float:
+    """uᵀv, or exactly zero if it is only round-off."""
     total = terms = 0.0
     for i in range(len(u)):
         total += u[i] * v[i]
         terms += abs(u[i] * v[i])
-    floor = max(_CANCELLED * terms, _DUST * _largest(u) * _largest(v))
+    floor = max(_CANCELLED * terms, _NEGLIGIBLE * _largest(u) * _largest(v))
     return total if abs(total) > floor else 0.0
 
 

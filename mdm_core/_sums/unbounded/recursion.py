@@ -1,30 +1,33 @@
 """The efficient method with an unbounded window, one sample at a time and at constant cost."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._jit import inlined, kernel
+from mdm_core._jit import compiled, inlined, kernel
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.least_squares import TOO_LARGE, Design, Sums, add_step
-from mdm_core._sums.unbounded.gains import (
-    Filter,
-    Gains,
-    find_gains,
-    has_settled,
-    restart,
-    take_step,
-)
+from mdm_core._sums.matrices import load, row_dot
+from mdm_core._sums.unbounded.detector import detect
+from mdm_core._sums.unbounded.filter import Step, restart
+from mdm_core._sums.unbounded.gains import find_gains, has_settled, take_step
 from mdm_core._sums.unbounded.gate import LIMIT, admit, note_exceedance, worst_channel
-from mdm_core._sums.unbounded.matrices import row_dot
+
+# Why the recursion returned. It has taken the sample that shows a change, but not the one that
+# shows the design weights to be useless.
+FINISHED, USELESS_WEIGHTS, CHANGED = range(3)
+# The deviance is conditional on this many first readings. They fix the state of every preset, so
+# presets of different order are compared on the same data.
+_GIVEN_READINGS = 3
 
 
 class Rules(NamedTuple):
     decay: float  # λ
     gated: bool  # whether to look for outliers
     reject: bool  # whether to leave them out
-    live: bool  # whether to stop where the design weights turn out to be useless
+    live: bool  # whether this is a stream, which stops to mend its weights and needs no deviance
+    first: int  # the number of the first step's sample in the stream
 
 
 class Trace(NamedTuple):
@@ -33,158 +36,212 @@ class Trace(NamedTuple):
     scores: Floats  # (N, m), each reading's residue in standard deviations; NaN if it has none
     rejected: Bools  # (N, m)
     restarted: Bools  # (N,), by the gate
-    deviance: Floats  # (1,), of all these samples
 
-
-class Vectors(NamedTuple):
-    """Work space for one sample."""
-
-    present: Bools  # (m,)
-    x: Floats  # (n,), predicted
-    e: Floats  # (m,), innovation
-    residue: Floats  # (m,)
-    scores: Floats  # (m,)
-    b: Floats  # (p,)
-    xi: Floats  # (n,)
+    def between(self, start: int, stop: int) -> Self:
+        return self._make(array[start:stop] for array in self)
 
 
 def new_trace(count: int, m: int) -> Trace:
     return Trace(
-        np.full((count, m), np.nan),
-        np.zeros((count, m), np.bool_),
-        np.zeros(count, np.bool_),
-        np.zeros(1),
+        np.full((count, m), np.nan), np.zeros((count, m), np.bool_), np.zeros(count, np.bool_)
     )
-
-
-def new_vectors(n: int, m: int, p: int) -> Vectors:
-    return Vectors(np.zeros(m, np.bool_), *map(np.zeros, (n, m, m, m, p, n)))
 
 
 @kernel
 def run_unbounded(
-    f: Filter,
+    state: Floats,
+    memory: Floats,
+    sizes: tuple[int, ...],
     sums: Sums,
     gate: Any,
+    detectors: Any,
     steps: Steps,
-    first: int,
-    design: Design,
     rules: Rules,
-    g: Gains,
-    v: Vectors,
     trace: Trace,
-) -> int:
-    """Add the steps to the sums, and return how many were taken: all, unless `rules.live` stops it.
+    design: Design,
+    start: int,
+    stop: int,
+) -> tuple[int, int, float]:
+    """Add steps `start` to `stop` to the sums. Return the next step, why, and their deviance.
 
     Args:
-        first: the number of the first step's sample in the stream.
+        state: the memory of the `Filter`.
+        memory, sizes: those of a `Step` to work in.
     """
-    frozen = False  # whether `g` holds the settled gains
-    for k in range(len(steps.z)):
-        interval = _mark_present(steps, k, v.present)
-        if steps.restart[k]:
-            restart(f)
-            interval = np.nan
-        while True:  # again after each reading that is rejected, and after a restart
-            settled = has_settled(f, interval)
-            sound = (settled and frozen) or find_gains(f, steps, k, v.present, design.weights, g)
-            frozen = settled and sound
-            _innovate(f, steps, k, g, v)
-            if rules.live and sound and _meets_new_channel(gate, v.scores):
-                return k
-            worst = worst_channel(gate, v.scores, rules.live) if rules.gated and sound else -1
-            if worst >= 0:
-                channel = gate[min(worst, len(gate) - 1)]
-                lasting, in_doubt = note_exceedance(
-                    channel, first + k, rules.reject, f.status[0].checks
-                )
-                if in_doubt:
-                    restart(f)
-                    trace.restarted[k] = True
-                if lasting and rules.live:
-                    return k
-                if rules.reject and not lasting:
-                    v.present[worst], trace.rejected[k, worst], interval = False, True, np.nan
-                    trace.deviance[0] += LIMIT**2 + 2 * np.log(g.spread[worst])
-                if rules.reject or lasting:
-                    continue
-            sound = sound and _emit(f, g, v)
-            if sound or f.status[0].steps == 0:
-                break
-            restart(f)
-        if not sound:  # not even a fresh start can use this sample
-            continue
-        add_step(sums, g.J, v.b, design, rules.decay, 0.0)
-        if g.status[0].readings > 3:
-            trace.deviance[0] += g.log_det[0]
-            for j in range(len(v.residue)):
-                trace.deviance[0] += v.residue[j] ** 2
-        _correct(f, g, v)
-        if not settled:
-            take_step(f, steps.R[steps.sense[k]], interval, g)
-        for c in range(len(v.scores)):
-            if g.spread[c]:
-                trace.scores[k, c] = v.scores[c]
-                if c != worst:
-                    admit(gate[min(c, len(gate) - 1)], v.scores[c])
-    return len(steps.z)
+    load(state, 0, memory[: len(state)])
+    job = sums, gate, detectors, steps, rules, trace, design, start, stop
+    n, p, _, m, d, words = sizes
+    # The same loop each time. Given its sizes as constants, it compiles to a tenth of the work.
+    if n == 1 and p == 2 and m == 1:
+        result = _run(Step(memory, (1, 2, 3, 1, d, words)), *job)
+    elif n == 2 and p == 2 and m == 1:
+        result = _run(Step(memory, (2, 2, 3, 1, d, words)), *job)
+    else:
+        result = _run_any_size(Step(memory, sizes), job)
+    load(memory, 0, state)
+    return result
+
+
+@compiled
+def _run_any_size(s: Step, job: Any) -> tuple[int, int, float]:
+    return _run(s, *job)
 
 
 @inlined
-def _mark_present(steps: Steps, k: int, present: Bools) -> float:
+def _run(
+    s: Step,
+    sums: Sums,
+    gate: Any,
+    detectors: Any,
+    steps: Steps,
+    rules: Rules,
+    trace: Trace,
+    design: Design,
+    start: int,
+    stop: int,
+) -> tuple[int, int, float]:
+    load(design.weights, 0, s.weights)
+    load(steps.prior, 0, s.prior)
+    frozen, move, sense = False, -1, -1  # whether `s` holds the settled gains, and which matrices
+    deviance = log_det = 0.0
+    for k in range(start, stop):
+        if steps.move[k] != move or steps.sense[k] != sense:
+            move, sense = steps.move[k], steps.sense[k]
+            _load_model(s, steps, move, sense)
+        interval = _mark_present(s, steps, k)
+        if steps.restart[k]:
+            restart(s)
+            interval = np.nan
+        while True:  # again after each reading that is rejected, and after a restart
+            settled, sound = has_settled(s, interval), True
+            if not (settled and frozen):
+                sound = find_gains(s, steps.G[move], steps.diffuse)
+                log_det = 0.0 if rules.live else _log_det(s)
+            frozen = settled and sound
+            _innovate(s, steps, k)
+            if rules.live and sound and _meets_new_channel(gate, s.scores):
+                return k, USELESS_WEIGHTS, deviance
+            worst = worst_channel(gate, s.scores, rules.live) if rules.gated and sound else -1
+            if worst >= 0:
+                channel = gate[min(worst, len(gate) - 1)]
+                lasting, in_doubt = note_exceedance(
+                    channel, rules.first + k, rules.reject, s.status[0].checks
+                )
+                if in_doubt:
+                    restart(s)
+                    trace.restarted[k] = True
+                # With detectors, the stream goes on: they will tell which parameter has changed.
+                if lasting and rules.live and not len(detectors):
+                    return k, USELESS_WEIGHTS, deviance
+                if rules.reject and not lasting:
+                    s.present[worst], trace.rejected[k, worst], interval = False, True, np.nan
+                    # As a reading on the limit, or a model would gain by rejecting what it misses.
+                    deviance += LIMIT**2 + 2 * np.log(s.spread[worst])
+                if rules.reject or lasting:
+                    continue
+            sound = sound and _emit(s)
+            if sound or s.status[0].steps == 0:
+                break
+            restart(s)
+        if not sound:  # not even a fresh start can use this sample
+            continue
+        add_step(sums, s.Jk, s.b, design, rules.decay, 0.0)
+        if s.next_status[0].readings > _GIVEN_READINGS:
+            deviance += log_det + _square(s.residue)
+        _correct(s)
+        if not settled:
+            take_step(s, interval)
+        for c in range(len(s.scores)):
+            if s.spread[c]:
+                trace.scores[k, c] = s.scores[c]
+                if c != worst:
+                    admit(gate[min(c, len(gate) - 1)], s.scores[c])
+        if len(detectors) and rules.live and detect(detectors, s):
+            return k + 1, CHANGED, deviance
+    return stop, FINISHED, deviance
+
+
+@inlined
+def _load_model(s: Step, steps: Steps, move: int, sense: int) -> None:
+    load(steps.F, move, s.F)
+    load(steps.Q, move, s.Q)
+    load(steps.H, sense, s.H)
+    load(steps.R, sense, s.R)
+
+
+@inlined
+def _mark_present(s: Step, steps: Steps, k: int) -> float:
     """Return the step's interval, or NaN when a missing channel makes it unlike its neighbours."""
     interval = steps.interval[k]
-    for c in range(len(present)):
-        present[c] = not np.isnan(steps.z[k, c])
-        if not present[c]:
+    for c in range(len(s.present)):
+        s.present[c] = not np.isnan(steps.z[k, c])
+        if not s.present[c]:
             interval = np.nan
     return interval
 
 
 @inlined
-def _innovate(f: Filter, steps: Steps, k: int, g: Gains, v: Vectors) -> None:
-    F, H, m = steps.F[steps.move[k]], steps.H[steps.sense[k]], len(v.e)
-    for a in range(len(f.x)):
-        v.x[a] = row_dot(F, a, f.x) + (steps.drive[k, a] if len(steps.drive) else 0.0)
+def _log_det(s: Step) -> float:
+    total = 0.0
+    for c in range(len(s.variance)):
+        total += np.log(s.variance[c])
+    return total
+
+
+@inlined
+def _square(v: Floats) -> float:
+    total = 0.0
+    for c in range(len(v)):
+        total += v[c] * v[c]
+    return total
+
+
+@inlined
+def _innovate(s: Step, steps: Steps, k: int) -> None:
+    m = len(s.e)
+    for a in range(len(s.x)):
+        s.prediction[a] = row_dot(s.F, a, s.x)
+        if len(steps.drive):
+            s.prediction[a] += steps.drive[k, a]
     for c in range(m):
-        v.e[c] = steps.z[k, c] - row_dot(H, c, v.x) if v.present[c] else 0.0
+        s.e[c] = steps.z[k, c] - row_dot(s.H, c, s.prediction) if s.present[c] else 0.0
     for j in range(m):
-        v.residue[j] = row_dot(g.Z, j, v.e)
+        s.residue[j] = row_dot(s.Z, j, s.e)
     for c in range(m):
-        v.scores[c] = row_dot(g.Z.T, c, v.residue) * g.spread[c]
+        s.scores[c] = row_dot(s.Z.T, c, s.residue) * s.spread[c]
 
 
 @inlined
 def _meets_new_channel(gate: Any, scores: Floats) -> bool:
     """Whether a channel shows noise for the first time, so that its weights are mere guesses."""
     new = False
-    for c in range(len(gate)):
-        new |= c < len(scores) and gate[c].seen == 0 and scores[c] != 0
+    for c in range(len(scores)):
+        new |= c < len(gate) and gate[c].seen == 0 and scores[c] != 0
     return new
 
 
 @inlined
-def _emit(f: Filter, g: Gains, v: Vectors) -> bool:
+def _emit(s: Step) -> bool:
     """b_i = εᵀ(Λ_i ε + 2 ZHF ξ_i). False if that is not a usable number."""
     size = 0.0
-    for i in range(len(v.b)):
+    for i in range(len(s.b)):
         total = 0.0
-        for j in range(len(v.residue) if g.J[i, i] else 0):
-            past = row_dot(g.ZHF, j, f.xi[i])
-            total += v.residue[j] * (row_dot(g.Lambda[i], j, v.residue) + 2 * past)
-        v.b[i] = total
-        size += abs(total) + 1e-150 * g.J[i, i]
+        for j in range(len(s.residue)):
+            s.mu[i, j] = row_dot(s.ZHF, j, s.xi[i])
+            total += s.residue[j] * (row_dot(s.Lambda[i], j, s.residue) + 2 * s.mu[i, j])
+        s.b[i] = total if s.Jk[i, i] else 0.0
+        size += abs(s.b[i]) + 1e-150 * s.Jk[i, i]
     return size < TOO_LARGE
 
 
 @inlined
-def _correct(f: Filter, g: Gains, v: Vectors) -> None:
-    n = len(f.x)
+def _correct(s: Step) -> None:
+    n = len(s.x)
     for a in range(n):
-        kept = row_dot(g.keep, a, v.x) if g.status[0].rank else v.x[a]
-        f.x[a] = kept + row_dot(g.K, a, v.e)
-    for i in range(len(v.b)):
+        kept = row_dot(s.keep, a, s.prediction) if s.next_status[0].rank else s.prediction[a]
+        s.x[a] = kept + row_dot(s.K, a, s.e)
+    for i in range(len(s.b)):
         for a in range(n):
-            v.xi[a] = row_dot(g.TF, a, f.xi[i]) + row_dot(g.Gamma[i], a, v.residue)
+            s.n1[a] = row_dot(s.TF, a, s.xi[i]) + row_dot(s.Gamma[i], a, s.residue)
         for a in range(n):
-            f.xi[i, a] = v.xi[a]
+            s.xi[i, a] = s.n1[a]

@@ -15,6 +15,9 @@ from mdm_core._sums.unbounded.recursion import Trace
 from mdm_core._sums.weights.design import first_design, guess, lifted
 
 EXACT, ROUGH = 1e-5, 3e-2  # tolerances, in standard errors
+# Past this many samples a pass is dear, and the last one's own step leaves an error that is ever
+# less of that step. So the tolerance grows, as far as ROUGH.
+_SHORT = 2000
 _MAX_PASSES = 100
 _UNGATED_PASSES = 2  # the gate needs weights of the right size
 _SCREENING_PASSES = 6
@@ -45,10 +48,9 @@ class _Weights:
         self._shortest = min(self._shortest, length)
         # Round-off, or a reading on the edge of the gate, can keep the weights trembling.
         trembling = self._stalled >= (4 if length < ROUGH else 12)
-        held = (
-            share > self._tolerance and (share * estimate.error > clear)[task.cone.sign != 0].any()
-        )
-        arrived = not length > self._tolerance and not held
+        tolerance = max(self._tolerance, min(EXACT * (sums.counts[1] / _SHORT) ** 2, ROUGH))
+        held = share > tolerance and (share * estimate.error > clear)[task.cone.sign != 0].any()
+        arrived = not length > tolerance and not held
         if may_stop and (arrived or trembling or self.passes >= _MAX_PASSES):
             return True
         self._damp(move, sums.gram)
@@ -103,6 +105,15 @@ class Iteration:
     def design(self) -> Design:
         return self._main.design
 
+    def start_from(self, sums: Sums, design: Design) -> None:
+        """Let sums that were made elsewhere, lately under `design`, stand for the first passes."""
+        self._main.design, self._main.passes = design, _UNGATED_PASSES
+        self._main.advance(sums, may_stop=False)
+
+    def finish_with(self, run: Run, design: Design) -> None:
+        """Take a run that was made elsewhere as the last pass."""
+        self.run, self._main.design, self.done = run, design, True
+
     def begin(self) -> None:
         self.run = run = self._start.copy()
         run.adopt(self.task, self.design)
@@ -115,7 +126,7 @@ class Iteration:
 
     def feed(self, samples: Samples, steps: Steps) -> None:
         gated, first = self._main.passes >= _UNGATED_PASSES, self.run.count + 1
-        trace = self.run.take(self.task, steps, self.design, gated=gated, live=False)
+        trace = self.run.take(self.task, steps, self.design, gated=gated)
         self._size += steps.nbytes
         if self._replay:
             self.run.monitor.observe(steps, trace, first)

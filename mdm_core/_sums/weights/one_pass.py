@@ -3,12 +3,16 @@
 Every decision depends on the samples alone, so the result does not depend on their batching.
 """
 
+import math
+
 import numpy as np
 
 from mdm_core._arrays import Fields
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._sums.least_squares import Design
-from mdm_core._sums.run import Run, Task
+from mdm_core._sums.run import Intake, Run, Task
+from mdm_core._sums.unbounded.recursion import CHANGED, FINISHED, USELESS_WEIGHTS
+from mdm_core._sums.weights.changes import let_go, set_limits
 from mdm_core._sums.weights.design import refreshed
 from mdm_core._sums.weights.iteration import EXACT, ROUGH, Iteration
 
@@ -16,6 +20,7 @@ WARM_UP = 256  # samples that are held and fitted by iteration
 # Weights are refreshed each time the count has grown by 1/8, and by 1/4 once they are well known.
 _EARLY_GROWTH, _LATE_GROWTH, _LATE = 8, 4, 4096
 _REFRESHES_PER_HALF_LIFE = 4
+_LEAST_WAIT = 4  # samples
 
 
 class OnePass:
@@ -25,12 +30,12 @@ class OnePass:
     for the first time, or readings keep failing the gate.
     """
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    def __init__(self, task: Task, *, monitored: bool = True) -> None:
+        self.task, self._monitored = task, monitored
         self.run = Run.empty(task)
         self.design: Design | None = None
         self.held: Samples | None = task.no_samples()  # None outside a warm-up
-        self.age = 0  # samples since the last warm-up began
+        self.age = 0  # samples since the last warm-up began, or the noise changed
         self.due = 0  # the age of the next refresh
         self._fitted: Run | None = None
 
@@ -45,6 +50,7 @@ class OnePass:
     def restore(self, stored: Fields) -> None:
         self.run.restore(stored["run"])
         self.age, self.due = int(stored["age"]), int(stored["due"])
+        self.due = min(self.due, self.age + self._wait())  # the half-life may have been shortened
         if "design" in stored:
             self.design = Design(*(stored["design"][name].copy() for name in Design._fields))
         self.held = Samples.from_fields(stored["held"]) if "held" in stored else None
@@ -73,7 +79,9 @@ class OnePass:
         return samples[room:]
 
     def _fit(self, samples: Samples, tolerance: float) -> Iteration:
-        iteration = Iteration(self.task, self.run, self.design, tolerance)
+        iteration = Iteration(
+            self.task, self.run, self.design, tolerance, monitored=self._monitored
+        )
         steps = self.task.part.steps(samples)
         while not iteration.done:
             iteration.begin()
@@ -82,35 +90,49 @@ class OnePass:
         return iteration
 
     def _stream(self, samples: Samples) -> Samples:
-        task, design = self.task, self.design
-        assert design is not None
-        chunk = samples[: min(self.due - self.age, task.part.chunk_rows)]
-        steps, first = task.part.steps(chunk), self.run.count + 1
-        trace = self.run.take(task, steps, design, gated=True, live=True)
-        self.run.monitor.observe(steps, trace, first)
-        if task.window:
-            self.run.slide(task, chunk, trace, design)
-        taken = len(trace.scores)
-        self.age += taken
-        if taken < len(chunk):
+        task, run = self.task, self.run
+        # A new warm-up wastes the chunk's other steps, so chunks grow with the time since the last.
+        chunk = samples[: min(16 * max(self.age, WARM_UP), task.part.chunk_rows)]
+        steps, first, count = task.part.steps(chunk), run.count + 1, len(chunk)
+        intake, reason = Intake(task, run, steps, gated=True, live=True), FINISHED
+        while reason == FINISHED and (start := intake.taken) < count:
+            design = self.design
+            assert design is not None
+            reason = intake.advance(design, min(start + self.due - self.age, count))
+            self.age += intake.taken - start
+            if task.window:
+                run.slide(task, chunk[start:], intake.trace.between(start, intake.taken), design)
+            if reason == FINISHED and self.age == self.due:
+                self._refresh(design, force=False)
+        taken = intake.taken
+        if self._monitored:
+            run.monitor.observe(steps, intake.trace.between(0, taken), first)
+        if reason == CHANGED:
+            self.age = let_go(run, design)
+            self._refresh(design, force=True)
+        elif reason == USELESS_WEIGHTS:
             self.held = samples[np.array([taken])]
-            self.held.interval[trace.restarted[taken:]] = np.nan
-            return samples[taken + 1 :]
-        if self.age == self.due:
-            self._refresh(design, force=False)
+            if intake.trace.restarted[taken]:
+                self.held.interval[0] = np.nan
+            taken += 1
         return samples[taken:]
 
     def _refresh(self, design: Design, *, force: bool) -> None:
-        task = self.task
-        self.design = refreshed(task, self.run.sums, design, force=force)
+        task, run = self.task, self.run
+        self.design = refreshed(task, run.sums, design, force=force)
         if self.design.weights is not design.weights:
-            self.run.adopt(task, self.design)
-        wait = self.age // (_EARLY_GROWTH if self.age < _LATE else _LATE_GROWTH)
-        if task.decay < 1:
-            wait = min(
-                wait, max(int(np.log(0.5) / np.log(task.decay) / _REFRESHES_PER_HALF_LIFE), 8)
-            )
-        self.due = self.age + wait
+            run.adopt(task, self.design)
+        if task.adaptive:
+            set_limits(run, task.cone.free)
+        self.due = self.age + self._wait()
+
+    def _wait(self) -> int:
+        """How many samples may pass before the next refresh."""
+        wait = max(self.age // (_EARLY_GROWTH if self.age < _LATE else _LATE_GROWTH), _LEAST_WAIT)
+        if (decay := self.task.decay) < 1:
+            half_life = math.log(0.5) / math.log(decay)
+            wait = min(wait, max(int(half_life / _REFRESHES_PER_HALF_LIFE), 2 * _LEAST_WAIT))
+        return wait
 
 
 def merge(task: Task, parts: list[OnePass]) -> OnePass:
@@ -123,7 +145,7 @@ def merge(task: Task, parts: list[OnePass]) -> OnePass:
     for one in parts:
         done, part = one.current(), one.task.part
         run.count = done.count
-        run.gate[part.channels] = done.gate
+        run.gate[part.channels], run.changed_at[part.parameters] = done.gate, done.changed_at
         run.monitor.take_over(done.monitor, part.channels)
         for whole, own in [(run.sums, done.sums), (run.window_sums, done.window_sums)]:
             if whole and own:

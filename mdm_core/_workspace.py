@@ -1,0 +1,167 @@
+"""Many named arrays in one block of memory, which Python and compiled code read alike.
+
+A tuple of thirty arrays is three hundred words at each call, and costs more to compile and to
+pass than a small filter does to run. A workspace is one address and its sizes. Where those are
+constants, so is every shape and offset, and the compiler unrolls the loops.
+"""
+
+import math
+from collections import Counter
+from functools import lru_cache, reduce
+from typing import Any, ClassVar, Self
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    lower_builtin,
+    lower_getattr_generic,
+    models,
+    register_model,
+    type_callable,
+)
+from numba.np.arrayobj import populate_array
+
+from mdm_core._arrays import Floats
+
+_WORD = 8  # bytes; every entry starts on one
+
+
+class _Array:
+    def __init__(self, axes: list[str], dtype: np.dtype[Any]) -> None:
+        self.axes, self.dtype = axes, dtype
+        self.words = -(-dtype.itemsize // _WORD)
+        self.name = ""
+        self.before: Counter[tuple[str, ...]] = Counter()  # its offset, a polynomial in the sizes
+
+    def __get__(self, space: "Workspace | None", _: type) -> Any:
+        if space is None:
+            return self
+        shape, offset = _place(type(space), space.sizes, self.name)
+        view = vars(space)[self.name] = np.ndarray(shape, self.dtype, space.memory, offset * _WORD)
+        return view
+
+
+def array(axes: str, dtype: Any = np.float64) -> Any:
+    """Declare one of a workspace's arrays, as in `P: Floats = array("p n n")`."""
+    return _Array([axis for axis in axes.split() if axis != "1"], np.dtype(dtype))
+
+
+class Workspace:
+    """A subclass names its `SIZES` and declares its arrays, which follow those of its base.
+
+    Compiled code is given `memory` and `sizes`, and calls the class on them as Python does. There,
+    each size is an attribute too.
+    """
+
+    SIZES: ClassVar[tuple[str, ...]]
+    ARRAYS: ClassVar[dict[str, _Array]] = {}
+    _extent: ClassVar[Counter[tuple[str, ...]]] = Counter()
+
+    def __init__(self, memory: Floats, sizes: tuple[int, ...]) -> None:
+        self.memory, self.sizes = memory, sizes
+
+    @classmethod
+    def zeros(cls, *sizes: int) -> Self:
+        return cls(np.zeros(_words(cls, sizes)), sizes)
+
+    def copy(self) -> Self:
+        return type(self)(self.memory.copy(), self.sizes)
+
+    def fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.ARRAYS}
+
+    def __init_subclass__(cls) -> None:
+        cls.ARRAYS, cls._extent = dict(cls.ARRAYS), cls._extent.copy()
+        for name, field in vars(cls).items():
+            if isinstance(field, _Array):
+                cls.ARRAYS[name], field.name, field.before = field, name, cls._extent.copy()
+                cls._extent[tuple(sorted(field.axes))] += field.words
+        _teach_numba(cls)
+
+
+def _evaluate(polynomial: Counter[tuple[str, ...]], size: dict[str, int]) -> int:
+    return sum(count * math.prod(size[axis] for axis in axes) for axes, count in polynomial.items())
+
+
+@lru_cache(maxsize=1024)
+def _words(space: type[Workspace], sizes: tuple[int, ...]) -> int:
+    return _evaluate(space._extent, dict(zip(space.SIZES, sizes, strict=True)))
+
+
+@lru_cache(maxsize=4096)
+def _place(space: type[Workspace], sizes: tuple[int, ...], name: str) -> tuple[list[int], int]:
+    field, size = space.ARRAYS[name], dict(zip(space.SIZES, sizes, strict=True))
+    return [size[axis] for axis in field.axes] or [1], _evaluate(field.before, size)
+
+
+# The rest follows numba's guide to low-level extensions.
+
+
+class _Handle(types.Type):  # type: ignore[misc]
+    def __init__(self, space: type[Workspace]) -> None:
+        self.space, self.sizes = space, types.UniTuple(types.intp, len(space.SIZES))
+        super().__init__(space.__name__)
+
+
+@register_model(_Handle)
+class _HandleModel(models.StructModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, handle: _Handle) -> None:
+        members = [("address", types.CPointer(types.float64)), ("sizes", handle.sizes)]
+        super().__init__(manager, handle, members)
+
+
+def _type_of(field: _Array) -> Any:
+    return types.Array(numba.from_dtype(field.dtype), len(field.axes) or 1, "C")
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):  # type: ignore[misc]
+    key = _Handle
+
+    def generic_resolve(self, handle: _Handle, name: str) -> Any:
+        if name in handle.space.SIZES:
+            return types.intp
+        return _type_of(handle.space.ARRAYS[name]) if name in handle.space.ARRAYS else None
+
+
+@lower_getattr_generic(_Handle)  # type: ignore[untyped-decorator]
+def _view(context: Any, builder: Any, handle: _Handle, value: Any, name: str) -> Any:
+    sizes = builder.extract_value(value, 1)
+    size = dict(zip(handle.space.SIZES, cgutils.unpack_tuple(builder, sizes), strict=True))
+    if name in size:
+        return size[name]
+    field = handle.space.ARRAYS[name]
+
+    def times(factor: int, axes: Any) -> Any:
+        return reduce(builder.mul, [size[axis] for axis in axes], cgutils.intp_t(factor))
+
+    terms = [times(count, axes) for axes, count in field.before.items()]
+    offset = reduce(builder.add, terms, cgutils.intp_t(0))
+    address = builder.gep(builder.extract_value(value, 0), [offset], inbounds=True)
+    view, itemsize = context.make_array(_type_of(field))(context, builder), field.dtype.itemsize
+    populate_array(
+        view,
+        data=builder.bitcast(address, view.data.type),
+        shape=[size[axis] for axis in field.axes] or [cgutils.intp_t(1)],
+        strides=[times(itemsize, field.axes[at + 1 :]) for at in range(len(field.axes) or 1)],
+        itemsize=itemsize,
+        meminfo=None,
+    )
+    return view._getvalue()
+
+
+def _teach_numba(space: type[Workspace]) -> None:
+    handle = _Handle(space)
+    type_callable(space)(lambda _: lambda memory, sizes: handle)
+
+    def construct(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (memory_type, sizes_type), (memory, sizes) = signature.args, arguments
+        made = cgutils.create_struct_proxy(handle)(context, builder)
+        made.address = context.make_array(memory_type)(context, builder, memory).data
+        made.sizes = context.cast(builder, sizes, sizes_type, handle.sizes)
+        return made._getvalue()
+
+    lower_builtin(space, types.Array, types.BaseTuple)(construct)
