@@ -3,11 +3,14 @@
 import numpy as np
 
 from mdm_core._estimator import Estimator
+from mdm_core._sums.weights.one_pass import WARM_UP
 
 
 def warm_up() -> None:
     """Compile the kernels, which takes up to a minute once, or load them from numba's cache."""
-    estimator = Estimator({"model": {"preset": "level"}, "window": 3})
-    count = np.arange(32)
-    estimator.update(np.sin(2.0 * count), t=count)  # alternating, so that q needs its constraint
-    estimator.estimate()
+    count = np.arange(WARM_UP + 1)  # past the warm-up, so that the weights are refreshed
+    z = np.sin(3.0 * count) + np.sin(count**2.0)  # alternates, so that q needs its constraint
+    for options in ({"window": 3}, {"terms": ["quantization"]}):
+        estimator = Estimator({"model": {"preset": "level"}, **options})
+        estimator.update(z, t=count)
+        estimator.estimate()

@@ -7,7 +7,7 @@ from contextvars import copy_context
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from mdm_core._arrays import Floats, overflow_allowed
 from mdm_core._fit.record import Record
@@ -20,6 +20,8 @@ from mdm_core._sums.weights.one_pass import OnePass
 
 _LONG = 4096  # samples from which a first pass as a stream saves more passes than it costs
 _WORTH_THREADS = 2048  # samples in a chunk
+
+_T = TypeVar("_T")
 
 
 class _Chunk(NamedTuple):
@@ -54,9 +56,9 @@ def converge(
         tolerance: in standard errors.
         monitored: False for a trial fit, whose model is not going to be checked.
     """
-    plan, merged = record.plan, False
-    while True:
-        tasks = [plan.whole_task] if merged else plan.tasks
+    plan = record.plan
+
+    def job(passes: _Passes) -> list[Iteration]:
         iterations = [
             Iteration(
                 task,
@@ -65,21 +67,53 @@ def converge(
                 tolerance,
                 record=plan.spec.method == "weighted",
                 monitored=monitored,
-                budget=record.budget / len(tasks),
+                budget=record.budget / len(passes.tasks),
             )
-            for task in tasks
+            for task in passes.tasks
         ]
-        try:
-            with ThreadPoolExecutor(os.cpu_count()) as pool:
-                passes = _Passes(record, iterations, pool, on_pass, merged=merged)
-                # A trial fit is about the likelihood of one α, so it looks for no changes.
-                adaptive = monitored and plan.spec.half_life == "auto"
-                if adaptive or (start is None and plan.decay == 1):
-                    passes.stream(adaptive=adaptive)
-                passes.iterate()
-            return iterations
-        except _CoupledError:
-            merged = True
+        # A trial fit is about the likelihood of one α, so it looks for no changes.
+        adaptive = monitored and plan.spec.half_life == "auto"
+        if adaptive or (start is None and plan.decay == 1):
+            _start_as_stream(passes, iterations, adaptive=adaptive)
+        passes.iterate(iterations)
+        return iterations
+
+    return _run(job, record, on_pass)
+
+
+def stream_through(record: Record, on_pass: Callable[[], object] | None) -> list[OnePass]:
+    """Return each part as a stream has it after the whole record."""
+    return _run(lambda passes: passes.stream(list(map(OnePass, passes.tasks))), record, on_pass)
+
+
+def _start_as_stream(passes: "_Passes", iterations: list[Iteration], *, adaptive: bool) -> None:
+    """One pass as a stream ends within a standard error of the answer, from any scale of data.
+
+    Where it sees the noise change there is no one α to iterate to, and its answer stands.
+    """
+    tasks = [replace(task, window=None, adaptive=adaptive) for task in passes.tasks]
+    streams = [OnePass(task, monitored=adaptive) for task in tasks]
+    passes.stream(streams, at_least=0 if adaptive else _LONG)
+    for one, stream in zip(iterations, streams, strict=True):
+        if stream.design is None:
+            continue
+        if (run := stream.current()).changed_at.any():
+            one.finish_with(run, stream.design)
+        else:
+            one.start_from(run.sums, stream.design)
+
+
+def _run(
+    job: Callable[["_Passes"], _T], record: Record, on_pass: Callable[[], object] | None
+) -> _T:
+    """Start the job over whenever the record turns out to be other than it assumed."""
+    merged = False
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        while True:
+            try:
+                return job(_Passes(record, pool, on_pass, merged=merged))
+            except _CoupledError:
+                merged = True
 
 
 class _Passes:
@@ -88,44 +122,30 @@ class _Passes:
     def __init__(
         self,
         record: Record,
-        iterations: list[Iteration],
         pool: ThreadPoolExecutor,
         on_pass: Callable[[], object] | None,
         *,
         merged: bool,
     ) -> None:
-        self._record, self._iterations, self._pool = record, iterations, pool
-        self._on_pass, self._merged = on_pass or (lambda: None), merged
+        self._record, self._pool, self._merged = record, pool, merged
+        self._on_pass = on_pass or (lambda: None)
+        self.tasks = [record.plan.whole_task] if merged else record.plan.tasks
 
-    def stream(self, *, adaptive: bool) -> None:
-        """Run the record as a stream, whose answer is within a standard error of the last pass's.
-
-        Where the noise is seen to change there is no one α to iterate to, and this is the answer.
-        """
-        batches, ahead, count = self._read(), [], 0
-        while count < _LONG and (samples := next(batches, None)) is not None:
+    def stream(self, streams: list[OnePass], at_least: int = 0) -> list[OnePass]:
+        """Feed the streams the record, unless it has fewer samples than `at_least`."""
+        chunks, ahead, count = self._read(), [], 0
+        while count < at_least and (samples := next(chunks, None)) is not None:
             ahead.append(samples)
             count += len(samples)
-        if adaptive or count >= _LONG:
-            streams = [
-                OnePass(replace(one.task, window=None, adaptive=adaptive), monitored=adaptive)
-                for one in self._iterations
-            ]
-            for samples in chain(ahead, batches):
-                self._side_by_side([partial(_consume, each, samples) for each in streams], samples)
-            for one, stream in zip(self._iterations, streams, strict=True):
-                if stream.design is None:
-                    continue
-                if (run := stream.current()).changed_at.any():
-                    one.finish_with(run, stream.design)
-                else:
-                    one.start_from(run.sums, stream.design)
+        for samples in chain(ahead, chunks) if count >= at_least else ():
+            self._side_by_side([partial(_consume, each, samples) for each in streams], samples)
         self._on_pass()
+        return streams
 
-    def iterate(self) -> None:
+    def iterate(self, iterations: list[Iteration]) -> None:
         kept: list[_Chunk] | None = None
         while True:  # once even with nothing to estimate: reading the record counts its samples
-            active = [one for one in self._iterations if not one.done]
+            active = [one for one in iterations if not one.done]
             for one in active:
                 one.begin()
             seen, size = [], 0
@@ -142,7 +162,7 @@ class _Passes:
                 return
 
     def _read(self) -> Iterator[Samples]:
-        rows = min((one.task.part.chunk_rows for one in self._iterations), default=2**20)
+        rows = min((task.part.chunk_rows for task in self.tasks), default=2**20)
         for samples in self._record.read():
             if samples.matrices and self._record.plan.is_split and not self._merged:
                 raise _CoupledError
