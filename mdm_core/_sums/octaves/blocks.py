@@ -24,23 +24,25 @@ LEVEL = np.dtype(
         ("next", "<i8"),  # the number of the block that is due
         ("held", "i1"),  # latest blocks that follow on without a gap
         ("usable", "i1"),  # those of them with no bridge that is too long for this level
-        ("bridge", "<f4"),  # the latest block's longest, in blocks
-        ("excess", "<f4"),  # the share that bridges add to the latest block's white variance
-        ("excess_sum", "<f8"),  # over the residues of order 2
+        ("bridge", "<f4"),  # the longest in the latest block, in blocks
+        ("excess", "<f4"),  # the share that bridges add to that block's white variance
+        ("mean_excess", "<f8"),  # over the residues of order 2
     ]
 )
 READINGS = np.dtype([("fourth", "<f8"), ("last_gap", "<f4"), ("mean_gap", "<f4")])
 
 
 class Blocks(NamedTuple):
-    """L levels, and residues of the orders 1 to D."""
+    """L levels, and residues of the orders 1 to D, where D is 2, 3 or 4."""
 
     levels: Any  # (L,) LEVEL
     means: Floats  # (L, 2D + 1), newest first
     ends: Floats  # (L, 4), each block's last reading, for a clock; else (L, 0)
-    squares: Floats  # (L + 1, D), summed over the residues of each octave and order
-    counts: Floats  # (L + 1, D)
-    readings: Any  # (1,) READINGS; `fourth` sums fourth powers of octave 0 at order D
+    squares: Floats  # (L + 1, D), the mean square residue of each octave and order
+    # (L + 1, D), the weight of the residues behind it. Single precision keeps the stored state
+    # small; a count stops at 2²⁴, and from there its mean slowly forgets.
+    counts: Any
+    readings: Any  # (1,) READINGS; `fourth` is the mean fourth power of octave 0 at order 2
 
 
 def new_blocks(levels: int, orders: int, clock: bool) -> Blocks:
@@ -49,7 +51,7 @@ def new_blocks(levels: int, orders: int, clock: bool) -> Blocks:
         np.zeros((levels, 2 * orders + 1)),
         np.zeros((levels, 4 * clock)),
         np.zeros((levels + 1, orders)),
-        np.zeros((levels + 1, orders)),
+        np.zeros((levels + 1, orders), np.float32),
         np.zeros(1, READINGS),
     )
 
@@ -60,7 +62,7 @@ def add_readings(
     means: Floats,
     ends: Floats,
     squares: Floats,
-    counts: Floats,
+    counts: Any,
     readings: Any,
     slots: Ints,
     values: Floats,
@@ -73,54 +75,41 @@ def add_readings(
         waiting: (L, 7), work space for each level's block while the gap before it is bridged.
     """
     for k in range(len(slots)):
-        if slots[k] == 0:
-            for level in levels:
-                level.next = level.held = level.usable = 0
-        j, number, mean, end, bridge, excess, fade = (
-            0,
-            slots[k],
-            values[k],
-            values[k],
-            0.0,
-            0.0,
-            decay,
-        )
-        bridging = 0  # a bit for each level
+        for j in range(len(levels) if slots[k] == 0 else 0):
+            levels[j].next = levels[j].held = levels[j].usable = 0
+        j, number, mean, end = 0, slots[k], values[k], values[k]
+        bridge, excess, fade = 0.0, 0.0, decay
+        bridging = 0  # a bit for each level with a block in waiting
         longest, shared = _note_gap(readings[0], number - levels[0].next)
         while True:
-            level = levels[j]
+            level, row, bit = levels[j], waiting[j], 1 << j
             gap = number - level.next
             if gap == 0:
-                bridging &= ~(1 << j)
-            elif not bridging >> j & 1 and (
-                gap > (_LONGEST_BRIDGE if j else longest) or not level.held
-            ):
-                level.held = level.usable = 0
-            else:
-                row = waiting[j]
-                if not bridging >> j & 1:
-                    bridging |= 1 << j
+                bridging &= ~bit
+            elif bridging & bit or (level.held and gap <= (_LONGEST_BRIDGE if j else longest)):
+                if not bridging & bit:
+                    bridging |= bit
                     row[0], row[1], row[2], row[3] = number, mean, end, bridge
                     row[4], row[5], row[6] = excess, fade, gap
                 number, end, bridge = level.next, np.nan, row[6] + 1
-                mean = means[j, 0] + (mean - means[j, 0]) / (gap + 1)
-                mean -= _curvature(levels, means, j, bridge) * gap / 2
+                mean = _interpolate(levels, means, j, mean, gap, bridge)
                 # The two ends stand in for the gap, so white noise in them counts for more.
-                excess = 1 + row[6] / 2 + (0.0 if j else shared) + excess * (1 + row[6] / 2)
+                excess = (1 + excess) * (1 + row[6] / 2) + (0.0 if j else shared)
+            else:
+                level.held = level.usable = 0
 
             level.next = number + 1
             level.held = min(level.held + 1, _FULL)
-            level.usable = min(level.usable + 1, _FULL) if bridge <= 1 else 0
-            # A bridge across the edge of a block adds less.
-            added = excess * (1 - 0.55 * bridge) if level.usable >= 6 else 0.0
-            level.excess_sum = fade * level.excess_sum + added
+            level.usable = usable = min(level.usable + 1, _FULL) if bridge <= 1 else 0
+            own, pair = means[j], 0.5 * (mean + means[j, 0])
             if j == 0:
-                top = _add_residues(squares, counts, means, ends, 0, mean, end, level.usable, fade)
-                readings[0].fourth = fade * readings[0].fourth + top * top
-            _add_residues(squares, counts, means, ends, j + 1, mean, end, level.usable, fade)
-            pair = 0.5 * (mean + means[j, 0])
-            _push(means, j, mean)
-            _push(ends, j, end)
+                square, share = _add_residues(squares[0], counts[0], own, ends[0], mean, end, 1, usable, fade)
+                readings[0].fourth += share * (square * square - readings[0].fourth)
+            _, share = _add_residues(squares[j + 1], counts[j + 1], own, ends[j], pair, end, 2, usable, fade)
+            # A bridge across the edge of a block adds less.
+            level.mean_excess += share * (excess * (1 - 0.55 * bridge) - level.mean_excess)
+            _push(own, mean)
+            _push(ends[j], end)
 
             if number & 1 and level.held > 1 and j + 1 < len(levels):
                 bridge, excess = 0.5 * max(bridge, level.bridge), 0.5 * (excess + level.excess)
@@ -132,14 +121,8 @@ def add_readings(
             while not bridging >> j & 1:
                 j -= 1
             row = waiting[j]
-            number, mean, end, bridge, excess, fade = (
-                int(row[0]),
-                row[1],
-                row[2],
-                row[3],
-                row[4],
-                row[5],
-            )
+            number, mean, end = int(row[0]), row[1], row[2]
+            bridge, excess, fade = row[3], row[4], row[5]
 
 
 @inlined
@@ -157,57 +140,71 @@ def _note_gap(readings: Any, gap: int) -> tuple[float, float]:
 
 
 @compiled
-def _curvature(levels: Any, means: Floats, j: int, bridge: float) -> float:
-    """The second difference at level j, taken from a level above, where it has less noise."""
-    if means.shape[1] <= 5:  # a level has none
-        return 0.0
-    above = j
-    while 1 << (above - j) < 2 * bridge and above + 1 < len(levels) and levels[above + 1].held > 2:
-        above += 1
-    if levels[above].held <= 2 or 1 << (above - j) < bridge - 2:
-        return 0.0
-    return (means[above, 0] - 2 * means[above, 1] + means[above, 2]) / 4.0 ** (above - j)
+def _interpolate(levels: Any, means: Floats, j: int, after: float, gap: int, bridge: float) -> float:
+    """The first block of a gap. The curvature is taken from a level above, with less noise."""
+    line = means[j, 0] + (after - means[j, 0]) / (gap + 1)
+    above, length = j, 1.0
+    while length < 2 * bridge and above + 1 < len(levels) and levels[above + 1].held > 2:
+        above, length = above + 1, 2 * length
+    if means.shape[1] <= 5 or levels[above].held <= 2 or length < bridge - 2:  # a level has none
+        return line
+    curvature = (means[above, 0] - 2 * means[above, 1] + means[above, 2]) / (length * length)
+    return line - curvature * gap / 2
 
 
 @inlined
 def _add_residues(
     squares: Floats,
-    counts: Floats,
+    counts: Any,
     means: Floats,
     ends: Floats,
-    octave: int,
-    mean: float,
+    a: float,
     end: float,
+    width: int,
     usable: int,
     fade: float,
-) -> float:
-    """Add the residues that end with a new mean, and return the highest order's square."""
-    j, width = max(octave - 1, 0), min(octave + 1, 2)
-    newest = first = second = third = square = 0.0
-    for order in range(squares.shape[1] + 1):
-        # One more block, further back, extends the table of differences by one order.
-        at = width * order - 1
-        block = means[j, at] if order else mean
-        if width == 2:
-            block = 0.5 * (block + means[j, at + 1])
-        d1 = newest - block
-        d2 = first - d1
-        d3 = second - d2
-        residue = d1 if order == 1 else d2 if order == 2 else d3 if order == 3 else third - d3
-        newest, first, second, third = block, d1, d2, d3
-        if order == 0:
-            continue
-        counted = usable >= width * (order + 1)
-        if order == 1 and ends.shape[1]:  # a clock's Allan variance is of its phase, unaveraged
-            residue = end - 2 * ends[j, width - 1] + ends[j, 2 * width - 1]
-            counted = usable > 2 * width and not np.isnan(residue)
-        square = residue * residue if counted else 0.0
-        squares[octave, order - 1] = fade * squares[octave, order - 1] + square
-        counts[octave, order - 1] = fade * counts[octave, order - 1] + counted
-    return square
+) -> tuple[float, float]:
+    """Add the residues that end with the block a, of `width` means.
+
+    Returns:
+        The square of order 2, and its share of that order's weight.
+    """
+    b, c = _block(means, 1, width), _block(means, 2, width)
+    first, counted = a - b, usable >= 2 * width
+    second = first - (b - c)
+    if len(ends):  # a clock's Allan variance is that of its phase, unaveraged
+        first = end - 2 * ends[width - 1] + ends[2 * width - 1]
+        counted = usable > 2 * width and not np.isnan(first)
+    _average(squares, counts, 0, first, counted, fade)
+    share = _average(squares, counts, 1, second, usable >= 3 * width, fade)
+    if len(squares) > 2:
+        d = _block(means, 3, width)
+        third = (a - d) - 3 * (b - c)
+        _average(squares, counts, 2, third, usable >= 4 * width, fade)
+        if len(squares) > 3:
+            fourth = third - ((b - _block(means, 4, width)) - 3 * (c - d))
+            _average(squares, counts, 3, fourth, usable >= 5 * width, fade)
+    return second * second, share
 
 
 @inlined
-def _push(table: Floats, j: int, value: float) -> None:
-    for i in range(table.shape[1]):
-        table[j, i], value = value, table[j, i]
+def _block(means: Floats, back: int, width: int) -> float:
+    return means[back - 1] if width == 1 else 0.5 * (means[2 * back - 1] + means[2 * back])
+
+
+@inlined
+def _average(
+    squares: Floats, counts: Any, at: int, residue: float, counted: bool, fade: float
+) -> float:
+    counts[at] = count = fade * counts[at] + counted
+    if not counted:
+        return 0.0
+    share = 1 / count
+    squares[at] += share * (residue * residue - squares[at])
+    return share
+
+
+@inlined
+def _push(row: Floats, value: float) -> None:
+    for i in range(len(row)):
+        row[i], value = value, row[i]

@@ -21,7 +21,7 @@ ORDERS = {
     "constant_acceleration": 3,
     "auto": 3,
 }
-_FIRST_LEVELS, _MORE_LEVELS = 14, 4  # allocated at a time, so that the stored size seldom changes
+_FIRST_LEVELS = 14  # allocated at once, so that the stored size stays put for 16,384 samples
 _MEMORY = 4  # half-lives that a residue may span
 
 
@@ -53,9 +53,10 @@ class Octaves:
         )
         if discard:
             self._blocks = self._empty_blocks(_FIRST_LEVELS)
-        while min(highest, self._memory) >= 1 << (levels := len(self._blocks.levels)):
-            self._fill(self._blocks._asdict(), levels + _MORE_LEVELS)
-        waiting = np.empty((levels, 7))
+        levels = int(min(highest, self._memory)).bit_length()
+        if levels > len(self._blocks.levels):
+            self._fill(self._blocks._asdict(), levels)
+        waiting = np.empty((len(self._blocks.levels), 7))
         add_readings(*self._blocks, slots[:count], values[:count], self._decay, waiting)
 
     @property
@@ -78,27 +79,20 @@ class Octaves:
         return is_uneven(self._grid[0])
 
     def curve(self, order: int) -> Curve:
-        """For a clock, order 1 holds second differences of the phase, as its Allan variance does."""
+        """For a clock, order 1 holds second differences of the phase, for its Allan variance."""
         blocks = self._blocks
         length = 2.0 ** np.arange(len(blocks.counts))
         weight = blocks.counts[:, order - 1]
         (octave,) = np.nonzero((weight > 0.5) & ((order + 1) * length <= self._memory))
         weight, fade = weight[octave], self._decay ** np.maximum(length[octave] / 2, 1)
-        count = np.maximum(weight * (1 + fade) / (2 - weight * (1 - fade)), 1.0)
-        excess = np.append(0.0, blocks.levels["excess_sum"]) / np.maximum(blocks.counts[:, 1], 1)
-        return Curve(
-            order, octave, blocks.squares[octave, order - 1] / weight, count, excess[octave]
-        )
+        count = weight * (1 + fade) / np.maximum(2 - weight * (1 - fade), 1)
+        excess = np.append(0.0, blocks.levels["mean_excess"])[octave]
+        return Curve(order, octave, blocks.squares[octave, order - 1], count.clip(1), excess)
 
     def kurtosis(self) -> float:
-        """The excess kurtosis that white noise would need, to give that of the shortest residues."""
-        blocks = self._blocks
-        order, squares = blocks.squares.shape[1], blocks.squares[0, -1]
-        if not squares**2 > 0:
-            return 0.0
-        taps = np.array([math.comb(order, k) ** 2 for k in range(order + 1)])
-        excess = blocks.readings["fourth"][0] * blocks.counts[0, -1] / squares**2 - 3
-        return float(excess * taps.sum() ** 2 / (taps @ taps))
+        """The excess kurtosis of white noise that would give that of the second differences."""
+        fourth, square = self._blocks.readings["fourth"][0], self._blocks.squares[0, 1]
+        return float(2 * (fourth / square**2 - 3)) if square**2 > 0 else 0.0
 
     def latest_means(self, at_least: int) -> tuple[Floats, Floats]:
         """Return the edges, in slots, and the means of a few blocks that cover the record.
