@@ -43,14 +43,14 @@ def weigh(problem: Problem, preset: str, terms: Collection[str]) -> None:
 def best_set(problem: Problem, preset: str, slack: float, *, low_pass: bool) -> Choice:
     best, fits = None, False
     for price, terms, filtered in _candidates(problem, low_pass):
-        if best and price >= best.score:
+        if best and price - 2 >= best.score:
             break
         if best and not _has_room(problem, preset, terms, filtered):
             continue
         fit = problem.fit(_kinds(preset, terms), slack, filtered)
         if filtered and not _shows_filter(problem, fit):
             continue
-        score = fit.misfit + price + _FILTER_LIKE_PRICE * _is_filter_like(problem, fit)
+        score = fit.deviance + price + _FILTER_LIKE_PRICE * _is_filter_like(problem, fit)
         fits |= fit.fits
         if best is None or score < best.score:
             best = Choice(fit, terms, score, False)
@@ -70,10 +70,10 @@ def fit_named(problem: Problem, preset: str, terms: Collection[str]) -> Fit:
         fits = [problem.fit(kinds, slack, depth) for depth in depths]
         if any(fit.fits for fit in fits):
             break
-    fit = min(fits, key=lambda fit: fit.misfit + _OCTAVE_PRICE * (fit.filtered or 0))
+    fit = min(fits, key=lambda fit: fit.deviance + _OCTAVE_PRICE * (fit.filtered or 0))
     if "correlated" in kinds and problem.time is None:
         without = problem.fit([kind for kind in kinds if kind != "correlated"], slack, fit.filtered)
-        if without.misfit < fit.misfit + _UNSEEN:
+        if without.deviance < fit.deviance + _UNSEEN:
             return without
     if fit.filtered is not None:  # one octave more, since χ² overlooks a bias of a few errors
         deeper = min(fit.filtered + 1, max(depth or 0 for depth in depths))

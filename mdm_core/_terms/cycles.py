@@ -33,7 +33,7 @@ def find_cycle(problem: Problem, preset: str, fit: Fit) -> float | None:
     columns = np.array([near.column(kind)[::-1] for kind in [*kinds, "white"]])
     table = np.ascontiguousarray(cycle_gain(1 / periods, curve.order, near.m)[:, ::-1])
     target = near.target(SLACKS[2])
-    misfit, amounts, fitted, row = solve(target, columns, len(near.m), -1, table, 4)
+    _, misfit, row, amounts, fitted = solve(target, columns, len(near.m), -1, table, 4)
     explained = amounts[-1] * table[row, 1] > 0.5 * fitted[1]
     return (
         float(periods[row])

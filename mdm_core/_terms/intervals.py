@@ -11,7 +11,7 @@ from mdm_core._terms.shapes import SHORTEST_TIME, STEPS
 
 Z_95 = 1.959964
 TIME = "time"  # stands for the time constant among the kinds of noise
-_STEEPEST = 0.75  # growth of the error with the amount; that of χ² with 3.5 degrees of freedom
+_STEEPEST = 0.9  # growth of the error with the amount; that of χ² with 3.5 degrees of freedom
 
 
 class Errors(NamedTuple):
@@ -26,7 +26,7 @@ def errors_of(problem: Problem, fit: Fit, wanted: list[str], kurtosis: float) ->
     kinds, amounts = list(fit.amounts), np.array(list(fit.amounts.values()))
     columns = [problem.column(kind, fit.time) for kind in kinds]
     linear = _Linear(problem, fit)
-    raw = linear.estimate(np.array(columns)[None])[0]
+    raw = amounts + linear.step(np.array(columns)[None])[0]
     size = fit.amounts.get("correlated", 0.0)
     if timed := size > 0 and problem.time is None:
         longer, shorter = (problem.column("correlated", fit.time * k) for k in (1.01, 1 / 1.01))
@@ -68,7 +68,7 @@ def _absent(problem: Problem, linear: "_Linear", own: Floats, kinds: list[str]) 
     values: dict[str, Value] = {}
     if trials:
         stack = np.array([[*own, problem.column(kind, time)] for kind, time in trials])
-        last, raw = np.full(len(trials), len(own)), linear.estimate(stack)[:, -1]
+        last, raw = np.full(len(trials), len(own)), linear.step(stack)[:, -1]
         found = linear.values(stack, last, np.zeros(len(raw)), raw, np.ones(len(raw)))
         for (kind, _), value in zip(trials, found, strict=True):
             if kind not in values or value.interval[1] > values[kind].interval[1]:
@@ -85,8 +85,12 @@ class _Linear:
     def __init__(self, problem: Problem, fit: Fit) -> None:
         self.kept = kept = problem.kept(fit.filtered)
         self._whitener = problem.target(fit.slack).whitener[:kept, :kept][:, ::-1].T
-        self._variance = problem.curve.variance[-kept:]
         self._fitted = np.where(fit.fitted > 0, fit.fitted, problem.curve.variance + 1e-12)[-kept:]
+
+        target = problem.target(fit.slack)
+        root = np.cbrt(problem.curve.variance[-kept:] / self._fitted)
+        residue = 3 * (root - target.centre[:kept][::-1]) @ self._whitener
+        self._score = (root * (self._whitener @ residue) - target.chance[:kept][::-1] / 3) / self._fitted
 
     def covariance(self, columns: Floats, fitted: Floats | None = None) -> Floats:
         rows = self._whitened(columns, self._fitted if fitted is None else fitted[:, None])
@@ -96,8 +100,9 @@ class _Linear:
         # The ridge turns columns that cannot be told apart into a huge error, not a failure.
         return np.linalg.inv(gram / size + 1e-11 * np.eye(gram.shape[1])) / size
 
-    def estimate(self, columns: Floats) -> Floats:
-        pull = self._whitened(columns, self._fitted) @ self._whitened(self._variance, self._fitted)
+    def step(self, columns: Floats) -> Floats:
+        """Where the amounts would go from the fit's, if they could be negative."""
+        pull = columns[..., -self.kept :] @ self._score
         return np.einsum("bij,bj->bi", self.covariance(columns), pull)
 
     def values(

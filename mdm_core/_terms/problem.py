@@ -12,7 +12,10 @@ from mdm_core._terms.results import kinds_of
 from mdm_core._terms.scatter import relative_covariance
 from mdm_core._terms.solver import Target, solve
 
-_Z_FITS = 3.0  # a right model is taken not to fit in one record of 700
+# How far χ² may stray, as a normal deviate. Slack widens every interval, so a right model must
+# hardly ever be given any.
+_Z_EXACT, _Z_WITH_SLACK = 4.0, 3.0
+_FEW = 50  # residues
 
 
 class Fit(NamedTuple):
@@ -20,6 +23,7 @@ class Fit(NamedTuple):
     time: float  # of the correlated noise
     filtered: int | None  # octaves left to the sensor's filter; None without `low_pass`
     fitted: Floats  # (J,)
+    deviance: float
     misfit: float  # χ²
     freedom: int
     slack: float
@@ -27,7 +31,8 @@ class Fit(NamedTuple):
     @property
     def fits(self) -> bool:
         spread = 2 / (9 * max(self.freedom, 1))  # Wilson and Hilferty's quantile of χ²
-        return self.misfit < max(self.freedom, 1) * (1 - spread + _Z_FITS * spread**0.5) ** 3
+        z = _Z_WITH_SLACK if self.slack else _Z_EXACT
+        return self.misfit < max(self.freedom, 1) * (1 - spread + z * spread**0.5) ** 3
 
 
 class Problem:
@@ -51,13 +56,16 @@ class Problem:
         # A long octave can come out near zero by chance, and must not get a huge weight for it.
         start = np.maximum(self.curve.variance, 1e-12).tolist()
         for j in range(1, len(start)):
-            start[j] = max(start[j], start[j - 1] / (3 if curve.count[j] < 50 else 1000))
+            start[j] = max(start[j], start[j - 1] / (3 if curve.count[j] < _FEW else 1000))
         self._start = np.array(start)
         self.covariance = np.diag(4 / (curve.count + 1))
 
     def weigh_like(self, fit: Fit) -> None:
         """Take the octaves' covariance from this fit. It depends little on which."""
         self.covariance = relative_covariance(self.curve, fit.amounts, fit.time)
+        # Under correlated weights the likelihood has false peaks, far below the longest octaves.
+        unsure = (self.curve.count < _FEW) & (fit.fitted > 0)
+        self._start = np.where(unsure, np.maximum(fit.fitted, self._start), self._start)
         self._targets.clear()
 
     def target(self, slack: float) -> Target:
@@ -65,7 +73,8 @@ class Problem:
             covariance = self.covariance[::-1, ::-1] + slack**2 * np.eye(len(self.m))
             whitener = np.linalg.inv(np.linalg.cholesky(covariance))
             centre = 1 - self.covariance.diagonal()[::-1] / 9
-            arrays = self.curve.variance[::-1], self._start[::-1], whitener, centre
+            chance = 1 - slack**2 * (whitener**2).sum(axis=0)
+            arrays = self.curve.variance[::-1], self._start[::-1], whitener, centre, chance
             self._targets[slack] = Target(*map(np.array, arrays))
         return self._targets[slack]
 
@@ -103,12 +112,12 @@ class Problem:
         kinds.sort(key="correlated".__eq__)
         searched = kinds[-1] == "correlated" and self.time is None
         time = self.time or 0.0
-        names = kinds[:-1] + ["white"] if searched else kinds  # the table fills that place
+        names = [*kinds[:-1], "white"] if searched else kinds  # the table fills that place
         columns = np.array([self.column(kind, time)[::-1] for kind in names])
         table = self.table() if searched else columns[:0]
         signed = -1 if filtered is None else kinds.index("quantization")
         kept = self.kept(filtered)
-        misfit, amounts, fitted, row = solve(
+        deviance, misfit, row, amounts, fitted = solve(
             self.target(slack), columns, kept, signed, table, shapes.STEPS
         )
         return Fit(
@@ -116,6 +125,7 @@ class Problem:
             shapes.time_at(row) if searched else time,
             filtered,
             fitted[::-1],
+            deviance,
             misfit,
             kept - int(np.count_nonzero(amounts)) - searched,
             slack,

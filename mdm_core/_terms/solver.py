@@ -1,4 +1,7 @@
-"""The kernel: amounts α ≥ 0 whose curves add up to the measured one, by reweighted least squares.
+"""The kernel: the amounts α ≥ 0 whose curves add up to the measured one most likely.
+
+The longest octaves have few degrees of freedom, so their variances are far from normal. Their
+cube roots are close to it, and the likelihood is that of the cube roots.
 
 Octaves run from the longest to the shortest here, so that leaving out the shortest is a slice of
 the triangular whitener.
@@ -11,23 +14,32 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._jit import compiled, kernel
 
-_ROUNDS = 12
-_SETTLED = 0.003  # relative change of the fitted curve
+_ROUNDS = 30
+_SETTLED = 0.01  # a gain in deviance that is not worth another round
 
 
 class Target(NamedTuple):
-    """J octaves."""
+    """J octaves, and how the ratio of each one's variance to its expectation scatters."""
 
     variance: Floats  # (J,)
-    start: Floats  # (J,), a first guess at its expectation
-    whitener: Floats  # (J, J), lower triangular, of variance / expectation
-    centre: Floats  # (J,), the mean of the cube root of that ratio
+    start: Floats  # (J,), a first guess at the expectation
+    whitener: Floats  # (J, J), lower triangular
+    centre: Floats  # (J,), the mean of the ratio's cube root
+    chance: Floats  # (J,), the share of the scatter that is chance, and not slack
+
+
+class Solution(NamedTuple):
+    deviance: float  # −2 log likelihood, less a constant
+    misfit: float  # χ²
+    row: int  # the best of the table
+    amounts: Floats  # (P,)
+    fitted: Floats  # (J,)
 
 
 def solve(
     target: Target, columns: Floats, kept: int, signed: int, table: Floats, stride: int
-) -> tuple[float, Floats, Floats, int]:
-    """Return χ², the amounts, the fitted curve, and the best row of the table.
+) -> Solution:
+    """Fit by Gauss-Newton steps.
 
     Args:
         columns: (P, J), the curve of one unit of each term.
@@ -37,12 +49,14 @@ def solve(
         stride: rows between those of the table that are tried first.
     """
     count, octaves = columns.shape
-    amounts, fitted = np.empty(count), np.empty(octaves)
-    work = np.empty((count + 2, octaves)), np.empty((2, count + 1, count + 1))
-    misfit, row = _search(
-        *target, columns.copy(), kept, signed, table, stride, amounts, fitted, *work
-    )
-    return misfit, amounts, fitted, row
+    amounts, rows = np.empty((2, count)), np.empty((count + 4, octaves))
+    work = amounts, rows, np.empty((2, count + 1, count + 1))
+    found = _search(*target, columns.copy(), kept, signed, table, stride, *work)
+    return Solution(*found, amounts[0], rows[_FITTED])
+
+
+# The last rows of the work space. Those before them hold the whitened Jacobian.
+_RESIDUE, _SCRATCH, _ROOT, _FITTED = -4, -3, -2, -1
 
 
 @kernel
@@ -51,42 +65,33 @@ def _search(
     start: Floats,
     whitener: Floats,
     centre: Floats,
+    chance: Floats,
     columns: Floats,
     kept: int,
     signed: int,
     table: Floats,
     stride: int,
     amounts: Floats,
-    fitted: Floats,
     rows: Floats,
-    square: Floats,
-) -> tuple[float, int]:
+    squares: Floats,
+) -> tuple[float, float, int]:
     """Scan the table, close in on its best row by halving the step, and fit with that row last."""
+    target = Target(variance, start, whitener, centre, chance)
     least, best, around, step, row = np.inf, 0, -1, stride, 0
     while True:
         last = step == 0 or len(table) == 0
-        if 0 <= row < len(table):
+        if inside := 0 <= row < len(table):
             for j in range(len(variance)):
                 columns[-1, j] = table[row, j]
-        if last or 0 <= row < len(table):
-            for j in range(len(variance)):
-                fitted[j] = start[j]
-            for _ in range(_ROUNDS if last or around >= 0 else 2):
-                _normal_equations(variance, whitener, columns, kept, fitted, rows, square[0])
-                _nonnegative(square[0], square[1], signed, amounts)
-                if _move_curve(columns, kept, amounts, fitted, rows[-1]) < _SETTLED:
-                    break
-            misfit = _misfit(variance, whitener, centre, kept, rows)
+        if last or inside:
+            rival = np.inf if last else least
+            deviance, misfit = _descend(target, columns, kept, signed, rival, amounts, rows, squares)
             if last:
-                for j in range(len(variance)):
-                    fitted[j] = rows[-1, j]
-                return misfit, best
-            if misfit < least:
-                least, best = misfit, row
+                return deviance, misfit, best
+            if deviance < least:
+                least, best = deviance, row
         if around < 0 and row + step < len(table):
             row += step
-        elif around < 0:  # judge the scan's best again, by a full fit
-            least, around, row = np.inf, best, best
         elif row < around:
             row = around + step
         else:
@@ -95,24 +100,90 @@ def _search(
 
 
 @compiled
-def _normal_equations(
-    variance: Floats,
-    whitener: Floats,
+def _descend(
+    target: Target,
     columns: Floats,
     kept: int,
-    fitted: Floats,
+    signed: int,
+    rival: float,
+    amounts: Floats,
     rows: Floats,
-    gram: Floats,
-) -> None:
-    """The Gram matrix of the whitened columns, with the whitened data as one column more."""
-    count = len(columns)
-    for a in range(count + 1):
+    squares: Floats,
+) -> tuple[float, float]:
+    """Return the deviance and χ². It gives up once it cannot hope to get below `rival`."""
+    now, before = amounts[0], amounts[1]
+    for a in range(len(now)):  # amounts that give a positive curve, to fall back towards
+        now[a] = 0.0 if a == signed else np.inf
         for j in range(kept):
-            rows[-1, j] = (columns[a, j] if a < count else variance[j]) / fitted[j]
-            total = 0.0
-            for k in range(j + 1):
-                total += whitener[j, k] * rows[-1, k]
-            rows[a, j] = total
+            now[a] = min(now[a], target.start[j] / columns[a, j])
+    for j in range(kept):
+        rows[_FITTED, j] = target.start[j]
+    _deviance(target, kept, rows)
+    deviance = misfit = np.inf
+    for _ in range(_ROUNDS):
+        _normal_equations(target, columns, kept, rows, squares[0])
+        for a in range(len(now)):
+            before[a] = now[a]
+        _nonnegative(squares[0], squares[1], signed, now)
+        previous = deviance
+        for _ in range(12):
+            for j in range(len(target.start)):
+                rows[_FITTED, j] = 0.0
+                for a in range(len(now)):
+                    rows[_FITTED, j] += now[a] * columns[a, j]
+            deviance, misfit = _deviance(target, kept, rows)
+            if deviance < previous + _SETTLED:
+                break
+            for a in range(len(now)):
+                now[a] = 0.5 * (now[a] + before[a])
+        gain = previous - deviance
+        if not gain > _SETTLED or deviance - 10 * gain > rival + 1:
+            break
+    return deviance, misfit
+
+
+@compiled
+def _deviance(target: Target, kept: int, rows: Floats) -> tuple[float, float]:
+    """Judge the fitted curve, and keep its cube roots and whitened residues."""
+    misfit = size = 0.0
+    for j in range(kept):
+        if not rows[_FITTED, j] > 0:
+            return np.inf, np.inf
+        logarithm = np.log(rows[_FITTED, j] / target.start[j])
+        rows[_ROOT, j] = np.cbrt(target.variance[j] / rows[_FITTED, j])
+        rows[_SCRATCH, j] = 3 * (rows[_ROOT, j] - target.centre[j])
+        misfit += _whiten(target.whitener[j], rows[_SCRATCH], j, rows[_RESIDUE]) ** 2
+        size += 2 / 3 * target.chance[j] * logarithm
+    return misfit + size, misfit
+
+
+@compiled
+def _whiten(weights: Floats, values: Floats, j: int, whitened: Floats) -> float:
+    total = 0.0
+    for k in range(j + 1):
+        total += weights[k] * values[k]
+    whitened[j] = total
+    return total
+
+
+@compiled
+def _normal_equations(
+    target: Target, columns: Floats, kept: int, rows: Floats, gram: Floats
+) -> None:
+    """Linearise about the fitted curve. The right-hand side is the Gram matrix's last column."""
+    count = len(columns)
+    for j in range(kept):  # the curve's own share, since the unknowns are amounts and not steps
+        rows[_SCRATCH, j] = rows[_ROOT, j]
+        residue = rows[_RESIDUE, j]
+        rows[_RESIDUE, j] = residue + _whiten(target.whitener[j], rows[_SCRATCH], j, rows[_RESIDUE])
+    for a in range(count):
+        pull = 0.0
+        for j in range(kept):
+            share = columns[a, j] / rows[_FITTED, j]
+            rows[_SCRATCH, j] = share * rows[_ROOT, j]
+            pull += _whiten(target.whitener[j], rows[_SCRATCH], j, rows[a]) * rows[_RESIDUE, j]
+            pull -= share * target.chance[j] / 3
+        gram[a, count] = gram[count, a] = pull
         for b in range(a + 1):
             total = 0.0
             for j in range(kept):
@@ -124,7 +195,7 @@ def _normal_equations(
 def _nonnegative(gram: Floats, table: Floats, signed: int, amounts: Floats) -> None:
     """Sweep columns in or out, the worst offender first, until none offends."""
     count, inside = len(amounts), 0
-    for a in range(count + 1):
+    for a in range(count):
         for b in range(count + 1):
             table[a, b] = gram[a, b]
     for _ in range(5 * count):
@@ -142,47 +213,14 @@ def _nonnegative(gram: Floats, table: Floats, signed: int, amounts: Floats) -> N
         if pivot < 0:
             break
         inverse = 1 / table[pivot, pivot]
-        for a in range(count + 1):
+        for a in range(count):
             for b in range(count + 1):
                 if a != pivot and b != pivot:
                     table[a, b] -= table[a, pivot] * table[pivot, b] * inverse
-        for a in range(count + 1):
-            table[a, pivot] = table[pivot, a] = table[a, pivot] * abs(inverse)
+        for b in range(count + 1):
+            table[pivot, b] = table[b, pivot] = table[pivot, b] * abs(inverse)
         table[pivot, pivot] = -inverse
         inside ^= 1 << pivot
     for a in range(count):
         amount = table[a, count] if inside >> a & 1 else 0.0
         amounts[a] = amount if a == signed else max(amount, 0.0)
-
-
-@compiled
-def _move_curve(
-    columns: Floats, kept: int, amounts: Floats, fitted: Floats, curve: Floats
-) -> float:
-    """Write the amounts' curve, and move the one behind the weights towards it."""
-    change = 0.0
-    for j in range(len(curve)):
-        curve[j] = 0.0
-        for a in range(len(amounts)):
-            curve[j] += amounts[a] * columns[a, j]
-        if j < kept:
-            ratio = max(curve[j] / fitted[j], 0.01)
-            change = max(change, abs(ratio - 1))
-            # Whole steps would swing to and fro under a model that is far off.
-            fitted[j] *= ratio if 0.5 < ratio < 2 else np.sqrt(ratio)
-    return change
-
-
-@compiled
-def _misfit(variance: Floats, whitener: Floats, centre: Floats, kept: int, rows: Floats) -> float:
-    """χ² of the cube roots, which are near normal even with few degrees of freedom."""
-    misfit = 0.0
-    for j in range(kept):
-        if not rows[-1, j] > 0:
-            return np.inf
-        rows[0, j] = 3 * ((variance[j] / rows[-1, j]) ** (1 / 3) - centre[j])
-        total = 0.0
-        for k in range(j + 1):
-            total += whitener[j, k] * rows[0, k]
-        misfit += total * total
-    return misfit
