@@ -69,9 +69,12 @@ def _candidates(
         pole = np.exp(-1 / time)
         spectrum = direct / np.abs(1 - pole * np.exp(2j * np.pi * frequency)) ** 2
         yield Cause("correlated", float(time)), (spectrum, 0.0)
-    for period in 2 ** np.arange(1.5, longest, 1 / 16):
-        line = np.sin(np.pi * test.lengths / period) ** 2 / test.lengths
-        yield Cause("cycle", float(period)), (0 * direct, line)
+    # A cycle shows most in blocks of about 0.4 of its period, and cancels in longer ones.
+    peak = int(test.variances.argmax())
+    if peak and test.variances[peak:].min() < test.variances[peak] / 4:
+        for period in test.lengths[peak] * 2 ** np.arange(0.5, 2.5, 1 / 64):
+            line = _block_gains(test.lengths, np.array([1 / period]))[:, 0]
+            yield Cause("cycle", float(period)), (0 * direct, line)
 
 
 def _spectra(
@@ -108,7 +111,9 @@ class _Fit:
         # The variances themselves trace the scores' spectrum well enough for weights.
         relative = gains / gains.sum(axis=1, keepdims=True)
         covariance = (relative / widths) @ relative.T / test.scores
-        covariance += np.diag(_SLACK**2 + 0.03 * covariance.diagonal())
+        # Where the variances fall steeply, neighbouring scales are less alike than that.
+        falling = test.variances < test.variances.max() / 2
+        covariance += np.diag(_SLACK**2 + np.where(falling, 1.0, 0.03) * covariance.diagonal())
         self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)) / test.variances.clip(1e-12)
         self._target = self._whiten @ test.variances
 

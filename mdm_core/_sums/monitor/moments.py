@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdm_core._arrays import Floats
-from mdm_core._jit import inlined, kernel
+from mdm_core._jit import compiled, inlined, kernel
 
 SCALES = 22  # blocks of 1, 2, 4, … scores, up to two million
 
@@ -92,5 +92,16 @@ def _size_is_off(h: Any, size: float) -> bool:
         if _SPANS[j] * excess**2 > 8 * spread and excess**2 > _SMALLEST_CHANGE**2 * usual:
             # The cube root makes the average near normal; the limit grows with the chances had.
             normal = 3 * h.size * ((h.recent_size[j] / h.size) ** (1 / 3) - 1)
-            off |= _SPANS[j] * normal**2 > spread * (7 + 1.5 * np.log(h.seen / _SPANS[j]))
+            limit = (7 + 1.5 * np.log(h.seen / _SPANS[j])) * _persistence(h)
+            off |= _SPANS[j] * normal**2 > spread * limit
     return off
+
+
+@compiled
+def _persistence(h: Any) -> float:
+    """About how much more an average of sizes varies because the scores are not white."""
+    if h.summed < 64:
+        return 1.0
+    neighbours = min((h.block_squares[1] / h.block_squares[0] / 2 - 1) ** 2, 0.98)
+    pairs = min((h.block_squares[2] / h.block_squares[1] - 1) ** 2, 0.98)
+    return (1 + 3 * (neighbours + pairs)) / (1 - max(neighbours, pairs))
