@@ -1,11 +1,11 @@
 """What would explain scores that are not white, for any model.
 
-The settled filter is a linear system from readings to scores. So each thing that the model may
-lack gives the scores a known spectrum, and with it a known variance at each time scale. The
-explanation is the one that fits the variances best, beside the model's own parameters.
+The settled filter is a linear system from readings to scores. So correlated noise gives the
+scores a known spectrum, and with it a known variance at each time scale, which can be fitted
+beside the model's own parameters. A mean, a cycle and a sensor's filter show by their shape.
 """
 
-from collections.abc import Iterator
+from contextlib import suppress
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,11 +16,12 @@ from mdm_core._steps.parts import Part
 
 _FREQUENCIES = 240
 _SLACK = 0.01  # relative error allowed to each variance, as the gains were not always settled
-_EXPLAINED = 0.25  # the share of the misfit that an explanation may leave
+_FILTER_MEMORY = 4  # samples
+_EXPLAINED = 0.2  # the share of the misfit that an explanation may leave
 
 
 class Cause(NamedTuple):
-    kind: Literal["correlated", "cycle", "mean"]
+    kind: Literal["correlated", "filter", "cycle", "mean"]
     samples: float  # the time constant, or the period
 
 
@@ -35,21 +36,14 @@ def diagnose(
     """
     if test.mean and (not test.failing.any() or _is_mostly_mean(test)):
         return Cause("mean", np.inf)
-    if part.model.unknown_input:  # its filter has no covariance of the innovation
-        return None
-    frequency = np.geomspace(0.02 / test.scores, 0.5, _FREQUENCIES)
-    try:
-        own, direct = _spectra(part, P, alpha, interval, channel, frequency)
-    except np.linalg.LinAlgError:
-        return None
-    if not np.isfinite(own).all():
-        return None
-    gains = _block_gains(test.lengths, frequency) * 2 * np.gradient(frequency)
-    fit = _Fit(test, gains, np.gradient(frequency), own)
-    misfits = {cause: fit.misfit(*extra) for cause, extra in _candidates(test, frequency, direct)}
-    best = min(misfits, key=misfits.__getitem__)
-    allowed = max(_EXPLAINED * fit.misfit(0 * direct, 0.0), 3 * len(test.lengths))
-    return best if misfits[best] < allowed else None
+    # An unknown input leaves the filter no covariance of the innovation to work from.
+    if not part.model.unknown_input:
+        frequency = np.geomspace(0.02 / test.scores, 0.5, _FREQUENCIES)
+        with suppress(np.linalg.LinAlgError):
+            spectra = _spectra(part, P, alpha, interval, channel, frequency)
+            if time := _correlation_time(test, frequency, *spectra):
+                return Cause("correlated", time)
+    return _from_the_peak(test)
 
 
 def _is_mostly_mean(test: Whiteness) -> bool:
@@ -60,21 +54,32 @@ def _is_mostly_mean(test: Whiteness) -> bool:
     )
 
 
-def _candidates(
-    test: Whiteness, frequency: Floats, direct: Floats
-) -> Iterator[tuple[Cause, tuple[Floats, Floats | float]]]:
-    """Yield each cause with its spectrum in the scores, or else its blocks' variances."""
-    longest = np.log2(test.lengths[-1])
-    for time in 2 ** np.arange(-1, longest, 0.25):
-        pole = np.exp(-1 / time)
-        spectrum = direct / np.abs(1 - pole * np.exp(2j * np.pi * frequency)) ** 2
-        yield Cause("correlated", float(time)), (spectrum, 0.0)
-    # A cycle shows most in blocks of about 0.4 of its period, and cancels in longer ones.
-    peak = int(test.variances.argmax())
-    if peak and test.variances[peak:].min() < test.variances[peak] / 4:
-        for period in test.lengths[peak] * 2 ** np.arange(0.5, 2.5, 1 / 64):
-            line = _block_gains(test.lengths, np.array([1 / period]))[:, 0]
-            yield Cause("cycle", float(period)), (0 * direct, line)
+def _correlation_time(
+    test: Whiteness, frequency: Floats, own: Floats, direct: Floats
+) -> float | None:
+    """Return the time constant of the Gauss-Markov noise that explains the variances, if any."""
+    if not np.isfinite(own).all():
+        return None
+    fit = _Fit(test, frequency, own)
+    times = 2 ** np.arange(-1, np.log2(test.lengths[-1]), 0.125)
+    lags = np.exp(2j * np.pi * frequency)
+    misfits = [fit.misfit(direct / np.abs(1 - np.exp(-1 / time) * lags) ** 2) for time in times]
+    allowed = max(_EXPLAINED * fit.misfit(0 * direct), 2.5 * len(test.lengths))
+    return float(times[np.argmin(misfits)]) if min(misfits) < allowed else None
+
+
+def _from_the_peak(test: Whiteness) -> Cause | None:
+    """Variances that rise and then collapse: soon for a filter, and later for a cycle."""
+    variances, peak = test.variances, int(test.variances.argmax())
+    if not peak or variances[peak:].min() > variances[peak] / 3:
+        return None
+    if test.lengths[peak] <= _FILTER_MEMORY:
+        return Cause("filter", float(test.lengths[peak]))
+    if variances[peak] < 1.5 * variances[:peak].min():
+        return None
+    # Doubling a block of m multiplies a cycle's variance by 2 cos²(πm / period).
+    angle = np.arccos(np.sqrt(variances[peak + 1] / variances[peak] / 2))
+    return Cause("cycle", float(np.pi * test.lengths[peak] / angle))
 
 
 def _spectra(
@@ -96,17 +101,14 @@ def _spectra(
     return own.real * np.abs(alpha)[:, None], np.abs(from_readings[:, channel]) ** 2
 
 
-def _block_gains(lengths: Floats, frequency: Floats) -> Floats:
-    """The power gain of a block's sum, per score. Ripples finer than the grid are averaged."""
-    turns = lengths[:, None] * frequency
-    ripple = np.where(turns < 4, np.sin(np.pi * turns) ** 2, 0.5)
-    return ripple / (lengths[:, None] * np.sin(np.pi * frequency) ** 2)
-
-
 class _Fit:
     """Non-negative least squares on the variances, weighted by their covariance."""
 
-    def __init__(self, test: Whiteness, gains: Floats, widths: Floats, own: Floats) -> None:
+    def __init__(self, test: Whiteness, frequency: Floats, own: Floats) -> None:
+        widths, turns = np.gradient(frequency), test.lengths[:, None] * frequency
+        # The power gain of a block's sum. Ripples finer than the grid are averaged.
+        ripple = np.where(turns < 4, np.sin(np.pi * turns) ** 2, 0.5)
+        gains = 2 * widths * ripple / (test.lengths[:, None] * np.sin(np.pi * frequency) ** 2)
         self._gains, self._own = gains, gains @ own.T
         # The variances themselves trace the scores' spectrum well enough for weights.
         relative = gains / gains.sum(axis=1, keepdims=True)
@@ -117,9 +119,9 @@ class _Fit:
         self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)) / test.variances.clip(1e-12)
         self._target = self._whiten @ test.variances
 
-    def misfit(self, spectrum: Floats, variances: Floats | float) -> float:
+    def misfit(self, spectrum: Floats) -> float:
         from scipy.optimize import nnls  # slow to import, and a right model never gets here
 
-        columns = self._whiten @ np.column_stack([self._own, self._gains @ spectrum + variances])
+        columns = self._whiten @ np.column_stack([self._own, self._gains @ spectrum])
         columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
         return float(nnls(columns, self._target, maxiter=100 * columns.shape[1])[1] ** 2)

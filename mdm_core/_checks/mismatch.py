@@ -11,7 +11,6 @@ from mdm_core._inputs.model import Model
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended, is_linear, named_terms, white_spec, why_no_octaves
 
-_FILTER_MEMORY = 4.0  # samples; correlation that dies as fast may be the sensor's own filter
 _TOO_SLOW = ("static", "level", "constant_velocity")
 _MEANS = {
     "offset": "offsets between the sensors",
@@ -70,9 +69,10 @@ def advise(spec: Spec, model: Model, cause: Cause, period: float, unit: str) -> 
     if cause.kind == "cycle":
         remedy = "Put its exact length in periods."
         return Advice(f"a cycle of about {time:g} {unit}", remedy)
+    if cause.kind == "filter":
+        remedy = 'Send every few readings only; or use a preset with "low_pass" among its terms.'
+        return Advice("a filter in the sensor", remedy)
     looks_like = f"correlated noise with a time constant near {time:g} {unit}"
-    if cause.samples < _FILTER_MEMORY:
-        looks_like = f"a filter in the sensor, or {looks_like}"
     remedy = f"Set correlation_time to {time:g}."
     return Advice(looks_like, remedy, amended(spec, correlation_time=time))
 
