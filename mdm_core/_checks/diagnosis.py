@@ -98,7 +98,9 @@ def _spectra(
     from_readings = score - from_state @ gain
     own = np.einsum("fa,iab,fb->if", from_state, Q, from_state.conj())
     own += np.einsum("fa,iab,fb->if", from_readings, part.R, from_readings.conj())
-    return own.real * np.abs(alpha)[:, None], np.abs(from_readings[:, channel]) ** 2
+    # The channel's own Gauss-Markov term is what a better one would replace.
+    replaced = (part.prior.diagonal(axis1=1, axis2=2) * H[channel]).any(axis=1)
+    return (own.real * np.abs(alpha)[:, None])[~replaced], np.abs(from_readings[:, channel]) ** 2
 
 
 class _Fit:
@@ -115,7 +117,7 @@ class _Fit:
         covariance = (relative / widths) @ relative.T / test.scores
         # Where the variances fall steeply, neighbouring scales are less alike than that.
         falling = test.variances < test.variances.max() / 2
-        covariance += np.diag(_SLACK**2 + np.where(falling, 1.0, 0.03) * covariance.diagonal())
+        covariance += np.diag(_SLACK**2 + np.where(falling, 2.0, 0.03) * covariance.diagonal())
         self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)) / test.variances.clip(1e-12)
         self._target = self._whiten @ test.variances
 

@@ -1,6 +1,6 @@
 """Gather an estimate's warnings from the checks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from mdm_core._plan import Plan
 from mdm_core._terms.results import ChannelNoise
 
 _HALF_LIVES = 8  # after which an event has left the estimate
+
+Refine = Callable[[float], float]  # from a rough correlation_time to the most likely one
 
 
 class Checks:
@@ -57,7 +59,7 @@ class Checks:
         if not plan.linear and table.hidden.any():
             yield notices.TERMS_UNAVAILABLE
 
-    def of_the_scores(self, table: Table, alpha: Floats) -> Mismatch | None:
+    def of_the_scores(self, table: Table, alpha: Floats, refine: Refine | None) -> Mismatch | None:
         """Test the scores at every time scale, and explain the channel that fails most."""
         plan, model = self._plan, self._plan.model
         failed = [
@@ -78,6 +80,8 @@ class Checks:
         if advice is None and not run.monitor.time_varying:
             weights, interval = np.nan_to_num(alpha[part.parameters]), period**model.continuous
             cause = diagnose(part, run.filter.P, weights, interval, own, test)
+            if refine and cause and cause.kind == "correlated":
+                cause = cause._replace(samples=refine(cause.samples * period) / period)
             advice = cause and advise(plan.spec, model, cause, period, self._unit)
         names = [model.channels[part.channels[own]] for part, _, own, _ in failed]
         scales = [period * length for *_, test in failed for length in test.lengths[test.failing]]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,14 @@ from mdm_core._estimate.report import count, report
 from mdm_core._estimate.results import Estimate
 from mdm_core._estimate.second_step import fit_weighted
 from mdm_core._estimate.table import Outcome
-from mdm_core._fit.passes import converge
+from mdm_core._fit.passes import converge, stream_through
 from mdm_core._fit.record import Record
-from mdm_core._fit.search import Trial, search
+from mdm_core._fit.search import Trial, refine_time, search
 from mdm_core._inputs.batch import Batch, Counters
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended, check_searchable, why_no_octaves
 from mdm_core._plan import Plan, plan_for
 from mdm_core._sums.weights.iteration import ROUGH
-from mdm_core._sums.weights.one_pass import OnePass
 
 
 def fit(
@@ -108,14 +108,8 @@ class _Fit:
 
     def _by_octaves(self, plan: Plan) -> tuple[Estimate, Counters]:
         """Octave sums need no weights, so one pass is all that they take."""
-        record, parts = self._record(plan), [OnePass(task) for task in plan.tasks]
-        for samples in record.read():
-            if samples.matrices and len(parts) > 1:
-                parts = [OnePass(plan.whole_task)]
-            for part in parts:
-                part.consume(part.task.part.select(samples))
-        if self.on_pass:
-            self.on_pass()
+        record = self._record(plan)
+        parts = stream_through(record, self.on_pass)
         return self._report(record, [Outcome(part.task, part.current()) for part in parts])
 
     def _record(self, plan: Plan) -> Record:
@@ -123,5 +117,6 @@ class _Fit:
 
     def _report(self, record: Record, outcomes: list[Outcome]) -> tuple[Estimate, Counters]:
         plan, timeline = record.plan, record.timeline
-        estimate = report(plan, timeline, record.readings.channels, outcomes, self.dt)
+        refine = partial(refine_time, plan.spec, self)
+        estimate = report(plan, timeline, record.readings.channels, outcomes, self.dt, refine)
         return estimate, count(plan, timeline, outcomes)

@@ -88,27 +88,45 @@ def _choose(specs: list[Spec], fitter: Fitter) -> tuple[Spec, Trial]:
     return specs[best], trials[best]
 
 
-def _find_time(spec: Spec, fitter: Fitter, white: Trial) -> _Time:
-    """Walk a coarse grid, then fit parabolas to the deviance at the best point and beside it."""
-    trials: dict[float, Trial] = {}
+class _Profile:
+    """The deviance at each logarithm of the time constant, with all else fitted."""
 
-    def deviance(log_time: float) -> float:
+    def __init__(self, spec: Spec, fitter: Fitter) -> None:
+        self._spec, self._fitter = spec, fitter
+        self.trials: dict[float, Trial] = {}
+
+    def __call__(self, log_time: float) -> float:
+        trials = self.trials
         if log_time not in trials:
             near = min(trials, key=lambda tried: abs(tried - log_time), default=None)
-            start = None if near is None else trials[near].alpha
-            time = float(np.clip(np.exp(log_time), 1e-12, 1e12))
-            trials[log_time] = fitter.trial(amended(spec, correlation_time=time), start)
+            spec = amended(self._spec, correlation_time=np.clip(np.exp(log_time), 1e-12, 1e12))
+            trials[log_time] = self._fitter.trial(
+                spec, None if near is None else trials[near].alpha
+            )
         return float(np.nan_to_num(trials[log_time].deviance, nan=np.inf))
 
-    low, high = np.log(white.period / 2), np.log(white.period * max(white.samples / 8, 2))
-    best = min(np.arange(low + _GRID_STEP / 2, high, _GRID_STEP).tolist(), key=deviance)
-    for step in (_GRID_STEP / 2, _FINE_STEP):
-        centre = best
-        before, here, after = (deviance(centre + side * step) for side in (-1, 0, 1))
+    def parabola(self, centre: float, step: float) -> tuple[float, float]:
+        """Return the lowest point and the curvature of one through three points."""
+        here, before, after = (self(centre + side * step) for side in (0, -1, 1))
         curvature = (before - 2 * here + after) / step**2
         move = (before - after) / (2 * step * curvature) if curvature > 0 else 0.0
-        best = float(np.clip(centre + np.clip(move, -2 * step, 2 * step), low, high))
-        best = min([best, *trials], key=deviance)
+        return centre + float(np.clip(move, -2 * step, 2 * step)), curvature
+
+
+def refine_time(spec: Spec, fitter: Fitter, seconds: float) -> float:
+    """Improve a time constant that is right to within a factor of two or so."""
+    return float(np.exp(_Profile(spec, fitter).parabola(np.log(seconds), 1.5 * _FINE_STEP)[0]))
+
+
+def _find_time(spec: Spec, fitter: Fitter, white: Trial) -> _Time:
+    """Walk a coarse grid, then close in on its best point."""
+    profile = _Profile(spec, fitter)
+    low, high = np.log(white.period / 2), np.log(white.period * max(white.samples / 8, 2))
+    best = min(np.arange(low + _GRID_STEP / 2, high, _GRID_STEP).tolist(), key=profile)
+    for step in (_GRID_STEP / 2, _FINE_STEP):
+        centre, (lowest, curvature) = best, profile.parabola(best, step)
+        best = min([float(np.clip(lowest, low, high)), *profile.trials], key=profile)
+    trials = profile.trials
     slopes = (trials[centre + step].alpha - trials[centre - step].alpha) / (2 * step)
     spread = min(np.sqrt(2 / curvature) if curvature > 0 else np.inf, (high - low) / 2)
     seconds = float(f"{np.exp(best):.4g}")

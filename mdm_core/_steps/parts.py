@@ -67,7 +67,8 @@ class Part:
         restart = np.isnan(samples.interval)
         unused = self.usual_interval if restart[-1] else samples.interval[-1]
         intervals = np.where(restart, unused, samples.interval)
-        if own.keys() & {"F", "G", "E"}:
+        # Jittered intervals have too little in common to be worth sorting.
+        if own.keys() & {"F", "G", "E"} or (count > 64 and len(set(intervals[:64].tolist())) > 48):
             move, (moves, overflowed) = np.arange(count), self._moves(intervals, own)
         elif (intervals == intervals[0]).all():
             move, (moves, overflowed) = np.zeros(count, np.int64), self.moves_over(intervals[0])
@@ -131,6 +132,8 @@ class Part:
         else:
             moves = repeat(own.get("F", model.F[None]), Q, G, intervals)
         moves = Moves(*map(np.ascontiguousarray, moves))
+        if all(np.abs(part).max(initial=0) <= MAX_MAGNITUDE for part in moves):
+            return moves, np.zeros(len(intervals), dtype=bool)
         sizes = [np.abs(part).reshape(len(intervals), -1).max(axis=1, initial=0) for part in moves]
         overflowed = ~(np.maximum.reduce([sizes[0], sizes[1] ** 0.5, sizes[2]]) <= MAX_MAGNITUDE)
         for part in moves:

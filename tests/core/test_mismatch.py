@@ -52,7 +52,6 @@ def named(estimate):
     ("spec", "record", "words"),
     [
         (PRESET, correlated, "correlated noise with a time constant near"),
-        (LEVEL, correlated, "correlated noise with a time constant near"),
         (PRESET, ramp, "a steady drift"),
         (LEVEL, ramp, "a steady drift"),
         (PRESET, filtered, "a filter in the sensor"),
@@ -79,6 +78,14 @@ def test_a_model_given_by_matrices_is_told_the_cause_even_without_a_spec(record,
 
     assert re.search(words, message(estimate))
     assert estimate.suggestion is None
+
+
+def test_a_fit_suggests_the_most_likely_correlation_time_and_a_stream_a_rough_one():
+    live, estimate = streamed(LEVEL, correlated()), fit(LEVEL, correlated())
+
+    assert "correlated noise with a time constant near" in message(estimate)
+    assert live.suggestion["correlation_time"] == pytest.approx(40, rel=0.4)
+    assert codes(fit(estimate.suggestion, correlated())) <= {"at_boundary"}
 
 
 def test_no_cause_is_made_up_from_matrices_that_the_samples_replace():
