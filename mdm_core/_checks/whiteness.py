@@ -8,11 +8,9 @@ import numpy as np
 
 from mdm_core._arrays import Bools, Floats
 from mdm_core._checks.residues import MIN_RESIDUES, effective_count
-from mdm_core._sums.monitor.moments import SCALES
+from mdm_core._sums.monitor.moments import LENGTHS, SCALES, block_weights
 
 _FALSE_ALARMS, _FALSE_MEANS = 0.004, 0.001  # of records, shared among channels and scales
-_LENGTHS: Floats = np.exp2(np.arange(SCALES), dtype=np.float64)
-_STRIDES = np.maximum(_LENGTHS / 2, 1)
 # Of a variance ratio's logarithm. Below this a long record's "significant" is of no consequence.
 _LEAST_EXCESS = np.minimum(0.03 * np.arange(SCALES), 0.2)
 # While the weights catch up with a change in the noise, the scores are mildly correlated.
@@ -38,14 +36,9 @@ def check_whiteness(moments: Any, decay: float, channels: int, oldest: float) ->
         oldest: the number of the last sample that the estimate has forgotten.
     """
     changing = moments["changed_at"] > oldest
-    blocks = np.floor(moments["summed"] / _STRIDES) - (_LENGTHS > 1)
-    used = int((blocks >= 4).sum())
-    blocks, lengths = blocks[:used], _LENGTHS[:used]
-    weights = effective = blocks
-    if decay < 1:
-        fade = decay ** _STRIDES[:used]
-        weights = (1 - fade**blocks) / (1 - fade)
-        effective = weights**2 * (1 - fade**2) / (1 - fade ** (2 * blocks))
+    weights, effective = block_weights(moments["summed"], decay)
+    used = len(weights)
+    lengths = LENGTHS[:used]
     if not used or effective[0] < MIN_RESIDUES or not moments["block_squares"][0] > 0:
         return None
     variances = moments["block_squares"][:used] / (weights * lengths)

@@ -99,7 +99,8 @@ class _Profile:
         trials = self.trials
         if log_time not in trials:
             near = min(trials, key=lambda tried: abs(tried - log_time), default=None)
-            spec = amended(self._spec, correlation_time=np.clip(np.exp(log_time), 1e-12, 1e12))
+            seconds = float(np.clip(np.exp(log_time), 1e-12, 1e12))
+            spec = amended(self._spec, correlation_time=seconds)
             trials[log_time] = self._fitter.trial(
                 spec, None if near is None else trials[near].alpha
             )

@@ -90,7 +90,9 @@ class _Linear:
         target = problem.target(fit.slack)
         root = np.cbrt(problem.curve.variance[-kept:] / self._fitted)
         residue = 3 * (root - target.centre[:kept][::-1]) @ self._whitener
-        self._score = (root * (self._whitener @ residue) - target.chance[:kept][::-1] / 3) / self._fitted
+        self._score = (
+            root * (self._whitener @ residue) - target.chance[:kept][::-1] / 3
+        ) / self._fitted
 
     def covariance(self, columns: Floats, fitted: Floats | None = None) -> Floats:
         rows = self._whitened(columns, self._fitted if fitted is None else fitted[:, None])

@@ -85,7 +85,9 @@ def _search(
                 columns[-1, j] = table[row, j]
         if last or inside:
             rival = np.inf if last else least
-            deviance, misfit = _descend(target, columns, kept, signed, rival, amounts, rows, squares)
+            deviance, misfit = _descend(
+                target, columns, kept, signed, rival, amounts, rows, squares
+            )
             if last:
                 return deviance, misfit, best
             if deviance < least:

@@ -11,6 +11,7 @@ from mdm_core._arrays import Floats
 from mdm_core._jit import compiled, inlined, kernel
 
 SCALES = 22  # blocks of 1, 2, 4, … scores, up to two million
+LENGTHS: Floats = np.exp2(np.arange(SCALES), dtype=np.float64)
 
 _CLIP = 8.0  # standard deviations; one kept spike must not pass for a trend
 _SPANS = (32.0, 192.0, 1536.0)  # samples in the averages of the scores' size
@@ -35,6 +36,17 @@ MOMENTS = np.dtype(
         ("block_squares", "<f8", SCALES),  # of blocks that overlap by half
     ]
 )
+
+
+def block_weights(summed: int, decay: float) -> tuple[Floats, Floats]:
+    """Return the total weight and the effective number of blocks, at each scale that has four."""
+    strides = np.maximum(LENGTHS / 2, 1)
+    blocks = np.floor(summed / strides) - (LENGTHS > 1)
+    blocks, fade = blocks[blocks >= 4], decay ** strides[blocks >= 4]
+    if decay == 1:
+        return blocks, blocks
+    weights = (1 - fade**blocks) / (1 - fade)
+    return weights, weights**2 * (1 - fade**2) / (1 - fade ** (2 * blocks))
 
 
 @kernel

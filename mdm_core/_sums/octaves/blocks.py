@@ -103,9 +103,13 @@ def add_readings(
             level.usable = usable = min(level.usable + 1, _FULL) if bridge <= 1 else 0
             own, pair = means[j], 0.5 * (mean + means[j, 0])
             if j == 0:
-                square, share = _add_residues(squares[0], counts[0], own, ends[0], mean, end, 1, usable, fade)
+                square, share = _add_residues(
+                    squares[0], counts[0], own, ends[0], mean, end, 1, usable, fade
+                )
                 readings[0].fourth += share * (square * square - readings[0].fourth)
-            _, share = _add_residues(squares[j + 1], counts[j + 1], own, ends[j], pair, end, 2, usable, fade)
+            _, share = _add_residues(
+                squares[j + 1], counts[j + 1], own, ends[j], pair, end, 2, usable, fade
+            )
             # A bridge across the edge of a block adds less.
             level.mean_excess += share * (excess * (1 - 0.55 * bridge) - level.mean_excess)
             _push(own, mean)
@@ -140,7 +144,9 @@ def _note_gap(readings: Any, gap: int) -> tuple[float, float]:
 
 
 @compiled
-def _interpolate(levels: Any, means: Floats, j: int, after: float, gap: int, bridge: float) -> float:
+def _interpolate(
+    levels: Any, means: Floats, j: int, after: float, gap: int, bridge: float
+) -> float:
     """The first block of a gap. The curvature is taken from a level above, with less noise."""
     line = means[j, 0] + (after - means[j, 0]) / (gap + 1)
     above, length = j, 1.0
