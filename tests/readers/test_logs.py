@@ -27,6 +27,9 @@ BAGS = {
     "ros 2 folder": rec.ros2_folder,
     "ros 2 folder of mcap": partial(rec.ros2_folder, storage="MCAP"),
     "ros 2 sqlite file": rec.ros2_sqlite,
+    "ros 2 mcap file": lambda path, topics: next(
+        rec.ros2_folder(path, topics, "MCAP").glob("*.mcap")
+    ),
     "mcap": rec.mcap,
     "mcap of ros 1": partial(rec.mcap, ros1=True),
     "mcap, no chunks": partial(rec.mcap, use_chunking=False),
@@ -113,6 +116,21 @@ def test_mcap_with_json_messages_whose_fields_come_and_go(tmp_path):
     assert spec.channels == ["tank.level"]
     assert_array_equal(batch.z[:, 0], [1.5, np.nan, 2])
     assert_array_equal(batch.t, IMU_NS[:3])
+
+
+def test_mcap_of_its_own_ros_2_writer(tmp_path):
+    from mcap_ros2.writer import Writer
+
+    with (tmp_path / "log").open("wb") as file, Writer(file) as writer:
+        schema = writer.register_msgdef("acme/Gauge", "builtin_interfaces/Time stamp\nfloat64 bar")
+        for time, value in zip(IMU_NS.tolist(), IMU[:, 0], strict=True):
+            stamp = {"sec": time // 10**9, "nanosec": time % 10**9}
+            writer.write_message("/gauge", schema, {"stamp": stamp, "bar": value}, time + 99, time)
+
+    batch = read(tmp_path / "log")[0]
+
+    assert_array_equal(batch.z, IMU[:, :1])
+    assert_array_equal(batch.t, IMU_NS)
 
 
 def test_mcap_with_protobuf_messages(tmp_path):

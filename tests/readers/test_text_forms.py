@@ -261,3 +261,14 @@ def test_a_long_clean_table_takes_the_quick_way(monkeypatch):
     assert len(parsed) > 5 and all(parsed)
     assert_array_equal(batch.z, z)
     assert_array_equal(batch.t, 10**7 * np.arange(2000))
+
+
+def test_a_title_above_rows_that_begin_with_a_label():
+    contents = read("Report,,\ndevice,v,time\npump,1.5,1\npump,2.5,2\n")
+
+    assert contents.groups[""].z.tolist() == [[1.5], [2.5]]
+
+
+def test_a_column_of_negatives_in_brackets_is_refused_and_not_left_out():
+    with pytest.raises(TableError, match=r"line 2, column b: '\(2.5\)'"):
+        read("a,b\n1.5,(2.5)\n2.5,(3.5)\n3.5,1\n")

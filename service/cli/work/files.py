@@ -72,7 +72,7 @@ def open_table(
             file, size = _Counted(stack.enter_context(open(path, "rb"))), os.path.getsize(path)
             path = path if path.is_file() else None  # a named pipe can be read only once
         table = stack.enter_context(Table(file, TableOptions(**given), spec, path=path))
-        unit, total = (" rows", table.count) if table.count else ("B", size or None)
+        unit, total = ("B", size or None) if table.is_text else (" rows", table.count)
         bar = stack.enter_context(progress("Reading", total=total, unit=unit, unit_scale=True))
 
         def batches() -> GroupedBatches:

@@ -47,7 +47,7 @@ _FORMATS = (
     _Format("spreadsheet or zip archive", "text.xlsx", rb"PK\x03\x04"),
     _Format("MAT-file", "arrays.mat", rb"MATLAB \d\.\d MAT-file"),
     _Format("GPX file", "logs.gpx", rb"[^\w<]*(?:<[?!].*)?<gpx"),
-    _Format("NMEA log", "logs.nmea", rb"(?:.*[\r\n]|\W*)(?:NMEA,)?\$(?:G[A-Z]|BD|II)[A-Z]{3},"),
+    _Format("NMEA log", "logs.nmea", rb"(?:.*\s|\W*)(?:NMEA,)?\$(?:G[A-Z]|BD|II)[A-Z]{3},"),
 )
 FILE_SUFFIXES = (
     *(".csv", ".tsv", ".txt", ".dat", ".log", ".pos", ".gz", ".bag", ".db3", ".mcap", ".ulg"),

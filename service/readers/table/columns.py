@@ -9,8 +9,8 @@ import numpy as np
 
 from mdm_core import Spec
 from service.readers.cells import names as naming
+from service.readers.cells.kinds import is_text
 from service.readers.cells.numbers import is_blank, is_number
-from service.readers.formats.text.splitting import is_text
 from service.readers.options import TableError, TableOptions
 from service.readers.source import Cells, Request, Rows, Source, as_text
 from service.readers.table.header import Header
@@ -20,6 +20,7 @@ from service.readers.table.time_choice import TimeChooser
 _SAMPLE = 200  # filled cells that show a column's kind
 _RISING_ROWS = 8  # fewer may rise by chance
 _BOOKKEEPING = re.compile(r"(?:^|\.)header\.|covariance|^log_time$|timestamp|(?:^|\.)stamp$")
+_NEGATIVE = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")
 _TIME_UNITS = {"ros": "ns", "px4": "us"}
 
 
@@ -202,7 +203,8 @@ class Chooser:
         )
 
     def _is_numeric(self, position: int) -> bool:
-        cells = self._samples[position]
+        """An accountant's negative counts, so that its column is refused and not left out."""
+        cells = [_NEGATIVE.sub(r"\1\2", cell) for cell in self._samples[position]]
         return bool(cells) and sum(map(is_number, cells)) >= max(sum(map(is_text, cells)), 1)
 
     def _is_counter(self, position: int) -> bool:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from service.readers.cells.names import names_a_device, printable
 from service.readers.options import TableOptions
-from service.readers.source import Rows, as_text
+from service.readers.source import Cells, Rows, as_text
 from service.readers.table.header import Header
 
 _ROWS = 2000  # that are looked at in the first block
@@ -20,31 +20,30 @@ class DeviceWatch:
         self, header: Header, labels: list[int], options: TableOptions, notes: list[str]
     ) -> None:
         self._header, self._options, self._notes = header, options, notes
-        self._labels = labels
-        self.found: str | None = None  # the column that tells them apart
-        self._seen: dict[int, dict[str, None]] = {k: {} for k in labels}
-        self.positions = [k for k in labels if names_a_device(header.names[k].rpartition(".")[2])]
+        self.found: str | None = None  # the column that tells the devices apart
+        # A nested name, such as "meta.device", goes by its last part.
+        named = [k for k in labels if names_a_device(header.names[k].rpartition(".")[2])]
+        self._seen: dict[int, dict[str, None]] = {k: {} for k in named}
+        self._unnamed = [k for k in labels if k not in named]
+
+    @property
+    def positions(self) -> list[int]:
+        """The columns that further blocks must hold."""
+        return list(self._seen)
 
     def look(self, rows: Rows, z: NDArray[np.float64]) -> None:
-        labels, self._labels = self._labels, self.positions
-        for k in labels:
-            cells = rows.columns[k]
-            if k in self.positions:
-                distinct = (
-                    np.unique(cells)
-                    if isinstance(cells, np.ndarray)
-                    else list(dict.fromkeys(cells))
-                )
-                seen = self._seen[k] = self._seen[k] | dict.fromkeys(
-                    filter(None, map(str.strip, as_text(distinct)))
-                )
-                if len(seen) * _LEAST_ROWS_EACH > max(len(cells), 40):  # it numbers the rows
-                    self.positions = self._labels = [own for own in self.positions if own != k]
-                elif len(seen) > 1:
-                    return self._note(k, list(seen))
-            elif _set_apart(text := np.array(as_text(cells[:_ROWS])), z[:_ROWS]):
-                return self._note(k, list(dict.fromkeys(text.tolist())))
-        return None
+        for k, seen in list(self._seen.items()):
+            seen |= _distinct(rows.columns[k])
+            if len(seen) > max(len(z) / _LEAST_ROWS_EACH, 10):
+                del self._seen[k]  # it numbers the rows
+            elif len(seen) > 1:
+                self._note(k, list(seen))
+                return
+        while self._unnamed:
+            k = self._unnamed.pop(0)
+            cells = as_text(rows.columns[k][:_ROWS])
+            if _set_apart(np.array([cell[:80] for cell in cells]), z[:_ROWS]):
+                self._note(k, list(_distinct(cells)))
 
     def _note(self, position: int, values: list[str]) -> None:
         self.found = label = self._header.labels[position]
@@ -54,7 +53,12 @@ class DeviceWatch:
             "so the differences between them pass for noise and the result is likely wrong. "
             f"To take each by itself, give {self._options.spell('group_by', label)}."
         )
-        self.positions = self._labels = []
+        self._seen, self._unnamed = {}, []
+
+
+def _distinct(cells: Cells) -> dict[str, None]:
+    few = np.unique(cells) if isinstance(cells, np.ndarray) else list(dict.fromkeys(cells))
+    return dict.fromkeys(filter(None, map(str.strip, as_text(few))))
 
 
 def _set_apart(labels: NDArray[np.str_], z: NDArray[np.float64]) -> bool:

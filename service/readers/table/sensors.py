@@ -23,7 +23,7 @@ _RTKLIB_METRES = (
     ("e-baseline(m)", "n-baseline(m)", "u-baseline(m)"),
 )
 # The field that tells whether there is a fix, and its least value that means yes.
-_FIX_STATUS = {"status.status": 0, "fix_type": 2, "q": 1}
+_FIX_STATUS = {"status.status": 0, "fix_type": 2}
 _PX4_FIELDS = {
     *("timestamp_sample", "gyro_rad[0]", "magnetometer_ga[0]", "baro_alt_meter"),
     *("s_variance_m_s", "xy_valid", "dead_reckoning", "quat_reset_counter", "voltage_filtered_v"),
@@ -42,27 +42,26 @@ class Sensor:
     scales: tuple[float, ...] = ()  # from the channels' integers to degrees and metres
 
 
+def _paths(source: Source) -> list[str]:
+    """The names as a recorder spells them, should a spreadsheet have made titles of them."""
+    return [re.sub(r" (?![(\[])", "_", name.lower()) for name in source.names]
+
+
 def recorder_of(source: Source) -> Recorder | None:
     """Which program named the columns, also where it saved them as text. None: a person did."""
-    names = source.names
+    names = set(_paths(source))
     if "timestamp" in names and not _PX4_FIELDS.isdisjoint(names):
         return "px4"  # also `ulog2csv`
-    if (
-        names[:1] == ["time"]
-        and len(names) > 1
-        and all(re.match(r"field\b|field\d", n) for n in names[1:])
-    ):
+    if {"time", "%time"} & names and any(name.startswith("field.") for name in names):
         return "ros"  # `rostopic echo -p`
-    if {"Q", "ns"} <= set(names) and not {"latitude(deg)", "x-ecef(m)", "e-baseline(m)"}.isdisjoint(
-        names
-    ):
+    if {"q", "ns"} <= names and {"latitude(deg)", *(x for x, _, _ in _RTKLIB_METRES)} & names:
         return "rtklib"
     return "other" if source.is_log else None
 
 
 def sensors_for(source: Source, spec: Spec | None) -> list[Sensor]:
     """A person's names count only where the spec asks for that kind of sensor."""
-    names = [name.lower() for name in source.names]
+    names = _paths(source)
     if recorder_of(source):
         return _imus(names) + _fixes(names)
     if spec and spec.model.preset == "imu":
@@ -112,5 +111,7 @@ def _fixes(names: list[str]) -> list[Sensor]:
 
 
 def _status(names: list[str], prefix: str) -> tuple[int, int] | None:
+    if "q" in names and "ns" in names:  # RTKLIB's quality, beside its number of satellites
+        return names.index("q"), 1
     known = ((prefix + name, least) for name, least in _FIX_STATUS.items())
     return next(((names.index(name), least) for name, least in known if name in names), None)

@@ -38,6 +38,7 @@ class Table:
         geodetic: whether the channels are latitude, longitude and maybe height.
         devices: tells whether the rows seem to come from several devices.
         notes: what was assumed. Reading may add to it.
+        is_text: whether it is a text table, whose bytes are read only as its rows are.
         count, done: the rows in the file, if it tells, and those read so far.
     """
 
@@ -72,6 +73,7 @@ class Table:
         self.channels = tuple(header.labels[k] for k in roles.channels)
         self.named = all(header.names[k] for k in roles.channels)
         self.timed, self.geodetic = bool(roles.time), roles.geodetic
+        self.is_text = self._source.row_word == "line" and not self._source.is_log
         self.count, self.done = self._source.count, 0
         self._numbers = Numbers(options, self._source.delimiter)
         self._times = TimeColumn(self._numbers, options, self.notes, roles.time_unit)

@@ -1,7 +1,5 @@
 """Decide which columns hold the time."""
 
-from os.path import commonprefix
-
 from service.readers.cells import dates
 from service.readers.cells.names import GPS_WEEK, names_a_date, names_a_time
 from service.readers.cells.numbers import is_number
@@ -30,7 +28,8 @@ class TimeChooser:
         """Dates that change come first, then a name such as "timestamp"."""
         dated = [k for k in self._free if self._is_dated(k) or self._names[k] == GPS_WEEK]
         # The fields of one struct share its name, as in "run.time" and "run.z".
-        struct = commonprefix(self._names).rfind(".") + 1
+        path = self._names[0][: self._names[0].rfind(".") + 1]
+        struct = len(path) if all(name.startswith(path) for name in self._names) else 0
         named = [
             k for k in self._free if names_a_time(self._names[k][struct:]) and self._samples[k]
         ]

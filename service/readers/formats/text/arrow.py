@@ -4,8 +4,6 @@ Whatever it cannot parse is left to the splitters in `rows`, which give the same
 name the line at fault.
 """
 
-from functools import cache
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -24,14 +22,17 @@ _MISSING = ["", "NaN", "nan", "NA", "null"]
 
 def parse(block: Block, layout: Layout, needed: Needed) -> Rows | None:
     """Return the needed columns of a block of plain rows, or None."""
-    if not needed.floats or not _is_installed():
+    if not needed.floats:
         return None
     if needed.decimal_mark is None and "." in block.text:
         return None  # it may yet prove to be a thousands separator
     if layout.delimiter == " " and any(gap in "\n" + block.text for gap in ("  ", "\t", "\n ")):
         return None  # Arrow would take each blank for a delimiter
-    import pyarrow as pa
-    from pyarrow import csv
+    try:
+        import pyarrow as pa
+        from pyarrow import csv
+    except ImportError:
+        return None
 
     types = {str(k): pa.float64() for k in needed.floats}
     types |= {str(k): pa.string() for k in needed.verbatim}
@@ -67,8 +68,3 @@ def _floats(array: Any) -> NDArray[np.float64]:
         return values
     valid = np.unpackbits(np.frombuffer(validity, np.uint8), count=len(array), bitorder="little")
     return np.where(valid, values, np.nan)
-
-
-@cache
-def _is_installed() -> bool:
-    return find_spec("pyarrow") is not None

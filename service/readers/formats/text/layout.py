@@ -6,23 +6,18 @@ from dataclasses import dataclass
 from itertools import islice, pairwise
 
 from service.readers.cells import dates
+from service.readers.cells.kinds import is_text, is_value
 from service.readers.cells.names import GPS_WEEK, bare, is_unit, names_a_time, unit_in
 from service.readers.cells.numbers import is_number
 from service.readers.formats.text.lines import Block
-from service.readers.formats.text.splitting import (
-    COMMENT,
-    is_text,
-    is_value,
-    split,
-    without_comment,
-)
+from service.readers.formats.text.splitting import COMMENT, split, without_comment
 from service.readers.options import DELIMITERS, TableError, TableOptions
 
 _TOP_LINES = 1000  # a preamble ends within these
 _TYPICAL_LINES = 50  # the last of those show what data looks like
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(?:,(\d+))?(?:[eE][+-]?\d+)?")
 _DAMAGED = re.compile(r"#[A-Z/0]+[!?]|(?i:[+-]?inf(?:inity)?)|(?:[a-z]+ |[<>~])[+-]?\d+[.,]\d+")
-_HEADER_COMMENT = re.compile(r"\s+(?:#|//) [a-z][^,;|\t]* [^,;|\t]*$")
+_HEADER_COMMENT = re.compile(r"\s(?:#|//) [a-z]\w{0,40} [^,;|\t]{1,200}$")
 _RTKLIB_TIMES = ("GPST", "UTC", "JST")
 
 Line = tuple[int, str]
@@ -45,7 +40,7 @@ def find_layout(head: Block, options: TableOptions, channel_count: int | None) -
     if any("\0" in line for _, line in lines):
         raise TableError("This is not a text table: it holds zero bytes. Save it as CSV.")
     delimiter = _delimiter(lines, options, channel_count)
-    if lines and not is_value(lines[0][1].split()[0]):  # a header, maybe with a comment
+    if lines:  # the header may end in a comment too
         lines[0] = (lines[0][0], _HEADER_COMMENT.sub("", lines[0][1]))
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
     rows = [row for row in rows if any(row[1])]
@@ -135,7 +130,8 @@ def _above_data(rows: list[Row], width: int, valued: list[int], options: TableOp
     for k, (_, cells) in enumerate(rows):
         in_value_columns = [cells[i] for i in valued if i < len(cells)]
         has_text = any(is_text(cell) and cell.lower() not in codes for cell in in_value_columns)
-        if end and set(cells) <= {"", "-"}:  # a row of units that has none
+        is_title = 0 not in valued and is_text(cells[0]) and not any(cells[1:])
+        if is_title or (end and set(cells) <= {"", "-"}):  # or a row of units that has none
             end = k + 1
             continue
         if len(cells) >= width and (not has_text or any(map(_DAMAGED.fullmatch, in_value_columns))):

@@ -4,17 +4,18 @@ import re
 from collections.abc import Iterator
 from itertools import chain, repeat
 
+from service.readers.cells.kinds import is_value
 from service.readers.formats.text import arrow
 from service.readers.formats.text.layout import Layout, find_layout
 from service.readers.formats.text.lines import Block
-from service.readers.formats.text.splitting import COMMENT, END_COMMENT, is_value, split_row
+from service.readers.formats.text.splitting import COMMENT, END_COMMENT, split_row
 from service.readers.options import TableError
 from service.readers.source import Needed, Request, Rows, Source
 
 _SUMMARY = r"(?:grand )?(?:totals?|sum|mean|average)\b"
 _SUMMARY_CELL = re.compile(_SUMMARY + ":?", re.IGNORECASE)
 # How every line begins that needs a second look.
-_UNUSUAL = re.compile(rf"\n[ \t]*+(?:[#%/`\n,;|]|{_SUMMARY})", re.IGNORECASE)
+_UNUSUAL = re.compile(rf"\n(?![-0-9])[ \t]*+(?:[#%/`\n,;|]|{_SUMMARY})", re.IGNORECASE)
 _LONGEST_RECORD = 100  # lines, where a quoted cell holds line breaks
 
 

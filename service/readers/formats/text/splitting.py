@@ -1,11 +1,10 @@
-"""Splitting one line into cells, and telling what kind of thing a cell holds."""
+"""Splitting one line into cells, without its comment."""
 
 import csv
 import re
 from itertools import islice
 
-from service.readers.cells.dates import is_date
-from service.readers.cells.numbers import is_blank, is_number
+from service.readers.cells.kinds import is_text
 
 # A spreadsheet's "#N/A" or "#DIV/0!" at the start of a line is a cell.
 COMMENT = re.compile(r"\s*(?:#+(?!N/A|[A-Z/0]+[!?])|%|//|```)")
@@ -13,7 +12,7 @@ COMMENT = re.compile(r"\s*(?:#+(?!N/A|[A-Z/0]+[!?])|%|//|```)")
 _END_MARK = r"(?:#(?!\d|N/A|[A-Z/0]+[!?])|//|(?<=\s)%\s+[^\W\d])"
 END_COMMENT = re.compile(rf"(?<=[\s\d,;|]){_END_MARK}")
 _AFTER_NUMBER = re.compile(
-    rf'^([^"]*?(?<![^\s,;|])[+-]?[.,]?\d[\d.,:eE+-]*+(?<!\.)\s*){_END_MARK}.*'
+    rf'^([^"]*?(?<![^\s,;|])[+-]?[.,]?\d[\d.,:eE+-]{{0,40}}+(?<!\.)\s*){_END_MARK}.*'
 )
 
 
@@ -48,11 +47,3 @@ def split(line: str, delimiter: str) -> list[str] | None:
     except csv.Error:
         return None
     return None if reader.line_num > 1 else [cell.strip() for cell in cells]
-
-
-def is_value(cell: str) -> bool:
-    return is_number(cell) or is_date(cell)
-
-
-def is_text(cell: str) -> bool:
-    return not is_blank(cell) and not is_value(cell)
