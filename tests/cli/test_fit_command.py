@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import subprocess
 
 import numpy as np
@@ -9,11 +10,12 @@ import pytest
 import yaml
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 from mdm_core import fit
 from service.readers.formats.text import lines
 from tests.support.command import mdm, save
-from tests.support.servers import MDM
+from tests.support.servers import MDM, clean_environment
 
 COUNT = 600
 
@@ -152,3 +154,53 @@ def test_a_mistake_gets_one_line_and_a_failing_status(track, monkeypatch, argume
     assert outcome.out == ""
     assert message in outcome.err
     assert outcome.err.count("\n") == 1
+
+
+def test_with_no_model_it_says_what_it_found_and_prints_the_spec_that_pins_it(tmp_path):
+    rng = np.random.default_rng(10)
+    z = np.cumsum(np.cumsum(0.05 * rng.normal(size=4000))) + rng.normal(size=4000)
+    path = save(tmp_path / "cart.csv", "time,x", range(4000), z)
+
+    found = mdm("fit", path).out
+    (tmp_path / "pinned.json").write_text(found.splitlines()[-1], encoding="utf-8")
+    pinned = mdm("fit", path, "--spec", tmp_path / "pinned.json", "--json")
+
+    assert 'the preset "constant_velocity"' in " ".join(found.split())
+    assert "Not seen: correlated, flicker, quantization" in found
+    assert pinned.estimate["preset"] == "constant_velocity"
+    assert pinned.values == pytest.approx([0.05**2, 1], rel=0.25)
+
+
+def test_the_report_shows_means_a_better_spec_and_what_to_give_a_filter(tmp_path):
+    white = np.random.default_rng(11).normal(size=(2, 20_000))
+    ramp = save(tmp_path / "ramp.csv", "v", white[0, :2000] + 0.01 * np.arange(2000))
+    slow = save(tmp_path / "slow.csv", "v", white[0] + lfilter([0.2], [1, -0.98], white[1]))
+
+    with_drift = mdm("fit", ramp, "--preset", "level", "--terms", "drift").out
+    mismatched = mdm("fit", slow, "--preset", "level").out
+
+    assert float(re.search(r"^drift +(\S+)", with_drift, re.M)[1]) == pytest.approx(0.01, rel=0.05)
+    assert "Q to give a filter" in with_drift
+    assert "correlated" in json.loads(mismatched.splitlines()[-1])["terms"]
+
+
+def test_a_model_given_by_matrices_is_plotted_and_uneven_stamps_are_explained(track, tmp_path):
+    (tmp_path / "spec.json").write_text('{"model": {"F": [[0.99]], "H": [[1]]}}')
+    options = ["--columns", "east", "--plot", tmp_path / "fit.svg"]
+
+    uneven = mdm("fit", track[0], "--preset", "level", *options)
+    even = mdm("fit", track[0], "--spec", tmp_path / "spec.json", "--dt", 1, *options)
+
+    assert "no Allan deviation" in uneven.err and "no Allan deviation" not in even.err
+    assert "<!-- model -->" in (tmp_path / "fit.svg").read_text(encoding="utf-8")
+
+
+def test_the_first_compile_says_what_it_is_doing(track, tmp_path):
+    cold = clean_environment(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CACHE_LOCATOR_CLASSES="")
+    command = [*MDM, "fit", track[0], "--preset", "level", "--time-unit", "ms"]
+
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=cold) as process:
+        said = next((line for line in process.stderr if "Compiling" in line), None)
+        process.kill()
+
+    assert said

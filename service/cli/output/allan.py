@@ -1,58 +1,53 @@
-"""Allan deviations of a record, in constant memory, and of the model that was fitted to it.
+"""The Allan curves of a model that is given by matrices, in the form of `Estimate.allan()`.
 
 A channel whose model integrates, such as a clock's phase or a position, is differenced twice.
 Any other is a rate: it is summed first, which compares the means of neighbouring stretches.
 """
 
+import json
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
+from mdm_core import Batch, Estimate, Estimator, ExportError, Spec, export
+
 Floats = NDArray[np.float64]
 
-_OVERLAP = 8  # differences per averaging time; more would hardly lower the scatter
-_OCTAVES = 40
 
-
-class AllanSums:
-    """Takes one channel's readings batch by batch, and keeps a few of them per octave."""
-
-    def __init__(self, integrated: bool) -> None:
-        self._integrated = integrated
-        self._count, self._total, self._offset = 0, 0.0, 0.0
-        self._tails = [np.empty((0, 2))] * _OCTAVES
-        self._sums = np.zeros((_OCTAVES, 3))  # differences, their half squares, their spans
-
-    def add(self, seconds: Floats, readings: Floats) -> None:
-        seconds, readings = seconds[~np.isnan(readings)], readings[~np.isnan(readings)]
-        if not len(readings):
-            return
-        if not self._count:
-            self._offset = readings[0]
-        phase = readings - self._offset
-        if not self._integrated:
-            phase = self._total + np.cumsum(phase)
-            self._total = phase[-1]
-        points = np.column_stack([seconds, phase])
-        for octave in range(_OCTAVES):
-            stride = max(2**octave // _OVERLAP, 1)
-            self._add_octave(octave, points[-self._count % stride :: stride], 2**octave // stride)
-        self._count += len(readings)
-
-    def _add_octave(self, octave: int, points: Floats, lag: int) -> None:
-        points = np.concatenate([self._tails[octave], points])
-        self._tails[octave] = points[-2 * lag :].copy()
-        span, rise = (points[lag:] - points[:-lag]).T
-        span = np.where(span > 0, span, np.nan)  # the clock stood still or went back
-        rate = rise / (span if self._integrated else 2**octave)
-        change, tau = rate[lag:] - rate[:-lag], (span[lag:] + span[:-lag]) / 2
-        sound = ~np.isnan(tau)
-        self._sums[octave] += sound.sum(), (change[sound] ** 2).sum() / 2, tau[sound].sum()
-
-    def deviation(self) -> tuple[Floats, Floats]:
-        """Return averaging times, up to a quarter of the record, and the deviations."""
-        shown = (self._sums[:, 0] > 0) & (4 * 2.0 ** np.arange(_OCTAVES) <= self._count)
-        count, squares, spans = self._sums[shown].T
-        return spans / count, np.sqrt(squares / count)
+def curves(
+    spec: Spec, estimate: Estimate, batches: Iterable[Batch], most: int
+) -> list[dict[str, Any]]:
+    """The core measures a curve only for a preset, so each channel passes through one."""
+    try:
+        fitted = json.loads(export(spec, estimate, "filterpy").text)
+        F, Q, H, R = (np.array(fitted[letter]) for letter in "FQHR")
+    except ExportError:  # without a complete model, the data stands alone
+        fitted = None
+    dt, names = estimate.dt or 1.0, estimate.channels[:most]
+    streams = []
+    for k, name in enumerate(names):
+        preset = "clock" if fitted and integrates(F, H[k]) else "level"
+        own = {"model": {"preset": preset, "dt": spec.model.dt}, "channels": [name]}
+        angles = [0] if {k, name} & set(spec.angles or ()) else None
+        streams.append(Estimator(own | {"angles": angles, "angle_unit": spec.angle_unit}))
+    for batch in batches:
+        for k, stream in enumerate(streams):
+            stream.apply(Batch(batch.z[:, k], batch.t, batch.time_unit))
+    found = []
+    for k, stream in enumerate(streams):
+        (measured,) = stream.estimate().allan()["channels"]
+        curve = {name: measured[name] for name in ("name", "tau", "deviation", "interval")}
+        if fitted and curve["tau"]:
+            octaves = max(int(np.ceil(np.log2(curve["tau"][-1] / dt))), 0) + 1
+            with np.errstate(all="ignore"):  # an unstable model overflows at long times
+                tau, deviation = model_deviation(F, Q, H[k], R[k, k], dt, octaves)
+                curve["model"] = np.exp(
+                    np.interp(np.log(curve["tau"]), np.log(tau), np.log(deviation))
+                )
+        found.append(curve)
+    return found
 
 
 def integrates(F: Floats, h: Floats) -> bool:
@@ -64,7 +59,7 @@ def integrates(F: Floats, h: Floats) -> bool:
 def model_deviation(
     F: Floats, Q: Floats, h: Floats, r: float, dt: float, octaves: int
 ) -> tuple[Floats, Floats]:
-    """Return what AllanSums is expected to give for an evenly sampled channel of this model."""
+    """Return the expected Allan deviation of an evenly sampled channel, at each octave."""
     if integrates(F, h):
         unit = dt
     else:

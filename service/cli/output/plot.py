@@ -1,47 +1,96 @@
-"""The picture of `mdm fit --plot`: how the estimates settle, and how well the model suits."""
+"""The picture of `mdm fit --plot`: how well the model suits, and how the estimates settle."""
 
-import json
 import warnings
-from contextlib import suppress
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
 
-from mdm_core import Estimate, Estimator, ExportError, Parameter, Spec, export
-from mdm_core._inputs.build import build_model
-from service.cli.output.allan import AllanSums, integrates, model_deviation
-from service.cli.work.files import progress
+from mdm_core import Estimate, Estimator, ExportError, Parameter, Spec
+from service.cli.output import allan
+from service.cli.output.summary import is_absent
+from service.cli.work.files import note, progress
 from service.cli.work.spool import Spool
 from service.readers.table.batches import rows_of
 
-_POINTS = 80
-_COLUMNS = 4
+_POINTS, _POINTS_OF_AUTO = 80, 25  # choosing terms anew at each point takes time
 _MOST_PANELS = 24  # of each kind
+_LINES = ("r", "q", "correlated", "flicker", "quantization", "white_fm", "random_walk_fm", "drift")
+
+Panel = Callable[[Axes], None]
 
 
 def draw(path: Path, spec: Spec, estimate: Estimate, spool: Spool) -> None:
-    parameters, channels = estimate.parameters[:_MOST_PANELS], estimate.channels[:_MOST_PANELS]
-    columns = min(max(len(parameters), len(channels)), _COLUMNS)
-    upper, lower = -(-len(parameters) // columns), -(-len(channels) // columns)
-    size = (max(4.0 * columns, 9), 2.6 * upper + 3.4 * lower + 0.8)
-    figure = Figure(figsize=size, layout="constrained")
-    grid = figure.add_gridspec(2, height_ratios=[2.6 * upper, 3.4 * lower])
-    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    top.suptitle("Estimates as the samples arrive", fontweight="bold")
-    bottom.suptitle("Allan deviation", fontweight="bold")
+    deviations: list[Panel] = [partial(_draw_deviation, c) for c in _curves(spec, estimate, spool)]
     history = _history(spec, spool)
-    for k, parameter in enumerate(parameters):
-        _draw_parameter(top.add_subplot(upper, columns, k + 1), k, parameter, history)
-    _draw_deviations(bottom, lower, spec, estimate, spool)
-    for part in (top, bottom):
-        part.axes[0].legend(fontsize="small")
-    for axes in [*top.axes, *bottom.axes]:
-        axes.title.set_parse_math(False)  # a user's name stays text, dollar signs and all
+    courses: list[Panel] = [
+        partial(_draw_parameter, k, parameter, history)
+        for k, parameter in enumerate(estimate.parameters)
+        if not is_absent(parameter, estimate)
+    ]
+    sections = [
+        (title, panels[:_MOST_PANELS], inches)
+        for title, panels, inches in (
+            ("Allan deviation", deviations, 3.6),
+            ("Estimates as the samples arrive", courses, 2.2),
+        )
+        if panels
+    ]
+    columns = min(max((len(panels) for _, panels, _ in sections), default=1), 3)
+    heights = [-(-len(panels) // columns) * inches + 0.4 for _, panels, inches in sections]
+    figure = Figure(figsize=(max(4.0 * columns, 9), sum(heights) or 1), layout="constrained")
+    for k, (title, panels, _) in enumerate(sections):
+        if k == 0:
+            grid = figure.add_gridspec(len(sections), height_ratios=heights)
+        part = figure.add_subfigure(grid[k])
+        part.suptitle(title, fontweight="bold")
+        for position, panel in enumerate(panels, 1):
+            axes = part.add_subplot(-(-len(panels) // columns), min(columns, len(panels)), position)
+            panel(axes)
+            axes.grid(alpha=0.3)
+            axes.title.set_parse_math(False)  # a user's name stays text, dollar signs and all
+            if position == 1 or panels[0] in deviations:
+                axes.legend(fontsize="small")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(path, dpi=110)
+
+
+def _curves(spec: Spec, estimate: Estimate, spool: Spool) -> list[dict[str, Any]]:
+    try:
+        if spec.model.preset is None:
+            curves = allan.curves(spec, estimate, spool, _MOST_PANELS)
+        else:
+            curves = estimate.allan()["channels"]
+    except ExportError as error:
+        note(f"The plot has no Allan deviation. {error}")
+        return []
+    if not any(curve["tau"] for curve in curves):
+        note("The plot has no Allan deviation, which needs more samples, evenly spaced.")
+    return [curve for curve in curves if curve["tau"]]
+
+
+def _draw_deviation(curve: dict[str, Any], axes: Axes) -> None:
+    tau, deviation = (np.array(curve[name], dtype=float) for name in ("tau", "deviation"))
+    low, high = np.array(curve["interval"], dtype=float).reshape(-1, 2).T
+    axes.fill_between(tau, low, high, alpha=0.25, linewidth=0)
+    axes.plot(tau, deviation, "o", markersize=4, label="measured, with its 95% band")
+    if curve.get("model") is not None:
+        axes.plot(tau, curve["model"], color="black", linewidth=1.5, label="model")
+    if curve.get("declared") is not None:
+        axes.plot(tau, curve["declared"], ":", color="black", label="the spec's own terms")
+    for name, line in (curve.get("terms") or {}).items():
+        # A term keeps its colour from panel to panel.
+        colour = f"C{_LINES.index(name) + 1}" if name in _LINES else "gray"
+        axes.plot(tau, line, "--", color=colour, linewidth=1, label=name)
+    if (deviation > 0).any():
+        shown = deviation[deviation > 0]
+        axes.set(xscale="log", yscale="log", ylim=(shown.min() / 5, shown.max() * 3))
+    axes.set(title=curve["name"], xlabel="averaging time τ (s)")
 
 
 def _history(spec: Spec, spool: Spool) -> list[Estimate]:
@@ -49,7 +98,8 @@ def _history(spec: Spec, spool: Spool) -> list[Estimate]:
     if spec.method == "weighted":
         spec = spec.model_copy(update={"method": "efficient"})
     estimator, history, done = Estimator(spec), [], 0
-    stops = np.unique(np.linspace(0, spool.rows, _POINTS + 1).astype(int))[1:]
+    points = _POINTS_OF_AUTO if "auto" in (spec.terms, spec.model.preset) else _POINTS
+    stops = np.unique(np.linspace(0, spool.rows, points + 1).astype(int))[1:]
     with progress("Plotting", total=spool.rows, unit=" rows") as bar:
         for batch in spool:
             start = 0
@@ -64,7 +114,7 @@ def _history(spec: Spec, spool: Spool) -> list[Estimate]:
     return history
 
 
-def _draw_parameter(axes: Axes, index: int, final: Parameter, history: list[Estimate]) -> None:
+def _draw_parameter(index: int, final: Parameter, history: list[Estimate], axes: Axes) -> None:
     samples = [estimate.samples for estimate in history]
     course = [estimate.parameters[index] for estimate in history]
     values = np.array([p.value for p in course], dtype=float)
@@ -83,50 +133,3 @@ def _draw_parameter(axes: Axes, index: int, final: Parameter, history: list[Esti
             axes.set_ylim(least - 0.1 * (most - least), most + 0.1 * (most - least))
     axes.set(title=final.name, xlabel="samples", ylabel=final.unit or "")
     axes.locator_params(axis="x", nbins=4)
-    axes.grid(alpha=0.3)
-
-
-def _draw_deviations(
-    part: SubFigure, rows: int, spec: Spec, estimate: Estimate, spool: Spool
-) -> None:
-    model, dt = build_model(spec), estimate.dt or 1.0
-    channels = estimate.channels[:_MOST_PANELS]
-    step = np.eye(len(model.F)) + model.F * dt if model.continuous else model.F
-    sums = [AllanSums(integrates(step, h)) for h in model.H[: len(channels)]]
-    _feed(sums, spool, dt, model.full_turn)
-    fitted = None
-    with suppress(ExportError):  # without a complete model, the data stands alone
-        fitted = json.loads(export(spec, estimate, "filterpy").text)
-    for k, name in enumerate(channels):
-        axes = part.add_subplot(rows, -(-len(channels) // rows), k + 1)
-        tau, deviation = sums[k].deviation()
-        axes.plot(tau, deviation, "o", markersize=4, label="data")
-        if fitted and len(tau):
-            F, Q, H, R = (np.array(fitted[letter]) for letter in "FQHR")
-            octaves = max(int(np.ceil(np.log2(tau.max() / dt))), 0) + 1
-            with np.errstate(all="ignore"):  # an unstable model overflows at long times
-                axes.plot(*model_deviation(F, Q, H[k], R[k, k], dt, octaves), label="model")
-        if (deviation > 0).any():
-            axes.set(xscale="log", yscale="log")
-        unit = "unit/s" if integrates(step, model.H[k]) else "unit"
-        axes.set(title=name, xlabel="averaging time τ (s)", ylabel=unit)
-        axes.grid(alpha=0.3)
-
-
-def _feed(sums: list[AllanSums], spool: Spool, dt: float, periods: np.ndarray) -> None:
-    done, origin = 0, None
-    last = np.zeros(len(sums))  # of each angle, so that unwrapping goes on across batches
-    for batch in spool:
-        if batch.t is None:
-            seconds = dt * np.arange(done, done + len(batch.z))
-        else:
-            origin = batch.t[0] if origin is None else origin
-            seconds = (batch.t - origin) / 1e9
-        done += len(batch.z)
-        for k, channel in enumerate(sums):
-            present = ~np.isnan(batch.z[:, k])
-            readings = batch.z[present, k]
-            if periods[k] and len(readings):
-                readings = np.unwrap(np.append(last[k], readings), period=periods[k])[1:]
-                last[k] = readings[-1]
-            channel.add(seconds[present], readings)

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core import Counters, Estimate, Mean, Parameter
+from mdm_core import Counters, Estimate, Mean, Parameter, Spec
 
 _WIDTH = 100
 _LARGEST_MATRIX = 8  # rows; a larger one would not fit a terminal
+_AUTO_TERMS = ("correlated", "correlation_time", "flicker", "quantization", "drift")
 _STATUS = {
     "warming_up": "There are too few samples for a number.",
     "unidentifiable": "The model cannot tell some parameters apart. Declare one of them known.",
@@ -20,15 +21,20 @@ _STATUS = {
 def describe(estimate: Estimate, counters: Counters) -> str:
     """Return what was found, the parameters, Q and R, what became of the samples, and warnings."""
     header = ("parameter", "value", "std error", "95% interval", "unit")
-    rows = [(*parameter_cells(p), p.unit or "") for p in estimate.parameters]
-    means = [("mean", *header[1:-1]), *map(parameter_cells, estimate.means)]
+    everything: list[Parameter | Mean] = [*estimate.parameters, *estimate.means]
+    absent = [item.name for item in everything if is_absent(item, estimate)]
+    rows = [
+        (*parameter_cells(p), p.unit or "") for p in estimate.parameters if p.name not in absent
+    ]
+    means = [parameter_cells(mean) for mean in estimate.means if mean.name not in absent]
     step = "" if estimate.dt is None else f" for dt = {estimate.dt:g} s"
     parts = [
         f"{estimate.samples:,} samples, method {estimate.method}, window {estimate.window}",
         _STATUS.get(estimate.status, ""),
         "\n".join(map(_wrapped, estimate.findings)),
         aligned([header, *rows] if any(row[-1] for row in rows) else [header[:-1], *rows]),
-        aligned(means) if estimate.means else "",
+        aligned([("mean", *header[1:-1]), *means]) if means else "",
+        _absent_terms(absent),
         _matrix(f"Q{step}", estimate.Q, estimate.states),
         _matrix("R", estimate.R, estimate.channels),
         *_filter_values(estimate, step),
@@ -40,13 +46,26 @@ def describe(estimate: Estimate, counters: Counters) -> str:
     return "\n\n".join(filter(None, parts))
 
 
+def is_absent(item: Parameter | Mean, estimate: Estimate) -> bool:
+    """Whether this is a term that "auto" looked for and the data does not show."""
+    return bool(estimate.pinned) and not item.value and item.name.startswith(_AUTO_TERMS)
+
+
+def _absent_terms(names: list[str]) -> str:
+    shown = ", ".join(name for name in names if not name.startswith("correlation_time"))
+    return shown and _wrapped(f"Not seen: {shown}. --json gives their upper bounds.")
+
+
 def _wrapped(text: str) -> str:
     """An option is never split at its hyphen, so that it can be copied."""
     return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def _spec(title: str, spec: dict[str, Any] | None) -> str:
-    return f"{title}\n{json.dumps(spec, ensure_ascii=False)}" if spec else ""
+    if not spec:
+        return ""
+    brief = Spec.parse(spec).model_dump(exclude_defaults=True)
+    return f"{title}\n{json.dumps(brief, ensure_ascii=False)}"
 
 
 def _filter_values(estimate: Estimate, step: str) -> list[str]:
