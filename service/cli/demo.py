@@ -13,8 +13,9 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "demo",
         help="run the service on the paper's examples",
-        description="Start the service, stream the paper's three examples into it, print the "
-        "estimates beside the truth, and keep feeding the dashboard until Ctrl-C.",
+        description="Start the service, stream the paper's three examples and two simulated "
+        "sensors into it, print the estimates beside the truth, and keep feeding the dashboard "
+        "until Ctrl-C.",
     )
     serve.add_options(parser)
     parser.set_defaults(run=run, log_level=os.environ.get("MDM_LOG_LEVEL", "warning"))

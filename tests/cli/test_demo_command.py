@@ -19,7 +19,7 @@ def run_demo(folder):
         with Client(f"http://127.0.0.1:{port}") as client:
             before = {stream["id"]: stream["samples"] for stream in client.streams()}
             wait_for(lambda: all(s["samples"] > before[s["id"]] for s in client.streams()))
-        assert len(before) == 4
+        assert len(before) == 5
         demo.terminate()
         assert demo.wait(60) == 0
     finally:

@@ -12,6 +12,7 @@ from mdm_client import Client, ClientError, NotFoundError, UnavailableError
 from mdm_core.examples import (
     Example,
     Simulator,
+    Stretch,
     clock_ensemble,
     scalar_ltv,
     tracker,
@@ -54,6 +55,22 @@ class _Feed:
         self._unsent = None
 
 
+def _coloured_sensor() -> Example:
+    """A gyro at rest: white noise, a bias that wanders over 5 s, and a slow random walk."""
+    dt, correlation_time = 0.1, 5.0
+    decay = np.exp(-dt / correlation_time)
+    F, H = np.diag([1.0, decay]), np.ones((1, 2))
+    return Example(
+        name="coloured_noise",
+        spec={"model": {"preset": "level", "dt": dt}, "terms": "auto", "channels": ["gyro"]},
+        truth=np.array([2e-4, 1.0, 0.25]),  # q, r and correlated
+        Q=np.array([np.diag([dt, 0]), np.zeros((2, 2)), np.diag([0, 1 - decay**2])]),
+        R=np.array([0.0, 1, 0]).reshape(3, 1, 1),
+        stretch=lambda _: Stretch(F, H, 0.0, {}),
+        start=0.0,
+    )
+
+
 def show(url: str, token: str | None, stop: threading.Event) -> None:
     """Print each example's estimate beside its truth, then feed the streams until `stop`."""
     # Clocks that start at zero never outgrow the digits of a float64.
@@ -62,21 +79,27 @@ def show(url: str, token: str | None, stop: threading.Event) -> None:
     base = tracker(dt=0.1, q=1.0, r=1.0)
     spec = base.spec | {"half_life": _HALF_LIFE}
     changing = _Feed(replace(base, name="changing_noise", spec=spec), len(feeds), changing=True)
+    coloured = _Feed(_coloured_sensor(), len(feeds) + 1)
     with Client(url, token=token, timeout=120) as client:
         try:
             for feed in feeds:
                 feed.start(client, _RECORD)
                 print(f"\n{_comparison(client, feed)}", flush=True)
             changing.start(client, _SPELL - _FIRST_BATCH)
+            coloured.start(client, 4 * _RECORD)
+            findings = "\n".join(client.estimate(coloured.stream).findings)
         except ClientError as error:
             print(f"mdm demo: {error}", file=sys.stderr)
             return
         print(
+            f"\n{coloured.stream} has white noise of variance 1, Gauss-Markov noise of variance "
+            f"0.25 over 5 s,\nand a slow random walk. Told of none of them, the service finds:"
+            f"\n{findings}\n"
             f"\nThe streams keep growing, and in {changing.stream} R swings between 1 and 9."
             f"\nDashboard: {url}/  (Ctrl-C stops)",
             flush=True,
         )
-        _keep_feeding(client, [*feeds, changing], stop)
+        _keep_feeding(client, [*feeds, changing, coloured], stop)
 
 
 def _comparison(client: Client, feed: _Feed) -> str:
