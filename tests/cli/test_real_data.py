@@ -117,3 +117,11 @@ def test_a_sliding_window_of_32_through_the_service(service_url, tmp_path):
     assert_near(nile, {"q": 1469.1}, 0.05)
     assert_near(nile, {"r": 15099}, 0.02)
     assert_near(counter, {"r": 1.063e-22}, 0.02)
+
+
+def test_a_flight_log_needs_only_the_preset_and_is_not_at_rest():
+    estimate = mdm("fit", DATA / "px4_flight.ulg", "--preset", "imu", "--json").estimate
+
+    assert estimate["samples"] == 17_070
+    assert estimate["dt"] == pytest.approx(1 / 250, rel=0.02)
+    assert "not_at_rest" in [warning["code"] for warning in estimate["warnings"]]

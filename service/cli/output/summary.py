@@ -31,7 +31,7 @@ def describe(estimate: Estimate, counters: Counters) -> str:
     parts = [
         f"{estimate.samples:,} samples, method {estimate.method}, window {estimate.window}",
         _STATUS.get(estimate.status, ""),
-        "\n".join(map(_wrapped, estimate.findings)),
+        "\n".join(map(wrapped, estimate.findings)),
         aligned([header, *rows] if any(row[-1] for row in rows) else [header[:-1], *rows]),
         aligned([("mean", *header[1:-1]), *means]) if means else "",
         _absent_terms(absent),
@@ -39,7 +39,7 @@ def describe(estimate: Estimate, counters: Counters) -> str:
         _matrix("R", estimate.R, estimate.channels),
         *_filter_values(estimate, step),
         _tally(counters),
-        *(_wrapped(f"warning {w.code}: {w.message}") for w in estimate.warnings),
+        *(wrapped(f"warning {w.code}: {w.message}") for w in estimate.warnings),
         _spec("This spec fits better. Save it, and give it with --spec:", estimate.suggestion),
         _spec("This spec pins what was found. Save it, and give it with --spec:", estimate.pinned),
     ]
@@ -53,10 +53,10 @@ def is_absent(item: Parameter | Mean, estimate: Estimate) -> bool:
 
 def _absent_terms(names: list[str]) -> str:
     shown = ", ".join(name for name in names if not name.startswith("correlation_time"))
-    return shown and _wrapped(f"Not seen: {shown}. --json gives their upper bounds.")
+    return shown and wrapped(f"Not seen: {shown}. --json gives their upper bounds.")
 
 
-def _wrapped(text: str) -> str:
+def wrapped(text: str) -> str:
     """An option is never split at its hyphen, so that it can be copied."""
     return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 

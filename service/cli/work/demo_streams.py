@@ -18,7 +18,7 @@ from mdm_core.examples import (
     tracker,
     unknown_input,
 )
-from service.cli.output.summary import aligned, parameter_cells
+from service.cli.output.summary import aligned, parameter_cells, wrapped
 
 _RECORD = 10_000  # samples behind the printed estimates
 _FIRST_BATCH, _BATCH = 500, 50
@@ -87,7 +87,7 @@ def show(url: str, token: str | None, stop: threading.Event) -> None:
                 print(f"\n{_comparison(client, feed)}", flush=True)
             changing.start(client, _SPELL - _FIRST_BATCH)
             coloured.start(client, 4 * _RECORD)
-            findings = "\n".join(client.estimate(coloured.stream).findings)
+            findings = "\n".join(map(wrapped, client.estimate(coloured.stream).findings))
         except ClientError as error:
             print(f"mdm demo: {error}", file=sys.stderr)
             return
