@@ -14,7 +14,7 @@ def checkpoint() -> None:
 
 
 @contextmanager
-def checking(check: Callable[[], None]) -> Iterator[None]:
+def checking(check: Callable[[], None] | None) -> Iterator[None]:
     """Have every checkpoint of this thread call `check`, which raises to stop the work."""
     token = _check.set(check)
     try:

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from mdm_core._arrays import overflow_allowed
 from mdm_core._cancel import checking
+from mdm_core._checks.delivery import dropped_notice
 from mdm_core._delivery.inbox import Inbox
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import SpecError
@@ -46,12 +47,13 @@ class Estimator:
                 '"efficient", which is as accurate, or send the record to /v1/fit or fit().'
             )
         plan.check()
-        self._open(stored.State(plan, Timeline(plan.model), Inbox(plan.model), b""))
+        self._open(stored.State(plan, Timeline(plan), Inbox(plan.model), b""))
 
     def _open(self, state: stored.State) -> None:
         self._plan, self._timeline, self._inbox = state[:3]
         self._stream: Stream | None = None
         self._packed: bytes | None = state.stream  # None once `_stream` has moved on
+        self._flushed: Self | None = None
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
@@ -113,20 +115,18 @@ class Estimator:
         """
         guarded = max_work is not None or cancelled is not None
         timeline = self._timeline.copy() if guarded else self._timeline
-        samples, stamps = timeline.check(batch)
-        if samples.matrices:
-            self._plan.check_own_matrices(samples)
-        sent, earlier = len(samples), timeline["samples"] - self._inbox.count
-        samples, receipt = timeline.place(samples, stamps, batch.seq)
-        if len(samples) and not self._inbox.put(samples):
-            samples = join_samples(self._inbox.samples(), samples, self._plan.model)
+        arrivals = timeline.check(batch)
+        earlier = timeline["steps"] - self._inbox.count if max_work is not None else 0
+        due, receipt = timeline.place(arrivals)
+        if due and not (len(due) == 1 and self._inbox.put(due[0])):
+            samples, sent = self._after_inbox(due), len(arrivals)
             if max_work is not None:
                 whole = bool(samples.matrices) or self._opened().merged
                 check_work(
                     self._plan, samples, sent=sent, earlier=earlier, whole=whole, limit=max_work
                 )
             self._consume(samples, watchdog(cancelled, max_work, sent) if guarded else None)
-        self._timeline = timeline
+        self._timeline, self._flushed = timeline, None
         return receipt
 
     def reconfigure(self, spec: Spec | dict[str, Any]) -> None:
@@ -140,24 +140,44 @@ class Estimator:
 
     def dropped(self) -> Notice | None:
         """Return the `samples_dropped` warning while it is raised. It costs no estimate."""
-        return None
+        return dropped_notice(self._timeline)
 
     @overflow_allowed
     def estimate(self, dt: float | None = None, *, cancelled: Cancelled = None) -> Estimate:
         """Report on every sample so far. `dt` is the interval for a continuous model's Q."""
-        outcomes = self._outcomes(cancelled)
-        return report(self._plan, self._timeline, self._opened().readings.channels, outcomes, dt)
+        check = watchdog(cancelled) if cancelled else None
+        whole = self._with_every_sample(check)
+        readings = whole._opened().readings.channels
+        with checking(check):
+            return report(self._plan, whole._timeline, readings, whole._outcomes(), dt)
 
     @overflow_allowed
     def counters(self, *, cancelled: Cancelled = None) -> Counters:
-        return count(self._plan, self._timeline, self._outcomes(cancelled))
-
-    def _outcomes(self, cancelled: Cancelled) -> list[Outcome]:
-        check = watchdog(cancelled)
-        if self._inbox.count:
-            self._consume(self._inbox.samples(), check if cancelled else None)
+        check = watchdog(cancelled) if cancelled else None
+        whole = self._with_every_sample(check)
         with checking(check):
-            return [Outcome(part.task, part.current()) for part in self._opened().parts]
+            return count(self._plan, whole._timeline, whole._outcomes())
+
+    def _with_every_sample(self, check: Callable[[], None] | None) -> Self:
+        """Empty the inbox. Samples that wait for late ones must go on waiting, so use a copy."""
+        if self._inbox.count:
+            self._consume(self._inbox.samples(), check)
+        if not self._timeline.waiting:
+            return self
+        if self._flushed is None:
+            other = self.from_bytes(self.to_bytes())
+            other._consume(other._after_inbox(other._timeline.flush()), check)
+            self._flushed = other
+        return self._flushed
+
+    def _outcomes(self) -> list[Outcome]:
+        return [Outcome(part.task, part.current()) for part in self._opened().parts]
+
+    def _after_inbox(self, due: list[Samples]) -> Samples:
+        samples = self._inbox.samples()
+        for later in due:
+            samples = join_samples(samples, later, self._plan.model)
+        return samples
 
     @overflow_allowed
     def _consume(self, samples: Samples, check: Callable[[], None] | None) -> None:

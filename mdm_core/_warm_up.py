@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mdm_core._delivery.arrivals import fingerprint
 from mdm_core._estimator import Estimator
 from mdm_core._sums.weights.one_pass import WARM_UP
 
@@ -14,3 +15,5 @@ def warm_up() -> None:
         estimator = Estimator({"model": {"preset": "level"}, **options})
         estimator.update(z, t=count)
         estimator.estimate()
+    Estimator({"model": {"preset": "level"}, "lateness": 1}).update(z[:8], t=count[:8] ^ 1)
+    fingerprint(1, 0)  # for states of format 1

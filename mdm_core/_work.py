@@ -22,6 +22,7 @@ _SETTLING_PER_STATE = 50  # samples until the gains stand still again
 # No smaller batch would avoid the work that earlier ones left waiting, so it counts only so far.
 _MOST_OWED = 1.0
 _SMALL_BATCH = 64
+_BUFFER_SAMPLES, _BUFFER_BYTES, _BUFFER_WORK = 10_000, 1_000_000, 5.0
 
 
 class SampleCost(NamedTuple):
@@ -51,6 +52,14 @@ def _part_cost(task: Task) -> SampleCost:
         steady += 2e-6 + 1e-9 * p * rows**2
         unsteady += 1e-5 + 5e-7 * rows**2 + 3e-10 * (p + 4) * rows**3
     return SampleCost(steady, unsteady, irregular, _SETTLING_PER_STATE * n + (task.window or 0))
+
+
+@lru_cache(maxsize=256)
+def buffer_capacity(plan: Plan) -> int:
+    """How many samples may wait for late ones. Each push and each estimate pays for them."""
+    cost, model = sample_cost(plan), plan.model
+    size = 48 + 8 * (len(model.H) + model.known_inputs)
+    return int(max(min(_BUFFER_SAMPLES, _BUFFER_BYTES / size, _BUFFER_WORK / cost.unsteady), 64))
 
 
 def _total(cost: SampleCost, samples: Samples) -> float:

@@ -98,16 +98,6 @@ def residue_notices(spec: Spec, channels: list[Channel], oldest: float) -> Itera
         yield Notice("noise_changed", f"{cause} {remedy}")
 
 
-def jump_notice(jumps: int, jumped_at: int, oldest: float) -> Iterator[Notice]:
-    if jumps and jumped_at >= oldest:
-        yield Notice(
-            "time_jump",
-            f"The time stamps jumped {jumps} time(s), last at sample {jumped_at + 1}. Samples on "
-            "both sides count, and nothing is carried across. Unless that was a long pause, check "
-            "the sender's clock; send seq too, so that resends never depend on it.",
-        )
-
-
 def _shape_notice(channels: list[Channel], oldest: float) -> Iterator[Notice]:
     # While the weights catch up with a change, the residues are heavy-tailed.
     changing = {c.name for c in channels if c.moments["changed_at"] > oldest}

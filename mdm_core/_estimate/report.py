@@ -110,7 +110,7 @@ def _evidence(
         if not run.monitor.time_varying
     }
     octaves = [kept[c] for c in sorted(kept)] if len(kept) == len(readings) else None
-    period = timeline.typical_interval()
+    period = timeline.mean_interval()
     return Evidence(plan.spec, plan.model.channels, period, readings.copy(), octaves)
 
 

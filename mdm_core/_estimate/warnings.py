@@ -7,6 +7,7 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._checks import notices, slips
+from mdm_core._checks.delivery import delivery_notices
 from mdm_core._checks.diagnosis import diagnose
 from mdm_core._checks.mismatch import Mismatch, advise, advise_blindly, mismatch
 from mdm_core._checks.term_advice import advise_terms, fitted
@@ -34,7 +35,7 @@ class Checks:
         self._outcomes, self._readings = outcomes, evidence.readings
         self._unit = "s" if plan.model.dt or timeline.timed else "samples"
         memory = _HALF_LIVES * (plan.half_life or np.inf)
-        self._oldest = max(timeline["samples"] - memory, 0)
+        self._oldest = max(timeline["steps"] - memory, 0)
         self._coarse: dict[int, slips.Coarseness] = {}
 
     def allow_for_coarseness(self, table: Table, R: Floats) -> None:
@@ -124,7 +125,7 @@ class Checks:
         ]
         general = [found.notice] if found else []
         general += notices.residue_notices(spec, channels, self._oldest)
-        general += notices.jump_notice(timeline["jumps"], timeline["jumped_at"], self._oldest)
+        general += delivery_notices(timeline, self._oldest)
         raw = list(map(slips.Channel, names, self._readings, self._coarse.values()))
         # A slip names the cause, so it replaces the general warning of the same code.
         named = slips.reading_notices(spec, raw, self._oldest, self._evidence.period)

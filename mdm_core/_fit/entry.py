@@ -103,7 +103,7 @@ class _Fit:
             alpha[one.task.part.parameters] = one.design.weights
         deviance = sum(one.run.deviance for one in parts)
         steps = sum(min(one.run.sums.counts[0], one.run.count - 3) for one in parts)
-        samples, period = record.timeline["samples"], record.timeline.typical_interval()
+        samples, period = record.timeline["steps"], record.timeline.mean_interval()
         return Trial(alpha, deviance, max(steps, 1), samples, period or 1.0)
 
     def _by_octaves(self, plan: Plan) -> tuple[Estimate, Counters]:

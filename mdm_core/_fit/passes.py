@@ -10,7 +10,7 @@ from itertools import chain
 from typing import NamedTuple, TypeVar
 
 from mdm_core._arrays import Floats, overflow_allowed
-from mdm_core._fit.record import Record
+from mdm_core._fit.record import OutOfOrder, Record
 from mdm_core._inputs.samples import Samples
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.run import Run
@@ -112,6 +112,8 @@ def _run(
         while True:
             try:
                 return job(_Passes(record, pool, on_pass, merged=merged))
+            except OutOfOrder:
+                pass
             except _CoupledError:
                 merged = True
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
+from mdm_core._delivery.arrivals import Arrivals
 from mdm_core._delivery.timeline import Timeline
+from mdm_core._fit.ordering import Order, by_number, recordings
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
@@ -12,8 +14,15 @@ from mdm_core._stream import Readings
 _KEPT_BYTES, _KEPT_BYTES_IN_MEMORY = 16_000_000, 256_000_000
 
 
+class OutOfOrder(Exception):
+    """The samples read so far are void. The next read gives the record sorted."""
+
+
 class Record:
-    """The batches as conditioned samples, read again for each pass unless they are kept."""
+    """The batches as conditioned samples, read again for each pass unless they are kept.
+
+    A record that proves to be out of order is sorted, which takes holding all of it.
+    """
 
     def __init__(
         self, plan: Plan, batches: Callable[[], Iterable[Batch]], *, keep_samples: bool
@@ -22,19 +31,44 @@ class Record:
         self.plan, self._batches, self._keep = plan, batches, keep_samples
         self.budget = _KEPT_BYTES_IN_MEMORY if keep_samples else _KEPT_BYTES
         self._kept: list[Samples] | None = None
-        self.timeline, self.readings = Timeline(plan.model), Readings(plan)
+        self._in_order = True
+        self.timeline, self.readings = Timeline(plan), Readings(plan)
 
     def read(self) -> Iterable[Samples]:
+        """Unless the samples are kept, going through them may raise OutOfOrder, once."""
         if self._keep and self._kept is None:
-            self._kept = list(self._read())
+            try:
+                self._kept = list(self._read())
+            except OutOfOrder:
+                self._kept = list(self._read())
         return self._read() if self._kept is None else self._kept
 
     def _read(self) -> Iterator[Samples]:
-        self.timeline, self.readings = Timeline(self.plan.model), Readings(self.plan)
-        for batch in self._batches():
-            samples, stamps = self.timeline.check(batch)
-            if samples.matrices:
-                self.plan.check_own_matrices(samples)
-            samples, _ = self.timeline.place(samples, stamps, batch.seq)
+        self.timeline, self.readings = Timeline(self.plan), Readings(self.plan)
+        for samples in self._as_given() if self._in_order else self._sorted():
             self.readings.condition(samples)
             yield samples
+
+    def _checked(self) -> Iterator[Arrivals]:
+        return filter(len, map(self.timeline.check, self._batches()))
+
+    def _as_given(self) -> Iterator[Samples]:
+        order = Order(self.plan.spec.lateness or 0.0)
+        for batch in self._checked():
+            due = self.timeline.place(batch)[0] if order.allows(batch) else None
+            if due is None or order.lost_some(batch):
+                self._in_order, self._keep = False, True
+                raise OutOfOrder
+            yield from due
+        yield from self.timeline.flush()
+
+    def _sorted(self) -> Iterator[Samples]:
+        batches = list(self._checked())
+        if all(batch.stamped for batch in batches):
+            for recording in recordings(batches, self.plan.model):
+                yield from self.timeline.place_sorted(recording)
+            return
+        for batch in by_number(batches):
+            self.timeline.check_stamping(batch)
+            yield from self.timeline.place(batch)[0]
+        yield from self.timeline.flush()

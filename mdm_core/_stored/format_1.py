@@ -13,6 +13,8 @@ import numpy as np
 from mdm_core._arrays import Fields
 from mdm_core._plan import Plan, plan_of
 from mdm_core._stored.fields import damaged, pack_fields
+from mdm_core._stored.format_1_scores import with_blocks
+from mdm_core._stored.format_1_timeline import migrate
 from mdm_core._sums.run import Task
 
 
@@ -87,7 +89,7 @@ def read(body: bytes | memoryview) -> Fields:
     stream = pack_fields(_stream(reader, plan)) if stream_size else b""
     return {
         "spec": spec,
-        "timeline": timeline,
+        "timeline": migrate(timeline, len(plan.model.H)),
         "inbox": {"rows": rows, "count": np.array(waiting)},
         "stream": np.frombuffer(stream, np.uint8),
     }
@@ -109,7 +111,7 @@ def _part(reader: _Reader, task: Task) -> Fields:
     run["filter"] |= reader.floats(basis=(n, n), shadow=(n, n), J=(p, p))
     run["sums"] = _sums(reader, p)
     run["gate"] = reader.take(_GATE, m)
-    run["monitor"] = {"moments": reader.take(_MOMENTS, m)}
+    run["monitor"] = {"moments": with_blocks(reader.take(_MOMENTS, m), task.decay)}
     if task.window:
         run["window_sums"] = _sums(reader, p)
     part = {"run": run, "age": age, "due": due}

@@ -62,7 +62,7 @@ def unpack(data: bytes) -> State:
     try:
         fields = _READERS[version](body)
         plan = plan_of(fields["spec"].tobytes())
-        timeline, inbox = Timeline(plan.model), Inbox(plan.model)
+        timeline, inbox = Timeline(plan), Inbox(plan.model)
         timeline.restore(fields["timeline"])
         inbox.restore(fields["inbox"])
         return State(plan, timeline, inbox, fields["stream"].tobytes())

@@ -1,0 +1,157 @@
+"""A checked batch: its samples, and beside each a label that says which sample it is."""
+
+import zlib
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._errors import BatchError
+from mdm_core._inputs.batch import Batch
+from mdm_core._inputs.frames import plain_batch
+from mdm_core._inputs.model import Model
+from mdm_core._inputs.samples import MATRICES, Samples, join_samples, read_samples
+from mdm_core._inputs.times import to_nanoseconds
+from mdm_core._jit import compiled, inlined, kernel
+
+MAX_SEQ = 2**62
+_MAX_SENDER = 200
+
+# The two keys by which a sample is known, and whose they are: the stream's clock's, or a sender's.
+# A sender with a name goes by its hash. Given plain integers, numba compiles a function for each.
+STAMP, NUMBER = cast(tuple[int, int], np.arange(2))
+CLOCK, UNNAMED = cast(tuple[int, int], np.arange(2))
+OWN_F, OWN_G, OWN_E, OWN_H, OWN_D = 1, 2, 4, 8, 16
+
+# Verdicts. A sample is used below DUPLICATE and rejected above it, for one of three causes.
+NEW = 0
+JOINS = 1  # adds channels to the sample before it
+DUPLICATE = 2
+LATE = 3  # later samples have been used
+CLASH = 4  # its stamp has another reading already
+UNSURE = 5  # may be new, or a resend from before a restart
+
+LABEL = np.dtype(
+    [
+        ("key", "<i8", 2),  # nanoseconds, and the sender's number or -1
+        ("channels", "<i8"),  # a bit for each that has a reading
+        ("sender", "<u4"),
+        ("fingerprint", "<u4"),  # of the channels in the top byte, and of the readings below it
+        ("own", "u1"),  # a bit for each matrix that came with the sample
+        ("verdict", "i1", 2),  # by each key; in the end the stamp's is the sample's
+    ]
+)
+_OPAQUE = np.dtype(f"V{LABEL.itemsize}")  # NumPy would copy a record entry by entry
+
+
+@dataclass(eq=False, slots=True)
+class Arrivals:
+    samples: Samples
+    labels: Any
+    stamped: bool = True
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(self.samples[rows], self.labels[rows], self.stamped)
+
+    @property
+    def t(self) -> Any:
+        return self.labels["key"][:, STAMP]
+
+    @property
+    def verdicts(self) -> Any:
+        return self.labels["verdict"][:, STAMP]
+
+    def joined(self, later: Self, model: Model) -> Self:
+        labels = np.concatenate([self.labels.view(_OPAQUE), later.labels.view(_OPAQUE)])
+        samples = join_samples(self.samples, later.samples, model)
+        return replace(later, samples=samples, labels=labels.view(LABEL))
+
+
+def check_batch(batch: Batch, model: Model) -> Arrivals:
+    """Raise BatchError for anything wrong with a batch in itself."""
+    batch = plain_batch(batch, model.channels)
+    samples, seq, sender = read_samples(batch, model), _seq(batch.seq), _sender(batch.sender)
+    t = _NO_STAMPS
+    if batch.t is not None or batch.time_unit is not None:
+        t = to_nanoseconds([] if batch.t is None else batch.t, batch.time_unit)
+    if batch.t is not None and len(t) != len(samples):
+        raise BatchError(f"t: has {len(t)} stamps for {len(samples)} samples. Give one for each.")
+    own = sum([1 << MATRICES.index(name) for name in samples.matrices])
+    labels = np.zeros(len(samples), LABEL)
+    _label(labels, samples.z, t, seq, sender, own)
+    return Arrivals(samples, labels, len(t) > 0)
+
+
+_NO_STAMPS = np.empty(0, np.int64)
+
+
+def _seq(seq: Any) -> int:
+    if seq is None:
+        return -1
+    if isinstance(seq, float) and seq.is_integer():  # as MATLAB and R write whole numbers
+        seq = int(seq)
+    if not isinstance(seq, int | np.integer) or isinstance(seq, bool) or not 0 <= seq < MAX_SEQ:
+        raise BatchError(f"seq: {seq!r:.40} will not do. Give a whole number from 0 to 2^62.")
+    return int(seq)
+
+
+def _sender(name: Any) -> int:
+    if name is None:
+        return int(UNNAMED)
+    if not isinstance(name, str) or not 0 < len(name) <= _MAX_SENDER:
+        raise BatchError(
+            f"sender: {name!r:.40} will not do. Give a name of 1 to {_MAX_SENDER} characters, "
+            "and a new one each time that the sender starts."
+        )
+    return max(zlib.crc32(name.encode(errors="surrogatepass")), int(UNNAMED) + 1)
+
+
+@kernel
+def _label(labels: Any, z: Floats, t: Any, seq: int, sender: int, own: int) -> None:
+    for k in range(len(labels)):
+        label = labels[k]
+        label.key[STAMP] = t[k] if len(t) else 0
+        label.key[NUMBER] = seq + k if seq >= 0 else -1
+        label.sender, label.own = sender, own
+        readings = np.uint64(0)
+        for c in range(z.shape[1]):
+            if not np.isnan(z[k, c]):
+                label.channels |= 1 << c
+                readings = mixed(readings, np.float64(z[k, c]).view(np.uint64) + np.uint64(c + 1))
+        label.fingerprint = fingerprint(label.channels, np.int64(readings >> np.uint64(32)))
+
+
+@inlined
+def mixed(digest: Any, word: Any) -> Any:
+    """One round of a 64-bit hash. Its results are stored, so it never changes."""
+    word = np.uint64(word)
+    return (digest ^ word ^ (word >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+
+
+@kernel
+def fingerprint(channels: int, readings: int) -> int:
+    """Never 0, which stands for a fingerprint that is not known."""
+    return int((np.int64(mixed(np.uint64(0), channels) >> np.uint64(56)) | 1) << 24) | (
+        readings & 0xFFFFFF
+    )
+
+
+@inlined
+def same_readings(first: int, second: int) -> bool:
+    return first != 0 and (first ^ second) & 0xFFFFFF == 0
+
+
+@inlined
+def same_channels(first: int, second: int) -> bool:
+    return first >> 24 == second >> 24
+
+
+@compiled
+def elapsed(later: int, earlier: int) -> float:
+    """Subtract exactly, unless the difference would overflow."""
+    rough = float(later) - float(earlier)
+    return rough if abs(rough) > 4e18 else float(later - earlier)

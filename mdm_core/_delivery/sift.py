@@ -1,0 +1,277 @@
+"""The compiled path of a batch: judge it by number and by stamp, use what is new, and count."""
+
+from typing import Any
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._delivery.arrivals import (
+    CLASH,
+    CLOCK,
+    DUPLICATE,
+    LATE,
+    NEW,
+    NUMBER,
+    STAMP,
+    UNNAMED,
+    UNSURE,
+    elapsed,
+    mixed,
+)
+from mdm_core._delivery.clock import POSITION, advance, repeats_last, shortest_interval
+from mdm_core._delivery.judge import STRETCH, judge
+from mdm_core._delivery.ledger import LEDGER, UNNUMBERED, newest_span, next_used, record
+from mdm_core._jit import compiled, kernel
+
+_BATCHES = 64
+_MEMORY = 5000  # used samples over which the rejected ones fade by a factor of e
+NOTHING_WAITS = -(2**63)
+# Not Python's own, as numba would compile the callee once more for each literal.
+_NO, _YES, _ZERO, _NO_STAMP = np.False_, np.True_, np.int64(0), np.int64(NOTHING_WAITS)
+
+STATE = np.dtype(
+    [
+        ("samples", "<i8"),
+        ("duplicates", "<i8"),
+        ("late", "<i8"),  # rejected, for any cause
+        ("mistaken", "<i8"),  # of the duplicates, those that proved not to be
+        ("next_seq", "<i8"),
+        ("dropped", "<f4", UNSURE - DUPLICATE),  # lately, by cause
+        ("lag", "<f4"),  # the most seconds by which one of them trailed
+        ("position", POSITION),
+        ("ledger", LEDGER),
+        ("stretches", STRETCH, 2),
+        ("batches", "<i8"),  # how many were used whole, and a ring of the latest ones' digests
+        ("digests", "<u4", _BATCHES),
+        ("digest", "<u4"),  # of the batch in hand, or 0
+    ]
+)
+Motion = tuple[bool, float, bool]
+
+
+@kernel
+def place(
+    states: Any, labels: Any, z: Floats, intervals: Floats, motion: Motion, stamped: bool
+) -> tuple[int, int, int, int]:
+    """Judge a batch and use it at once. Return the fields of its receipt."""
+    state, sender = states[0], np.int64(labels[0].sender)
+    position, newest = state.position, state.position.last
+    if _was_used_whole(state, labels, stamped):
+        return _count(state, labels, stamped, newest)
+    restarted, start = _judge_numbers(state, labels, stamped), _ZERO
+    while start < len(labels):
+        rows = slice(start, _end_of_stretch(labels, start) if stamped else len(labels))
+        stretch, steps, start = labels[rows], position.steps, rows.stop
+        if stamped and stretch[0].verdict[STAMP] == DUPLICATE:
+            continue
+        # While one sender numbers its samples on, they are new whatever its clock does.
+        numbers_on = sender == position.sender and stretch[0].key[NUMBER] > position.number
+        if stamped and not (numbers_on and _is_ahead(state, sender, NUMBER, stretch)):
+            certain = restarted and not state.ledger.forgot
+            _judge(state, CLOCK, STAMP, stretch, _NO_STAMP, restarted, certain)
+        advance(position, stretch, z[rows], intervals[rows], motion, stamped, restarted, _NO)
+        restarted &= position.steps == steps
+        if stamped:
+            _record(state, CLOCK, STAMP, stretch, _ZERO)
+    _record_numbers(state, labels, stamped)
+    return _count(state, labels, stamped, newest)
+
+
+@kernel
+def sift(states: Any, labels: Any, newest: int) -> int:
+    """Judge a batch for the buffer, by its stamps alone: numbers say nothing of the order.
+
+    Returns:
+        The first sample after the clock was set back, where the judging stopped; else -1.
+    """
+    state, position, start = states[0], states[0].position, _ZERO
+    if _was_used_whole(state, labels, _YES):
+        return -1
+    while start < len(labels):
+        stretch = labels[start : _end_of_stretch(labels, start)]
+        _judge(state, CLOCK, STAMP, stretch, newest, stretch[0].key[NUMBER] == 0, _NO)
+        for label in stretch:
+            if label.verdict[STAMP] != NEW:
+                continue
+            if not position.stamps or label.key[STAMP] > position.last:
+                newest = max(newest, label.key[STAMP])
+            elif label.key[STAMP] < position.last:
+                return start
+            else:  # too late to join the sample that has left
+                label.verdict[STAMP] = DUPLICATE if repeats_last(position, label) else LATE
+        start += len(stretch)
+    return -1
+
+
+@kernel
+def count_admitted(
+    states: Any, labels: Any, newest: int, set_back: int
+) -> tuple[int, int, int, int, int]:
+    """Return the fields of the receipt, and the highest stamp admitted from `set_back` on."""
+    state, highest = states[0], NOTHING_WAITS
+    used, duplicates, rejected, samples = _count(state, labels, _YES, newest)
+    for label in labels[max(set_back, 0) :]:
+        if label.verdict[STAMP] == NEW:
+            highest = max(highest, label.key[STAMP])
+    if labels[-1].key[NUMBER] < 0:
+        state.next_seq += used
+    elif used and (highest >= newest or set_back >= 0):
+        _expect(state, labels[-1])
+    return used, duplicates, rejected, samples, highest
+
+
+@kernel
+def release(states: Any, labels: Any, z: Floats, intervals: Floats, motion: Motion) -> bool:
+    """Use samples that leave the buffer. Return whether each is a sample of its own."""
+    state, steps = states[0], states[0].position.steps
+    advance(state.position, labels, z, intervals, motion, _YES, _NO, _YES)
+    _record(state, CLOCK, STAMP, labels, _ZERO)
+    return bool(state.position.steps - steps == len(labels))
+
+
+@compiled
+def _end_of_stretch(labels: Any, start: int) -> int:
+    """Where the stamps fall, or the samples that their numbers show to be resent begin or end."""
+    resent = labels[start].verdict[STAMP] == DUPLICATE
+    for k in range(start + 1, len(labels)):
+        falls = labels[k].key[STAMP] < labels[k - 1].key[STAMP]
+        if falls or (labels[k].verdict[STAMP] == DUPLICATE) != resent:
+            return k
+    return len(labels)
+
+
+@compiled
+def _is_ahead(state: Any, source: int, axis: int, labels: Any) -> bool:
+    """The usual case: the keys follow their source's last, and no earlier run has been there."""
+    at, first = newest_span(state.ledger, source), labels[0].key[axis]
+    return at < 0 or (
+        first > state.ledger.spans[at].last
+        and next_used(state.ledger, source, first) > labels[-1].key[axis]
+    )
+
+
+@compiled
+def _judge(
+    state: Any, source: int, axis: int, labels: Any, newest: int, restarted: bool, certain: bool
+) -> None:
+    if not _is_ahead(state, source, axis, labels):
+        mistaken = judge(state, source, axis, labels, newest, restarted, certain)
+        state.mistaken += mistaken
+        state.dropped[UNSURE - LATE] += mistaken
+
+
+@compiled
+def _judge_numbers(state: Any, labels: Any, stamped: bool) -> bool:
+    """Return whether the batch begins a sender's run."""
+    first, sender = labels[0], np.int64(labels[0].sender)
+    at, position = newest_span(state.ledger, sender), state.position
+    if at < 0 or first.key[NUMBER] < 0:
+        return at < 0 and sender != UNNAMED
+    if not (stamped and position.stamps and first.key[STAMP] > position.highest):
+        _judge(state, sender, NUMBER, labels, _NO_STAMP, _NO, _NO)
+    for label in labels:
+        verdict = label.verdict[NUMBER]
+        # Stamps, where there are any, decide what the numbers have not shown to be resent.
+        label.verdict[STAMP] = NEW if stamped and verdict != DUPLICATE else verdict
+    return first.verdict[NUMBER] == NEW and first.key[NUMBER] <= state.ledger.spans[at].last
+
+
+@compiled
+def _record_numbers(state: Any, labels: Any, stamped: bool) -> None:
+    """Samples without numbers take the next ones, so that a sender can go on from `next_seq`."""
+    numbered, sender = labels[0].key[NUMBER] >= 0, np.int64(labels[0].sender)
+    for label in labels:
+        verdict = label.verdict[STAMP]
+        if not numbered:
+            label.key[NUMBER], label.verdict[NUMBER] = state.next_seq, verdict
+            state.next_seq += verdict == NEW
+        elif verdict != DUPLICATE:  # a new number is spent even on a sample that its stamp doubles
+            label.verdict[NUMBER] = verdict
+    if not numbered:
+        state.position.number = state.next_seq - 1
+    at = newest_span(state.ledger, sender)
+    span = state.ledger.spans[max(at, 0)]
+    follows = at >= 0 and span.flags & UNNUMBERED and span.last == labels[0].key[NUMBER] - 1
+    if stamped and not numbered and follows:  # the ledger's room is of more use to the stamps
+        span.last, span.channels = state.next_seq - 1, 0xFFFFFFFF
+        return
+    _record(state, sender, NUMBER, labels, np.int64(UNNUMBERED * (not numbered)))
+    for k in range(len(labels) - 1 if numbered else -1, -1, -1):
+        if labels[k].verdict[NUMBER] == NEW:
+            _expect(state, labels[k])
+            break
+
+
+@compiled
+def _expect(state: Any, label: Any) -> None:
+    """`next_seq` is for senders without a name, and follows a named one only while it is alone."""
+    if label.sender == UNNAMED or newest_span(state.ledger, UNNAMED) < 0:
+        state.next_seq = label.key[NUMBER] + 1
+
+
+@compiled
+def _record(state: Any, source: int, axis: int, labels: Any, flags: int) -> None:
+    interval = 1.0 if axis == NUMBER else np.float64(state.position.typical)
+    if axis == STAMP and state.late:  # with samples missing, the median may be a gap itself
+        interval = min(interval, shortest_interval(state.position))
+    entered, began = record(state.ledger, source, axis, labels, interval, flags)
+    for stretch in state.stretches:
+        if began:  # its sets of runs are out of date
+            stretch.recognised = stretch.ruled_out = 0
+        if entered and stretch.source == source:
+            stretch.length = stretch.assumed = 0
+
+
+@compiled
+def _digest(labels: Any) -> int:
+    digest = mixed(np.uint64(0), labels[0].sender)
+    for label in labels:
+        digest = mixed(mixed(digest, label.key[STAMP]), label.fingerprint)
+    return int(np.int64(mixed(digest, labels[0].key[NUMBER]) >> np.uint64(32)))
+
+
+@compiled
+def _was_used_whole(state: Any, labels: Any, stamped: bool) -> bool:
+    """Mark a batch as duplicates if it repeats a recent one, which is what most resends do."""
+    source, axis = (CLOCK, STAMP) if stamped else (np.int64(labels[0].sender), NUMBER)
+    state.digest = _digest(labels) if stamped or labels[0].key[NUMBER] >= 0 else 0
+    # Digests can be equal by chance, so a batch that is plainly new is not compared.
+    known = newest_span(state.ledger, source) >= 0
+    if not state.digest or (known and _is_ahead(state, source, axis, labels[:1])):
+        return False
+    for digest in state.digests:
+        if digest == state.digest:
+            for label in labels:
+                label.verdict[STAMP] = DUPLICATE
+            return True
+    return False
+
+
+@compiled
+def _count(state: Any, labels: Any, stamped: bool, newest: int) -> tuple[int, int, int, int]:
+    used = duplicates = clashes = 0
+    quiet, dropped = state.dropped[CLASH - LATE] < 0.5, state.dropped
+    for label in labels:
+        verdict = label.verdict[STAMP]
+        if verdict < DUPLICATE:
+            used, newest = used + 1, max(newest, label.key[STAMP])
+            for cause in range(len(dropped)):
+                dropped[cause] *= 1 - 1 / _MEMORY if dropped[cause] > 0.01 else 0.0
+        elif verdict == DUPLICATE:
+            duplicates += 1
+        else:
+            if verdict == LATE:
+                lag = elapsed(newest, label.key[STAMP]) / 1e9 if stamped else 0.0
+                state.lag = max(lag, state.lag if dropped[0] >= 0.5 else 0.0)
+            dropped[verdict - LATE] += 1
+            clashes += verdict == CLASH
+    # Loggers do write a row twice. So one stamp repeated, and no more, passes for a duplicate.
+    duplicates += clashes == 1 and quiet
+    rejected = len(labels) - used - duplicates
+    if used and not rejected and state.digest:
+        state.digests[state.batches % _BATCHES] = state.digest
+        state.batches += 1
+    state.samples += used
+    state.duplicates += duplicates
+    state.late += rejected
+    return used, duplicates, rejected, state.samples
