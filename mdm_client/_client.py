@@ -1,6 +1,7 @@
 """The service's routes as methods, written once for the blocking and the asynchronous client."""
 
 import threading
+from collections.abc import Callable
 from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack
 
 import httpx
@@ -8,12 +9,13 @@ import httpx
 from mdm_client._drivers import Awaiting, Blocking, operation
 from mdm_client._errors import InvalidError, NotFoundError
 from mdm_client._exchange import Call, Plan, decode, exchange
-from mdm_client._outbox import Outbox
+from mdm_client._outbox import Outbox, fetch_channels
 from mdm_client._wire import (
     Fields,
     batch_columns,
     batch_document,
     encode,
+    is_frame,
     read_receipt,
     spec_document,
     stream_path,
@@ -22,6 +24,7 @@ from mdm_client._wire import (
 from mdm_client._writer import AsyncWriter, Writer
 from mdm_core import Estimate, Receipt, Spec
 
+T = TypeVar("T")
 W = TypeVar("W", Writer, AsyncWriter)
 
 _CACHED_ESTIMATES = 1024
@@ -69,25 +72,43 @@ class _Client(Generic[W]):
         return decode((yield from self._ask("GET", stream_path(stream))), dict)
 
     @operation
-    def streams(self, search: str | None = None) -> Plan[list[dict[str, Any]]]:
-        """List the streams whose id holds `search`, through all pages."""
-        found: list[dict[str, Any]] = []
-        cursor = None
-        while True:
-            reply = yield from self._ask(
-                "GET", "/v1/streams", search=search, cursor=cursor, limit=1000
-            )
-            rows, cursor = decode(reply, lambda page: (list(page["streams"]), page["next_cursor"]))
-            found += rows
-            if cursor is None:
-                return found
+    def patch(self, stream: str, changes: dict[str, Any]) -> Plan[dict[str, Any]]:
+        """Change fields of the spec and keep the data. None removes a field. See `describe`."""
+        return decode((yield from self._ask("PATCH", stream_path(stream), changes)), dict)
+
+    @operation
+    def streams(
+        self, search: str | None = None, *, idle: float | None = None, warning: str | None = None
+    ) -> Plan[list[dict[str, Any]]]:
+        """List the streams whose id holds `search`, through all pages.
+
+        Args:
+            idle: only those that have had no push for this many seconds.
+            warning: only those that have a warning with this code, or with "any".
+        """
+        return (yield from self._list("streams", dict, search=search, idle=idle, warning=warning))
+
+    @operation
+    def estimates(
+        self, search: str | None = None, *, idle: float | None = None, warning: str | None = None
+    ) -> Plan[dict[str, Estimate | None]]:
+        """Return the estimates of those same streams by id; None where the state is damaged."""
+        query = {"search": search, "idle": idle, "warning": warning}
+        return dict((yield from self._list("estimates", _named_estimate, **query)))
 
     @operation
     def push(
-        self, stream: str, z: Any, *, seq: int | None = None, **fields: Unpack[Fields]
+        self,
+        stream: str,
+        z: Any,
+        *,
+        seq: int | None = None,
+        sender: str | None = None,
+        **fields: Unpack[Fields],
     ) -> Plan[Receipt]:
         """Send one batch now. Without `seq` or `t`, one that may have arrived is not resent."""
-        batch = batch_document(batch_columns(z, fields), seq)
+        channels = (yield from fetch_channels(stream, self._retries)) if is_frame(z) else None
+        batch = batch_document(batch_columns(z, fields, channels), seq, sender)
         call = Call("POST", stream_path(stream, "/measurements"), body=encode(batch))
         call.repeatable = "seq" in batch or "t" in batch
         return decode((yield from exchange(call, self._retries)), read_receipt)
@@ -100,16 +121,18 @@ class _Client(Generic[W]):
         batch_size: int = 1000,
         max_delay: float = 1.0,
         capacity: int = 100_000,
+        sender: str | None = None,
     ) -> W:
         """Return a buffer that numbers the stream's samples, so that resending is safe.
 
         Args:
-            seq: the first sample's number. Default: the next that the stream expects.
+            seq: the first sample's number. Default: the stream's next, or 0 with `sender`.
             batch_size: the most samples in one request; as many waiting start a send.
             max_delay: seconds of waiting after which the next write starts a send.
             capacity: the most samples held while the service is away.
+            sender: a name for this writer's own numbering, so that writers can share a stream.
         """
-        outbox = Outbox(stream, seq, batch_size, capacity)
+        outbox = Outbox(stream, seq, batch_size, capacity, sender)
         return self._writer_type(self._http, outbox, max_delay, self._retries)
 
     @operation
@@ -135,6 +158,11 @@ class _Client(Generic[W]):
         """Return past estimates, oldest first."""
         response = yield from self._ask("GET", stream_path(stream, "/history"))
         return decode(response, lambda reply: list(reply["history"]))
+
+    @operation
+    def allan(self, stream: str) -> Plan[dict[str, Any]]:
+        """Return each channel's measured Allan deviation, and the model's."""
+        return decode((yield from self._ask("GET", stream_path(stream, "/allan"))), dict)
 
     @operation
     def export(self, stream: str, format: str, dt: float | None = None) -> Plan[str]:
@@ -169,13 +197,29 @@ class _Client(Generic[W]):
         **fields: Unpack[Fields],
     ) -> Plan[Estimate]:
         """Fit a whole record on the service, which stores nothing."""
-        job = {"spec": spec_document(spec), "batch": batch_document(batch_columns(z, fields))}
+        document, channels = spec_document(spec), None
+        if is_frame(z):
+            analysis = yield from self._ask("POST", "/v1/analyze", document)
+            channels = decode(analysis, lambda reply: list(reply["channels"]))
+        job = {"spec": document, "batch": batch_document(batch_columns(z, fields, channels))}
         return decode((yield from self._ask("POST", "/v1/fit", job, dt=dt)), Estimate.from_dict)
 
     @operation
     def analyze(self, spec: Spec | dict[str, Any]) -> Plan[dict[str, Any]]:
         """Return a model's smallest window and what it can identify."""
         return decode((yield from self._ask("POST", "/v1/analyze", spec_document(spec))), dict)
+
+    def _list(self, kind: str, read: Callable[[Any], T], /, **query: Any) -> Plan[list[T]]:
+        found: list[T] = []
+        cursor = None
+        while True:
+            reply = yield from self._ask("GET", f"/v1/{kind}", cursor=cursor, limit=1000, **query)
+            rows, cursor = decode(
+                reply, lambda page: (list(map(read, page[kind])), page["next_cursor"])
+            )
+            found += rows
+            if cursor is None:
+                return found
 
     def _ask(
         self, method: str, path: str, document: dict[str, Any] | None = None, /, **query: Any
@@ -214,6 +258,10 @@ class AsyncClient(_Client[AsyncWriter], Awaiting):
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+
+def _named_estimate(entry: dict[str, Any]) -> tuple[str, Estimate | None]:
+    return entry["id"], None if entry["status"] == "damaged" else Estimate.from_dict(entry)
 
 
 def _checked_url(url: str) -> httpx.URL:

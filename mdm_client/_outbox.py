@@ -1,5 +1,6 @@
 """A bounded queue of numbered samples that lets go of each only when the service has it."""
 
+import logging
 import threading
 import time
 from collections import deque
@@ -18,6 +19,7 @@ from mdm_client._wire import (
     Fields,
     batch_columns,
     batch_document,
+    checked_sender,
     encode,
     read_receipt,
     stream_path,
@@ -27,16 +29,23 @@ from mdm_core import Batch, Receipt
 
 Columns = dict[str, list[Any]]
 
+_log = logging.getLogger("mdm_client")
+
 
 def many_samples(z: Any, fields: Fields) -> Columns:
     """Check samples given one entry each in every field."""
     columns = batch_columns(z, fields)
+    if isinstance(columns.get("sigma"), float) and isinstance(columns["z"], list):
+        columns["sigma"] = [columns["sigma"]] * len(columns["z"])
     for name, column in columns.items():
         if not isinstance(column, list) or len(column) != len(columns["z"]):
             raise InvalidError(f"{name}: needs one entry per sample. For one sample, use append.")
     # Rows, so that the service cannot take a series for one sample of several channels.
     for name in columns.keys() & {"z", "u"}:
         columns[name] = [row if isinstance(row, list) else [row] for row in columns[name]]
+    if "sigma" in columns:  # one figure for each reading, so that all samples can share a request
+        pairs = zip(columns["sigma"], columns["z"], strict=True)
+        columns["sigma"] = [s if isinstance(s, list) else [s] * len(row) for s, row in pairs]
     return columns
 
 
@@ -53,6 +62,11 @@ def one_sample(z: Any, fields: Fields) -> Columns:
             raise InvalidError(f"{name}: one sample is one vector. For several, use extend.")
         columns[name] = [row]
     return columns
+
+
+def fetch_channels(stream: str, retries: int) -> Plan[list[str]]:
+    response = yield from exchange(Call("GET", stream_path(stream)), retries)
+    return decode(response, lambda described: list(described["analysis"]["channels"]))
 
 
 @dataclass(eq=False)
@@ -76,8 +90,17 @@ class _Run:
 class Outbox:
     """One stream's unsent samples. One thread may add while another drains."""
 
-    def __init__(self, stream: str, seq: int | None, batch_size: int, capacity: int) -> None:
+    def __init__(
+        self,
+        stream: str,
+        seq: int | None,
+        batch_size: int,
+        capacity: int,
+        sender: str | None = None,
+    ) -> None:
         self._stream = stream
+        self._sender = None if sender is None else checked_sender(sender)
+        seq = 0 if seq is None and sender else seq
         self._path = stream_path(stream)
         self._first_seq = None if seq is None else whole_number(seq, "seq", least=0)
         self._replaying = seq is not None
@@ -85,6 +108,7 @@ class Outbox:
         self.batch_size = min(whole_number(batch_size, "batch_size", least=1), self.capacity)
         self._runs: deque[_Run] = deque()
         self._numbered = 0
+        self._channels: list[str] | None = None
         self._lock = threading.Lock()
         self.pending = 0
         self.receipt = Receipt(0, 0, 0, 0)
@@ -110,6 +134,12 @@ class Outbox:
                 self._runs.append(new.part(start, start + self.batch_size))
             self._numbered += new.size
             self.pending += new.size
+
+    def channels(self, retries: int) -> Plan[list[str]]:
+        """Return the stream's channels. They are fetched once."""
+        if self._channels is None:
+            self._channels = yield from fetch_channels(self._stream, retries)
+        return self._channels
 
     def skip(self, count: int) -> None:
         """Leave numbers unused, so that the service sees a gap and not a jump in the data."""
@@ -155,7 +185,7 @@ class Outbox:
         return run, run.call
 
     def _document(self, run: _Run) -> dict[str, Any]:
-        return batch_document(run.columns, (self._first_seq or 0) + run.offset)
+        return batch_document(run.columns, (self._first_seq or 0) + run.offset, self._sender)
 
     def _deliver(self, run: _Run, call: Call, retries: int) -> Plan[None]:
         try:
@@ -171,12 +201,20 @@ class Outbox:
         receipt = decode(response, read_receipt)
         if self._replace(run):
             self._count(receipt)
-        if receipt.duplicates and call.deliveries == 1 and not self._replaying:
+        # With stamps, a sample may be rejected for being late, which is no clash of numbers.
+        skipped = receipt.duplicates + receipt.rejected * ("t" not in run.columns)
+        if skipped and call.deliveries == 1 and not self._replaying:
             clash = ConflictError(
-                f"Stream {self._stream!r} skipped {receipt.duplicates} new samples, because "
-                "another sender has used their numbers. Keep to one writer per stream."
+                f"Stream {self._stream!r} skipped {skipped} new samples, because another sender "
+                "has used their numbers. Keep to one writer per stream, or give each a sender name."
             )
-            raise self._with_batch(clash, run.part(0, receipt.duplicates))
+            raise self._with_batch(clash, run.part(0, skipped))
+        if receipt.rejected:
+            _log.warning(
+                "Stream %r rejected %d samples. If it goes on, its estimate will say why.",
+                self._stream,
+                receipt.rejected,
+            )
 
     def _replace(self, run: _Run, *parts: _Run) -> bool:
         """Swap the first run for its parts or for nothing, unless another drain already has."""

@@ -1,6 +1,6 @@
 """Callers' ids, specs and arrays as the service takes them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypedDict
 from urllib.parse import quote
@@ -23,6 +23,7 @@ class Fields(TypedDict, total=False):
     E: Any
     H: Any
     D: Any
+    sigma: Any
 
 
 def stream_path(stream: str, tail: str = "") -> str:
@@ -37,7 +38,12 @@ def spec_document(spec: Spec | dict[str, Any]) -> dict[str, Any]:
         return Spec.parse(spec).to_dict()
 
 
-def batch_columns(z: Any, fields: Fields) -> dict[str, Any]:
+def is_frame(value: Any) -> bool:
+    """Whether this is a pandas or polars object, whose names may be those of channels."""
+    return any(kind.__module__.startswith(("pandas", "polars")) for kind in type(value).__mro__)
+
+
+def batch_columns(z: Any, fields: Fields, channels: Sequence[str] | None = None) -> dict[str, Any]:
     """Return checked copies as plain lists, with `t` in whole nanoseconds.
 
     The check cannot be left to the service: JSON would turn an infinity into a missing value.
@@ -46,18 +52,28 @@ def batch_columns(z: Any, fields: Fields) -> dict[str, Any]:
         known = ", ".join(Fields.__annotations__)
         raise InvalidError(f"{min(unknown)}: unknown field. Remove it, or use one of {known}.")
     with _as_invalid():
-        columns = Batch(z, **fields).to_dict()
+        columns = Batch(z, **fields).to_dict(channels)
     columns.pop("time_unit", None)
     return columns
 
 
-def batch_document(columns: dict[str, Any], seq: int | None = None) -> dict[str, Any]:
+def batch_document(
+    columns: dict[str, Any], seq: int | None = None, sender: str | None = None
+) -> dict[str, Any]:
     document = dict(columns)
     if "t" in columns:
         document["time_unit"] = "ns"
     if seq is not None:
         document["seq"] = whole_number(seq, "seq", least=0)
+    if sender is not None:
+        document["sender"] = checked_sender(sender)
     return document
+
+
+def checked_sender(name: Any) -> str:
+    if not (isinstance(name, str) and 0 < len(name) <= 200 and name.isprintable()):
+        raise InvalidError(f"sender: got {name!r:.40}. Give a name of 1 to 200 characters.")
+    return name
 
 
 def whole_number(value: Any, name: str, *, least: int) -> int:
@@ -69,7 +85,10 @@ def whole_number(value: Any, name: str, *, least: int) -> int:
 
 def encode(document: dict[str, Any]) -> bytes:
     """NaN becomes null, the missing value."""
-    return orjson.dumps(document)
+    try:
+        return orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY)
+    except TypeError as error:
+        raise InvalidError(f"{error}. Give numbers, text, lists and dicts only.") from None
 
 
 def read_receipt(reply: dict[str, int]) -> Receipt:

@@ -8,7 +8,7 @@ from mdm_client._drivers import Awaiting, Blocking, operation
 from mdm_client._errors import ClientError, UnavailableError
 from mdm_client._exchange import Plan
 from mdm_client._outbox import Columns, Outbox, many_samples, one_sample
-from mdm_client._wire import Fields
+from mdm_client._wire import Fields, batch_columns, is_frame
 from mdm_core import Receipt
 
 _log = logging.getLogger("mdm_client")
@@ -36,11 +36,18 @@ class _Writer:
     @operation
     def append(self, z: Any, **fields: Unpack[Fields]) -> Plan[None]:
         """Buffer one sample, and send the buffer if it is due."""
+        if is_frame(z):
+            z, fields = yield from self._unpacked(z, fields)
+            z = z[0] if len(z) == 1 else z
+            if "t" in fields:
+                fields["t"] = fields["t"][0] if len(fields["t"]) == 1 else fields["t"]
         yield from self._write(one_sample(z, fields))
 
     @operation
     def extend(self, z: Any, **fields: Unpack[Fields]) -> Plan[None]:
         """Buffer several samples, one per row, and send the buffer if it is due."""
+        if is_frame(z):
+            z, fields = yield from self._unpacked(z, fields)
         yield from self._write(many_samples(z, fields))
 
     def skip(self, count: int = 1) -> None:
@@ -51,6 +58,13 @@ class _Writer:
     def flush(self) -> Plan[None]:
         """Send the whole buffer. After an UnavailableError it is kept, and flush may be retried."""
         yield from self._outbox.drain(self._retries)
+
+    def _unpacked(self, frame: Any, fields: Fields) -> Plan[tuple[Any, Fields]]:
+        """Return a frame's readings in the order of the stream's channels, and its stamps."""
+        columns: Any = batch_columns(
+            frame, fields, (yield from self._outbox.channels(self._retries))
+        )
+        return columns.pop("z"), columns | ({"time_unit": "ns"} if "t" in columns else {})
 
     def _write(self, columns: Columns) -> Plan[None]:
         outbox = self._outbox

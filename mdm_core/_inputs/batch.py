@@ -1,10 +1,12 @@
 """A batch as the caller sent it, and the reply to it."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
 from mdm_core._errors import BatchError
 from mdm_core._inputs.floats import to_lists
+from mdm_core._inputs.frames import plain_batch
 from mdm_core._inputs.times import to_nanoseconds
 
 
@@ -42,14 +44,18 @@ class Batch:
             raise BatchError("z: missing. Give the measurements, one row per sample.")
         return cls(**document)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return checked copies of the fields given, as plain lists, with `t` in nanoseconds."""
-        document = {name: value for name in _FIELDS if (value := getattr(self, name)) is not None}
+    def to_dict(self, channels: Sequence[str] | None = None) -> dict[str, Any]:
+        """Return checked copies of the fields given, as plain lists, with `t` in nanoseconds.
+
+        A data frame's columns go by name where they are named as the `channels`.
+        """
+        batch = plain_batch(self, channels)
+        document = {name: value for name in _FIELDS if (value := getattr(batch, name)) is not None}
         for name in document.keys() - {"t", "time_unit", "seq", "sender"} | {"z"}:
-            document[name] = to_lists(getattr(self, name), name, missing=name in ("z", "sigma"))
+            document[name] = to_lists(getattr(batch, name), name, missing=name in ("z", "sigma"))
         document.pop("time_unit", None)
-        if self.t is not None:
-            document |= {"t": to_nanoseconds(self.t, self.time_unit).tolist(), "time_unit": "ns"}
+        if batch.t is not None:
+            document |= {"t": to_nanoseconds(batch.t, batch.time_unit).tolist(), "time_unit": "ns"}
         return document
 
 
@@ -61,8 +67,8 @@ class Receipt:
     """What became of a batch. The first three add up to its number of samples."""
 
     accepted: int
-    duplicates: int
-    rejected: int  # came after later samples had been applied
+    duplicates: int  # were used before
+    rejected: int  # are not used; the warning samples_dropped says why
     samples: int  # the stream's total
 
     def to_dict(self) -> dict[str, int]:
@@ -80,7 +86,7 @@ class Counters:
 
     samples: int
     duplicates: int
-    late: int
+    late: int  # rejected, for any cause
     missed: int  # numbers or periods jumped over
     outliers: int  # readings among `samples` that the estimate leaves out
     time_jumps: int

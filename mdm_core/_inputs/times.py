@@ -18,7 +18,7 @@ _RFC_3339 = re.compile(
 
 
 def to_nanoseconds(t: Any, time_unit: Any) -> Ints:
-    """Convert one stamp or a list of them: numbers in `time_unit`, RFC 3339 text or datetimes."""
+    """Convert one stamp or a list: numbers in `time_unit`, RFC 3339 text, dates or durations."""
     unit = "s" if time_unit is None else time_unit
     if not isinstance(unit, str) or unit not in _NANOSECONDS:
         raise BatchError(f"time_unit: {unit!r:.40} is not known. Use s, ms, us or ns.")
@@ -27,7 +27,7 @@ def to_nanoseconds(t: Any, time_unit: Any) -> Ints:
         if len(t) > 8 and set(map(type, t)) == {float}:
             return _from_floats(np.array(t), scale)
         return np.array([_one(stamp, scale) for stamp in t], dtype=np.int64)
-    if isinstance(t, str | int | float | datetime):
+    if isinstance(t, str | int | float | datetime | timedelta):
         return np.array([_one(t, scale)], dtype=np.int64)
     stamps = np.atleast_1d(np.asarray(t))
     if stamps.ndim == 1 and stamps.dtype.kind == "f":
@@ -35,8 +35,8 @@ def to_nanoseconds(t: Any, time_unit: Any) -> Ints:
     if stamps.ndim == 1 and stamps.dtype.kind in "iu" and len(stamps):
         _check_range(max(abs(int(stamps.min())), int(stamps.max())), scale)
         return stamps.astype(np.int64) * scale
-    if stamps.ndim == 1 and stamps.dtype.kind == "M":
-        return _from_datetime64(stamps)
+    if stamps.ndim == 1 and stamps.dtype.kind in "Mm":
+        return _from_numpy(stamps)
     return np.array([_one(stamp, scale) for stamp in stamps.tolist()], dtype=np.int64)
 
 
@@ -61,12 +61,13 @@ def _from_floats(stamps: Floats, scale: int) -> Ints:
     return whole.astype(np.int64) * scale + rest * grain
 
 
-def _from_datetime64(stamps: Any) -> Ints:
+def _from_numpy(stamps: Any) -> Ints:
+    """Convert an array of datetime64 or timedelta64."""
     if np.isnat(stamps).any():
         raise BatchError("t: a stamp is NaT. Give every sample a time, or leave t out.")
-    seconds = stamps.astype("datetime64[s]").astype(np.int64)
+    seconds = stamps.astype(f"{stamps.dtype.kind}8[s]").astype(np.int64)
     _check_range(int(np.abs(seconds).max(initial=0)), 10**9)
-    return stamps.astype("datetime64[ns]").astype(np.int64)
+    return stamps.astype(f"{stamps.dtype.kind}8[ns]").astype(np.int64)
 
 
 def _one(stamp: Any, scale: int) -> int:
@@ -75,13 +76,15 @@ def _one(stamp: Any, scale: int) -> int:
         _check_range(abs(stamp), scale)
         whole, grain = stamp // 1, _grain(abs(stamp) * scale, scale)
         return int(whole) * scale + round((stamp - whole) * scale / grain) * grain
+    if isinstance(stamp, np.datetime64 | np.timedelta64):  # the second is an integer to NumPy
+        return int(_from_numpy(np.array([stamp]))[0])
     if isinstance(stamp, int | np.integer) and not isinstance(stamp, bool):
         _check_range(abs(int(stamp)), scale)
         return int(stamp) * scale
-    if isinstance(stamp, np.datetime64):
-        return int(_from_datetime64(np.array([stamp]))[0])
-    if isinstance(stamp, datetime):
-        return _from_datetime(stamp, "")
+    if isinstance(stamp, datetime):  # pandas adds nanoseconds
+        return _from_datetime(stamp, "") + getattr(stamp, "nanosecond", 0)
+    if isinstance(stamp, timedelta):
+        return _from_duration(stamp) + getattr(stamp, "nanoseconds", 0)
     parts = _RFC_3339.fullmatch(stamp) if isinstance(stamp, str) else None
     try:
         moment = datetime.fromisoformat((parts[1] + (parts[3] or "")).upper() if parts else "")
@@ -96,6 +99,10 @@ def _one(stamp: Any, scale: int) -> int:
 def _from_datetime(moment: datetime, decimals: str) -> int:
     """A moment without a zone is taken as UTC."""
     moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    microseconds = (moment - _EPOCH) // timedelta(microseconds=1)
+    return _from_duration(moment - _EPOCH) + int(decimals[:9].ljust(9, "0"))
+
+
+def _from_duration(duration: timedelta) -> int:
+    microseconds = duration // timedelta(microseconds=1)
     _check_range(abs(microseconds), 1000)
-    return microseconds * 1000 + int(decimals[:9].ljust(9, "0"))
+    return microseconds * 1000

@@ -1,6 +1,6 @@
 """Numbers and stamps: what is new, what is resent, and how much time has passed."""
 
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -139,6 +139,8 @@ def test_one_sample_may_come_channel_by_channel():
         ([1714564800123], "ms", 1714564800_123000000),
         ([1714564800123456789], "ns", 1714564800_123456789),
         (-0.25, "us", -250),
+        (timedelta(seconds=1.5), "ms", 1_500_000_000),
+        ([np.timedelta64(3, "ms")], None, 3_000_000),
     ],
 )
 def test_stamps_are_exact_nanoseconds(t, unit, nanoseconds):
