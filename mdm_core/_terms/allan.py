@@ -78,28 +78,24 @@ def bias_instability(octaves: Octaves) -> tuple[float, float]:
     if not len(curve.octave):
         return 0.0, octaves.period
     variance = measured_variance(octaves, curve)
-    # A sensor's filter can make the first octaves the lowest, so look past the curve's first top.
     sure = variance[: max(np.count_nonzero(curve.count >= 16), 1)]
-    first = int(np.argmax(sure[:6]))
-    lowest = (
-        first + int(np.argmin(sure[first:]))
-        if sure[first:].min() < sure[first] / 2
-        else int(np.argmin(sure))
-    )
+    # A sensor's filter can make the first octaves the lowest, so look from where the curve falls.
+    first = int(np.argmax(np.append(np.diff(sure) < 0, False)))
+    lowest = first + int(np.argmin(sure[first:]))
     tau = 2.0 ** curve.octave[lowest] * octaves.period
     return float(np.sqrt(variance[lowest] * np.pi / (2 * np.log(2)))), float(tau)
 
 
 def _amounts(preset: str, values: Mapping[str, float], period: float) -> dict[str, float]:
     return {
-        kind: values[name] * period ** shapes.shape_of(kind, 1.0).power
+        kind: values[name] * period ** shapes.power_of(kind)
         for name, kind in kinds_of(preset).items()
         if values.get(name)
     }
 
 
 def _lines(preset: str, values: Mapping[str, float], period: float, m: Floats) -> dict[str, Floats]:
-    """Allan variances by parameter. A moving target's q has none: its curve is that of its speed."""
+    """Allan variances by parameter. A moving target's q has none: the curve shows its speed."""
     time, clock = values.get("correlation_time", 0.0) / period, preset.startswith("clock")
     amounts, moving = _amounts(preset, values, period), ORDERS[preset] > 1 and not clock
     lines = {
@@ -148,6 +144,6 @@ def _relative_variance(
     """The scatter of each Allan variance. Phase differences scatter as order 2 does, or less."""
     scale = max(amounts.values(), default=1.0)
     order = 2 if octaves.clock else 1
-    seen = {k: a / scale for k, a in amounts.items() if shapes.shape_of(k, 1.0).power < 2 * order}
+    seen = {k: a / scale for k, a in amounts.items() if shapes.power_of(k) < 2 * order}
     variance = relative_covariance(curve._replace(order=order), seen, time).diagonal()
     return variance + max(octaves.kurtosis(), 0.0) / curve.count[0]

@@ -1,22 +1,24 @@
-"""Choosing terms: the set with the least χ² plus a price for each parameter."""
+"""Choosing terms: the set with the least deviance plus a price for each parameter."""
 
 from collections.abc import Collection
+from functools import cache
 from itertools import product
 from typing import NamedTuple
-
-import numpy as np
 
 from mdm_core._terms.problem import Fit, Problem, base_kinds
 from mdm_core._terms.results import kinds_of
 
 # Real sensors miss every model by a few per cent at short times, where the data is so plentiful
-# that χ² is huge. So each octave is allowed the least of these relative errors that some model needs.
+# that χ² is huge. So each octave is allowed the least of these relative errors that a model needs.
 SLACKS = (0.0, 0.03, 0.1, 0.3, 1.0)
+GOOD = 0.1  # the most slack of a fit that is called good
+
+_VARIANCES = ("correlated", "flicker", "quantization")
 _PRICE = 7.0  # of a parameter; chance gains that much in under 1% of records
 _OCTAVE_PRICE = 4.0  # of leaving an octave to the sensor's filter
-_MOST_FILTERED = 5
-_FILTER_LIKE_PRICE = 30.0
-_UNSEEN = 4.0  # a gain in χ² too small to give a named correlated term a time constant
+_DISGUISE_PRICE = 30.0  # of calling a filter correlated noise
+_DEPTHS = range(1, 6)  # octaves that a filter may own
+_UNSEEN = 4.0  # a gain too small to give a named correlated term a time constant
 
 
 class Choice(NamedTuple):
@@ -26,31 +28,46 @@ class Choice(NamedTuple):
     fits: bool  # whether any set that was tried does
 
 
+class _Candidate(NamedTuple):
+    price: float
+    terms: tuple[str, ...] = ()
+    filtered: int | None = None
+
+
 def choose(problem: Problem, preset: str) -> Choice:
     """The best set of terms, at the least slack at which any fits."""
-    weigh(problem, preset, ("correlated", "flicker", "quantization"))
+    weigh(problem, _kinds(preset, _VARIANCES))
     for slack in SLACKS:
+        richest = (_richest(problem, preset, slack, filtered) for filtered in (None, 1))
+        if slack < SLACKS[-1] and not any(fit.fits or fit.freedom < 1 for fit in richest):
+            continue
         if (choice := best_set(problem, preset, slack, low_pass=True)).fits:
             break
+    # Many free octaves can stand in for anything brief, so prefer a good fit that frees none.
+    if (choice.fit.filtered or 0) > 2 and slack <= GOOD:
+        whole = best_set(problem, preset, GOOD, low_pass=False)
+        if whole.fit.fits and "correlated" in whole.terms and not _is_disguised(problem, whole.fit):
+            return whole
     return choice
 
 
-def weigh(problem: Problem, preset: str, terms: Collection[str]) -> None:
+def weigh(problem: Problem, kinds: list[str]) -> None:
     """Set the problem's weights from a first rough fit."""
-    problem.weigh_like(problem.fit(_kinds(preset, terms), SLACKS[1]))
+    problem.weigh_like(problem.fit(kinds, SLACKS[1]))
 
 
 def best_set(problem: Problem, preset: str, slack: float, *, low_pass: bool) -> Choice:
+    """No set does better than the richest of its family, which rules most out unfitted."""
     best, fits = None, False
-    for price, terms, filtered in _candidates(problem, low_pass):
-        if best and price - 2 >= best.score:
-            break
-        if best and not _has_room(problem, preset, terms, filtered):
+    for price, terms, filtered in _candidates(problem.time is not None, low_pass):
+        if best and (price - 2 >= best.score or not _has_room(problem, preset, terms, filtered)):
+            continue  # a deviance is hardly ever below −2
+        if best and price + _richest(problem, preset, slack, filtered).deviance >= best.score:
             continue
         fit = problem.fit(_kinds(preset, terms), slack, filtered)
         if filtered and not _shows_filter(problem, fit):
             continue
-        score = fit.deviance + price + _FILTER_LIKE_PRICE * _is_filter_like(problem, fit)
+        score = fit.deviance + price + _DISGUISE_PRICE * _is_disguised(problem, fit)
         fits |= fit.fits
         if best is None or score < best.score:
             best = Choice(fit, terms, score, False)
@@ -58,50 +75,53 @@ def best_set(problem: Problem, preset: str, slack: float, *, low_pass: bool) -> 
     return best._replace(fits=fits)
 
 
+def _richest(problem: Problem, preset: str, slack: float, filtered: int | None) -> Fit:
+    depth = filtered and min(_DEPTHS[-1], int(problem.curve.octave[-1]))
+    return problem.fit(_kinds(preset, _VARIANCES), slack, depth)
+
+
 def fit_named(problem: Problem, preset: str, terms: Collection[str]) -> Fit:
     """Fit these terms, at the least slack at which they do."""
     kinds = _kinds(preset, terms)
     depths: list[int | None] = [None]
     if "low_pass" in terms:
-        more = range(1, _MOST_FILTERED + 1)
-        depths = [0, *(depth for depth in more if _has_room(problem, preset, terms, depth))]
-    weigh(problem, preset, terms)
+        depths = [0, *(depth for depth in _DEPTHS if _has_room(problem, preset, terms, depth))]
+    weigh(problem, kinds)
     for slack in SLACKS:
         fits = [problem.fit(kinds, slack, depth) for depth in depths]
         if any(fit.fits for fit in fits):
             break
     fit = min(fits, key=lambda fit: fit.deviance + _OCTAVE_PRICE * (fit.filtered or 0))
+    if fit.filtered:  # one octave more, since what χ² overlooks of the filter would still bias r
+        fit = fits[min(fit.filtered + 1, len(fits) - 1)]
     if "correlated" in kinds and problem.time is None:
-        without = problem.fit([kind for kind in kinds if kind != "correlated"], slack, fit.filtered)
-        if without.deviance < fit.deviance + _UNSEEN:
-            return without
-    if fit.filtered is not None:  # one octave more, since χ² overlooks a bias of a few errors
-        deeper = min(fit.filtered + 1, max(depth or 0 for depth in depths))
-        if (safer := fits[deeper]).fits and fit.filtered:
-            return safer
-    return fit
+        others = [kind for kind in kinds if kind != "correlated"]
+        if (without := problem.fit(others, slack, fit.filtered)).deviance < fit.deviance + _UNSEEN:
+            fit, kinds = without, others
+    problem.weigh_like(fit)
+    return problem.fit(kinds, slack, fit.filtered)
 
 
 def _kinds(preset: str, terms: Collection[str]) -> list[str]:
     return base_kinds(preset) + [kind for name, kind in kinds_of(preset).items() if name in terms]
 
 
-def _candidates(
-    problem: Problem, low_pass: bool
-) -> list[tuple[float, tuple[str, ...], int | None]]:
-    """Each set's price, terms and filtered octaves, the cheapest first."""
-    known = problem.time is not None
-    correlated = [(0.0, ("correlated",))] if known else [(0.0, ()), (2 * _PRICE, ("correlated",))]
-    flicker = [(0.0, ()), (_PRICE, ("flicker",))]
-    short: list[tuple[float, tuple[str, ...], int | None]]
-    short = [(0.0, (), None), (_PRICE, ("quantization",), None)]
-    for depth in range(1, _MOST_FILTERED + 1) if low_pass else ():
-        short.append((_PRICE + _OCTAVE_PRICE * depth, ("low_pass",), depth))
+@cache
+def _candidates(time_known: bool, low_pass: bool) -> list[_Candidate]:
+    """Every set of terms, the cheapest first."""
+    none = _Candidate(0.0)
+    correlated = [none, _Candidate(2 * _PRICE, ("correlated",))]
+    if time_known:
+        correlated = [_Candidate(0.0, ("correlated",))]
+    flicker = [none, _Candidate(_PRICE, ("flicker",))]
+    brief = [none, _Candidate(_PRICE, ("quantization",))]
+    if low_pass:
+        brief += [_Candidate(_PRICE + _OCTAVE_PRICE * j, ("low_pass",), j) for j in _DEPTHS]
     sets = [
-        (a[0] + b[0] + c[0], a[1] + b[1] + c[1], c[2])
-        for a, b, c in product(correlated, flicker, short)
+        _Candidate(a.price + b.price + c.price, a.terms + b.terms + c.terms, c.filtered)
+        for a, b, c in product(correlated, flicker, brief)
     ]
-    return sorted(sets, key=lambda entry: entry[0])
+    return sorted(sets, key=lambda candidate: candidate.price)
 
 
 def _has_room(problem: Problem, preset: str, terms: Collection[str], filtered: int | None) -> bool:
@@ -113,7 +133,7 @@ def _has_room(problem: Problem, preset: str, terms: Collection[str], filtered: i
 def _shows_filter(problem: Problem, fit: Fit) -> bool:
     """A filter lowers the first octave, and leaves white noise in plain view beyond its memory.
 
-    Without this test, leaving octaves out would also swallow slow correlated noise, and cycles.
+    Without this test, leaving octaves out would also swallow slow correlated noise.
     """
     first = len(problem.m) - problem.kept(fit.filtered)
     white = fit.amounts["white"] * problem.column("white")
@@ -122,16 +142,7 @@ def _shows_filter(problem: Problem, fit: Fit) -> bool:
     return bool(in_view and problem.curve.variance[0] < white[0])
 
 
-def _is_filter_like(problem: Problem, fit: Fit) -> bool:
+def _is_disguised(problem: Problem, fit: Fit) -> bool:
     """Brief correlated noise with no white noise beside it is white noise behind a filter."""
     brief = problem.time is None and fit.time < 3
     return brief and fit.amounts.get("correlated", 0.0) > 4 * fit.amounts["white"]
-
-
-def missed_octaves(problem: Problem, fit: Fit) -> np.ndarray:
-    """Those whose variance is further from the fit than chance and a good fit's slack allow."""
-    ratio = problem.curve.variance / np.where(fit.fitted > 0, fit.fitted, np.nan)
-    error = np.sqrt(problem.covariance.diagonal() + SLACKS[2] ** 2)
-    distance = np.nan_to_num(3 * np.abs(np.cbrt(ratio) - 1) / error, nan=1e6)
-    distance[: len(ratio) - problem.kept(fit.filtered)] = 0
-    return np.flatnonzero(distance >= min(2.5, distance.max()))

@@ -6,6 +6,7 @@ from mdm_core._sums.octaves.octaves import ORDERS
 from mdm_core._terms.results import ChannelNoise, NoFit, Value, kinds_of
 from mdm_core._terms.shapes import SHAPES
 
+_PLAINLY = 3.0  # times the length at which a term first shows, to see it in most records
 _SPANS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0))
 _MOTIONS = {
     "walk": ("The level wanders", ""),
@@ -99,9 +100,8 @@ def _process(noise: ChannelNoise) -> list[str]:
             what = "The bias wanders"
         q = noise.parameters[name]
         if q.interval[0] > 0:
-            sentences.append(
-                f"{what} as a random walk, by about {_size(q.value)} unit{unit} in one second ({name})."
-            )
+            step = f"{_size(q.value)} unit{unit} in one second"
+            sentences.append(f"{what} as a random walk ({name}), by about {step}.")
         else:
             sentences.append(_unseen(noise, name, q, SHAPES[kind].power))
     if "drift" in noise.terms and noise.drift:
@@ -114,13 +114,14 @@ def _process(noise: ChannelNoise) -> list[str]:
 
 
 def _unseen(noise: ChannelNoise, name: str, q: Value, power: int) -> str:
-    bound = f"The random walk {name} is too small to see in this record: it is below {_figure(q.interval[1])}."
-    # Against white noise, the least intensity that shows falls as the length to the power + 1.
-    # It is plain at a tenth of the bound or so only once it rules several octaves.
-    size = max(q.value, q.interval[1] / 10)
-    longer = 4 * (q.interval[1] / size) ** (1 / (power + 1))
+    """The least walk that shows is about the bound, which falls as a power of the length."""
+    bound = q.interval[1]
+    size = max(q.value, bound / 10)
+    # It falls more slowly behind flicker than behind white noise.
+    longer = _PLAINLY * (bound / size) ** (1 / (power + ("flicker" not in noise.terms)))
     return (
-        f"{bound} To measure one of {_figure(size)}, {_record_for(noise, longer * noise.duration)}."
+        f"The random walk {name} is too small to see in this record: it is below {_figure(bound)}. "
+        f"To measure one of {_figure(size)}, {_record_for(noise, longer * noise.duration)}."
     )
 
 

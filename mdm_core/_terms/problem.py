@@ -49,10 +49,11 @@ class Problem:
         self.time, self.m = time, 2.0**curve.octave
         self._bridged = curve.excess * shapes.tabulated("white", curve.order)[curve.octave]
         gains = shapes.cycle_gain(1 / np.array(cycles), curve.order, self.m)
-        self.cycles = {f"cycle {i}": gain for i, gain in enumerate(gains)}
-        self._columns = dict(self.cycles)
+        self.cycles = {f"cycle {i}": period for i, period in enumerate(cycles)}
+        self._columns = dict(zip(self.cycles, gains, strict=True))
         self._table: Floats | None = None
         self._targets: dict[float, Target] = {}
+        self._fits: dict[tuple[object, ...], Fit] = {}
         # A long octave can come out near zero by chance, and must not get a huge weight for it.
         start = np.maximum(self.curve.variance, 1e-12).tolist()
         for j in range(1, len(start)):
@@ -67,11 +68,11 @@ class Problem:
         unsure = (self.curve.count < _FEW) & (fit.fitted > 0)
         self._start = np.where(unsure, np.maximum(fit.fitted, self._start), self._start)
         self._targets.clear()
+        self._fits.clear()
 
     def target(self, slack: float) -> Target:
         if slack not in self._targets:
-            covariance = self.covariance[::-1, ::-1] + slack**2 * np.eye(len(self.m))
-            whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+            whitener = whitener_of(self.covariance, slack)
             centre = 1 - self.covariance.diagonal()[::-1] / 9
             chance = 1 - slack**2 * (whitener**2).sum(axis=0)
             arrays = self.curve.variance[::-1], self._start[::-1], whitener, centre, chance
@@ -110,6 +111,12 @@ class Problem:
         if filtered is not None and "quantization" not in kinds:
             kinds.append("quantization")
         kinds.sort(key="correlated".__eq__)
+        key = *kinds, slack, filtered
+        if key not in self._fits:
+            self._fits[key] = self._solve(kinds, slack, filtered)
+        return self._fits[key]
+
+    def _solve(self, kinds: list[str], slack: float, filtered: int | None) -> Fit:
         searched = kinds[-1] == "correlated" and self.time is None
         time = self.time or 0.0
         names = [*kinds[:-1], "white"] if searched else kinds  # the table fills that place
@@ -118,7 +125,7 @@ class Problem:
         signed = -1 if filtered is None else kinds.index("quantization")
         kept = self.kept(filtered)
         deviance, misfit, row, amounts, fitted = solve(
-            self.target(slack), columns, kept, signed, table, shapes.STEPS
+            self.target(slack), columns, kept, signed, table, 2 * shapes.STEPS
         )
         return Fit(
             dict(zip(kinds, amounts.tolist(), strict=True)),
@@ -132,10 +139,16 @@ class Problem:
         )
 
 
+def whitener_of(covariance: Floats, slack: float) -> Floats:
+    """For the solver, whose octaves run from the longest."""
+    widened = covariance[::-1, ::-1] + slack**2 * np.eye(len(covariance))
+    return np.linalg.inv(np.linalg.cholesky(widened))
+
+
 @cache
 def _roughness(kind: str) -> float:
     """How much worse than white noise a kind is bridged by interpolation."""
-    return 0.0 if shapes.SHAPES[kind].power else float(shapes.tabulated(kind, 2)[0] / 6)
+    return 0.0 if shapes.power_of(kind) else float(shapes.tabulated(kind, 2)[0] / 6)
 
 
 def base_kinds(preset: str) -> list[str]:

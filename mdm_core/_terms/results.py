@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal, NamedTuple
 
 from mdm_core._arrays import Floats
@@ -29,6 +30,7 @@ UNITS = {
 }
 
 
+@cache
 def kinds_of(preset: str) -> dict[str, str]:
     """The kind of noise behind each variance that a preset can have, by its parameter's name."""
     flicker = "integrated flicker" if preset.startswith("clock") else "flicker"

@@ -30,7 +30,7 @@ def _summed_flicker(t: Floats) -> Floats:
 
 def _aliased(f: Floats, power: int) -> Floats:
     """The spectrum |2πf|^−power of a continuous process, once it is sampled."""
-    return sum(np.abs(2 * np.pi * (f + n)) ** -power for n in range(-3, 4)) + 0 * f
+    return (np.abs(2 * np.pi * (f[:, None] + np.arange(-3, 4))) ** -power).sum(axis=1)
 
 
 def _difference(f: Floats) -> Floats:
@@ -72,6 +72,16 @@ def gauss_markov(time: float | Floats) -> Shape:
         return -(t * linear + np.where(x < 0.02, series, np.expm1(-x) + x - x * x / 2)) / gain
 
     return Shape(K, lambda f: 2 * np.sinh(rate) / (gain + _difference(f)))
+
+
+def cycle(period: float) -> Shape:
+    """A sine of unit variance and random phase. Its spectrum is a line, which is left out."""
+    gain = 4 * np.sin(np.pi / period) ** 2
+    return Shape(lambda t: np.cos(2 * np.pi * t / period) / gain, np.zeros_like)
+
+
+def power_of(kind: str) -> int:
+    return SHAPES[kind].power if kind in SHAPES else 0
 
 
 def shape_of(kind: str, time: float) -> Shape:

@@ -74,6 +74,11 @@ class Octaves:
         return min(float(self._grid["intervals"][0] + 1), self._memory)
 
     @property
+    def unbroken(self) -> bool:
+        """Whether most of those samples came after the latest restart."""
+        return bool(2 * self._grid["slot"][0] > self.span)
+
+    @property
     def uneven(self) -> bool:
         """Whether the stamps are so uneven that the sums mean nothing."""
         return is_uneven(self._grid[0])

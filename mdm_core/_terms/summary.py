@@ -1,0 +1,82 @@
+"""A fit, turned into one channel's result in seconds and the readings' unit."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from mdm_core._sums.octaves.octaves import ORDERS, Octaves
+from mdm_core._terms.allan import bias_instability
+from mdm_core._terms.choice import GOOD, SLACKS
+from mdm_core._terms.intervals import TIME, errors_of
+from mdm_core._terms.misfit import find_cycle, missed_scales
+from mdm_core._terms.problem import Fit, Problem
+from mdm_core._terms.results import CHOICES, ChannelNoise, Value, kinds_of
+from mdm_core._terms.shapes import power_of
+
+_BRIEF = 8.0  # samples; correlated noise that is briefer counts towards the noise density
+
+
+def summarise(
+    octaves: Octaves,
+    preset: str,
+    terms: Collection[str],
+    names: list[str],
+    problem: Problem,
+    fit: Fit,
+    drift: Value | None,
+) -> ChannelNoise:
+    """Report the parameters `names` of a fit that had `terms`."""
+    period, scale = octaves.period, problem.scale
+    kinds = [kinds_of(preset).get(name, TIME) for name in names]
+    values, covariance = errors_of(problem, fit, [*kinds, "walk"], octaves.kurtosis())
+    filter_term = 0.0
+    if fit.filtered is not None:  # the filter and quantization noise cannot be told apart
+        both = values["quantization"]
+        own = max(both.value, 0.0) if "quantization" in terms else 0.0
+        filter_term = scale * (both.value - own)
+        values["quantization"] = Value(own, own, both.std_error, (0.0, both.interval[1]))
+    units = [period if kind == TIME else scale / period ** power_of(kind) for kind in kinds]
+    parameters = {names[i]: values[kind].times(units[i]) for i, kind in enumerate(kinds)}
+    at = [list(values).index(kind) for kind in kinds]
+
+    misfit = cycle = None
+    if fit.slack > GOOD:
+        shortest, longest = missed_scales(problem, fit)
+        misfit = shortest * period, longest * period
+    if fit.slack >= GOOD and (samples := find_cycle(problem, preset)):
+        cycle = samples * period
+    shown = [t for t in terms if t not in parameters or parameters[t].value]
+    return ChannelNoise(
+        preset=preset,
+        period=period,
+        duration=octaves.span * period,
+        terms=tuple(term for term in CHOICES if term in shown),
+        parameters=parameters,
+        covariance=covariance[np.ix_(at, at)] * np.outer(units, units),
+        correlation_time=fit.time * period if "correlated" in shown or problem.time else 0.0,
+        drift=drift and drift.times(period ** -ORDERS[preset]),
+        slack=fit.slack,
+        quality="good" if misfit is None else "rough" if fit.slack < SLACKS[-1] else "fails",
+        misfit=misfit,
+        cycle=cycle,
+        filtered=fit.filtered or 0,
+        filter_term=filter_term,
+        cycles={length * period: scale * fit.amounts[k] for k, length in problem.cycles.items()},
+        density=math.sqrt(scale * period * _long_run_white(fit)),
+        walk=_walk(values["walk"].times(scale / period)),
+        bias_instability=bias_instability(octaves),
+    )
+
+
+def _long_run_white(fit: Fit) -> float:
+    correlated = fit.amounts.get("correlated", 0.0) if fit.time < _BRIEF else 0.0
+    return fit.amounts["white"] + (correlated and correlated / math.tanh(0.5 / fit.time))
+
+
+def _walk(intensity: Value) -> Value:
+    """An intensity that cannot be told from zero gives no walk, only its upper bound."""
+    low, high = map(math.sqrt, intensity.interval)
+    raw = math.sqrt(max(intensity.raw, 0.0))
+    error = math.sqrt(raw**2 + intensity.std_error) - raw
+    return Value(math.sqrt(intensity.value) if low > 0 else 0.0, raw, error, (low, high))
