@@ -126,7 +126,7 @@ class _Linear:
         for attempt in range(3):
             for b in each if attempt == 1 else ():
                 if power_of(kinds[b]) and error[b] > 0.3 * value[b]:
-                    whiteners[b] = self._whitener_with(kinds[b], value[b] + above[b])
+                    whiteners[b] = self._whitener_with(kinds[b], value[b] + 2 * above[b])
             moved = np.maximum(self._fitted + above[:, None] * along, 0.5 * self._fitted)
             there = _inverse_gram(columns / moved[:, None] @ whiteners)[each, which, which]
             slope = np.clip((np.sqrt(there) - error) / above, 1e-6, _STEEPEST)

@@ -76,7 +76,7 @@ class Sensor(NamedTuple):
         return z
 
     def bound(self):
-        """The least variance of an unbiased estimate of each parameter, for a level or a tracker."""
+        """The least variance of each unbiased estimate, for a level or a tracker."""
         order = ORDERS[self.preset]
         angle = np.pi * np.arange(order, self.samples) / self.samples
         difference = 2 - 2 * np.cos(angle)

@@ -105,7 +105,7 @@ class Octaves:
         They reach back to the latest restart or long gap, or as far as the half-life remembers.
         """
         levels, means = self._blocks.levels, self._blocks.means
-        held = np.minimum(levels["held"], means.shape[1])
+        held = np.minimum(levels["held"].astype(np.int64), means.shape[1])
         (deep,) = np.nonzero(
             (held >= at_least) & (held * 2.0 ** np.arange(len(held)) <= self._memory)
         )
