@@ -2,37 +2,60 @@
 
 import numpy as np
 
+from mdm_core._arrays import Floats
 from mdm_core._errors import ExportError
 from mdm_core._exports.imu import checked_sensors
 from mdm_core._exports.source import DEGREE, Source
 from mdm_core._exports.text import Export, as_yaml, yaml_float
 
+_FIGURES = ("noise_density", "random_walk")
+
 
 def write(source: Source) -> Export:
     """An imu.yaml. Kalibr has one figure for three axes, and too small a one does more harm."""
     source.require("kalibr", "imu")
-    (W, R), period = source.noise(), source.period()
+    best, most = _figures(source)
+    period, unit = source.period(), source.spec.angle_unit
     if source.model.dt is None and period == 1:
         raise ExportError("format: kalibr needs the sample rate. Give time stamps, or model.dt.")
-    own = [source.parameters[term.name] for term in source.model.terms]
-    ends = [(p.interval or (0.0, p.value))[1] for p in own]
-    most_W, most_R = source.noise(np.array(ends))
-    unit = source.spec.angle_unit
     lines = [f"# The noisiest axis of each sensor, from readings in {unit}/s and m/s^2."]
-    sensors = checked_sensors(source, np.sqrt(np.diag(R) * period))._asdict().items()
-    figures = (("noise_density", R * period, most_R * period), ("random_walk", W, most_W))
-    for sensor, axes in sensors:
+    lines += _basis(source)
+    for sensor, axes in checked_sensors(source, best[0])._asdict().items():
         scale = DEGREE if sensor == "gyroscope" and unit == "deg" else 1.0
-        for figure, best, most in figures:
-            variance, remark = np.diag(best)[axes].max(), ""
-            if variance <= 0:
-                variance = np.diag(most)[axes].max()
+        for figure, values, ends in zip(_FIGURES, best, most, strict=True):
+            value, remark = values[axes].max(), ""
+            if value <= 0:
+                value = ends[axes].max()
                 remark = "  # too small to see in this record: the top of its 95% interval"
-            if variance <= 0:
+            if value <= 0:
                 raise ExportError(
                     f"format: kalibr needs {sensor}_{figure} above zero, and the data shows none. "
                     "Record for longer, and check that the sensor is not stuck."
                 )
-            lines.append(f"{sensor}_{figure}: {yaml_float(scale * np.sqrt(variance))}{remark}")
+            lines.append(f"{sensor}_{figure}: {yaml_float(scale * value)}{remark}")
     lines += [f"update_rate: {yaml_float(1 / period)}", "rostopic: /imu0  # set to your topic"]
     return as_yaml(lines, source)
+
+
+def _figures(source: Source) -> tuple[Floats, Floats]:
+    """Return each channel's density and walk, (2, 6), and the tops of their intervals."""
+    own = [source.parameters[term.name] for term in source.model.terms]
+    noises = source.noise(), source.noise(np.array([(p.interval or (0, p.value))[1] for p in own]))
+    best, most = (np.sqrt([np.diag(R) * source.period(), np.diag(W)]) for W, R in noises)
+    for c in range(len(source.model.channels)):
+        if fit := source.better_fit(c):
+            best[:, c] = fit.density, fit.walk.value
+            most[:, c] = np.sqrt(fit.parameters["r"].interval[1] * fit.period), fit.walk.interval[1]
+    return best, most
+
+
+def _basis(source: Source) -> list[str]:
+    """Say what the figures allow for."""
+    found = {term for fit in source.fits if fit for term in fit.terms} | set(source.colours())
+    if found:
+        return [f"# Fitted beside terms that Kalibr has no place for: {', '.join(sorted(found))}."]
+    if not all(source.fits) and any(w.code == "model_mismatch" for w in source.estimate.warnings):
+        return [
+            '# The walks may be far too large, since no coloured noise was fitted. Try "terms".'
+        ]
+    return []

@@ -1,6 +1,7 @@
 """What every format is written from: a spec, its estimate, and the model of its white noise."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from mdm_core._inputs.model import Model
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import MEANS, amended, is_automatic, named_terms
+from mdm_core._terms.results import ChannelNoise
 
 # Presets whose axes are chains of integrators driven at the end: their states per axis.
 ORDERS = {"static": 1, "level": 1, "imu": 1, "constant_velocity": 2, "constant_acceleration": 3}
@@ -52,6 +54,18 @@ class Source:
         evidence = self.estimate._evidence
         return evidence.readings if evidence else None
 
+    @cached_property
+    def fits(self) -> list[ChannelNoise | None]:
+        """Each channel's terms: those that the spec names, or else those that the data shows."""
+        evidence = self.estimate._evidence
+        fits = (evidence and evidence.noise()) or [None] * len(self.model.channels)
+        return [fit if isinstance(fit, ChannelNoise) else None for fit in fits]
+
+    def better_fit(self, channel: int) -> ChannelNoise | None:
+        """A channel's terms, unless it is white: then the estimate's own figures are exact."""
+        fit = self.fits[channel]
+        return fit if fit and (fit.terms or fit.cycles or fit.slack) else None
+
     def period(self) -> float:
         """The interval between samples, whatever interval Q was asked for."""
         evidence = self.estimate._evidence
@@ -74,15 +88,17 @@ class Source:
         """The model's α."""
         if self.estimate.status == "warming_up":
             raise ExportError("The estimate is still warming up. Export it after more samples.")
-        # A time constant is unknown whenever its noise is absent.
-        times = labelled("correlation_time", list(self.model.channels))
-        parameters = self.parameters
-        if unknown := [n for n, p in parameters.items() if p.value is None and n not in times]:
-            raise ExportError(
-                f"The data gives no value for {', '.join(unknown)}. Declare enough parameters "
-                "known for the rest to be identifiable."
+        # A ready estimate may still lack terms that uneven stamps hide. They count as absent.
+        needed = [term.name for term in self.model.terms]
+        if self.estimate.status != "ready":
+            needed = list(self.parameters)
+        if unknown := [name for name in needed if self.parameters[name].value is None]:
+            remedy = next(
+                (w.message for w in self.estimate.warnings if w.code == "terms_unavailable"),
+                "Declare enough parameters known for the rest to be identifiable.",
             )
-        return np.array([parameters[term.name].value for term in self.model.terms])
+            raise ExportError(f"The data gives no value for {', '.join(unknown)}. {remedy}")
+        return np.array([self.parameters[term.name].value for term in self.model.terms])
 
     def per_channel(self, stem: str, figure: str = "value") -> Floats:
         """A figure of each channel's parameter of this name; 0 where there is none."""
