@@ -1,7 +1,12 @@
+import json
+import re
+
+import httpx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from playwright.sync_api import expect
+from scipy.signal import lfilter
 
 from mdm_client import Client
 from tests.support.servers import Service, wait_for
@@ -84,7 +89,7 @@ def test_values_of_any_size_are_written_and_drawn(visit, client, stream, scale):
 
     values = [parameter.value for parameter in client.estimate(stream).parameters]
     assert_allclose(numbers(page.locator(".value")), values, rtol=1e-3)
-    for canvas in page.locator("canvas").all():
+    for canvas in page.locator(".chart canvas").all():
         # A band of some height: neither a flat line nor a filled chart.
         wait_for(lambda canvas=canvas: 0.08 < canvas.evaluate(PAINTED) < 0.8, "the band")
     page.locator(".chart").first.hover()
@@ -199,3 +204,85 @@ def test_a_token_opens_the_page_which_outlasts_a_restart(visit, tmp_path):
         expect(page.get_by_role("alert")).to_be_hidden()
 
     assert not any(token in address for address in page.asked)
+
+
+def test_the_allan_plot_shows_the_services_curve_and_follows_it(visit, client, stream, service_url):
+    z = 1e-12 * walk(8000, 2) * [1, 100]
+    client.create(stream, {"model": {"preset": "level", "axes": 2}, "channels": ["a", MARKUP]})
+    client.push(stream, z[:500])
+    page = visit(stream=stream)
+    plot = page.get_by_role("region", name="Allan deviation")
+    plot.get_by_label("Channel").select_option(MARKUP)
+
+    client.push(stream, z[500:])
+
+    curve = httpx.get(f"{service_url}/v1/streams/{stream}/allan").json()["channels"][1]
+
+    def last_point():
+        area = plot.locator(".u-over")
+        for inset in (4, 3):
+            area.hover(position={"x": area.bounding_box()["width"] - inset, "y": 100})
+        return [float(x) for x in re.findall(r"\d[-\d.e]*", plot.locator(".pointed").inner_text())]
+
+    wanted = [curve["tau"][-1], curve["deviation"][-1], *curve["interval"][-1], curve["model"][-1]]
+    wait_for(lambda: last_point() == pytest.approx(wanted, rel=0.01, abs=0), "the longer curve")
+    assert plot.locator(".legend li").all_inner_texts()[1:] == ["Model", *curve["terms"]]
+    assert plot.locator("canvas").evaluate(PAINTED) > 0.005
+    assert page.locator("main img").count() == 0
+
+
+def test_means_and_the_values_for_a_filter_are_shown(visit, client, stream):
+    z = 0.01 * np.arange(900) + np.diff(np.random.default_rng(2).normal(size=901))
+    feed(client, stream, z, LEVEL | {"terms": ["drift"]})
+    page, estimate = visit(stream=stream), client.estimate(stream)
+    Q = page.get_by_role("group", name="Q", exact=True).locator("tbody td")
+    expect(Q).to_have_text("0")
+
+    page.get_by_label("Values for a filter").check()
+
+    assert_allclose(numbers(Q), estimate.filter["Q"].ravel(), rtol=1e-3)
+    assert_allclose(numbers(page.locator(".means strong")), [estimate.means[0].value], rtol=1e-3)
+
+
+def test_a_wrong_model_comes_with_the_suggested_spec(visit, client, stream):
+    steps, white = np.random.default_rng(3).normal(size=(2, 20_000))
+    feed(client, stream, lfilter([0.3], [1, -0.95], steps) + white)
+    page = visit(stream=stream)
+
+    suggested = page.locator("details", has_text="Suggested spec").locator("pre")
+
+    expect(suggested).to_be_visible()
+    assert json.loads(suggested.inner_text()) == client.estimate(stream).suggestion
+
+
+def test_a_change_in_the_noise_is_marked(visit, client, stream):
+    z = np.random.default_rng(4).normal(size=3000) * np.repeat([1, 5], 1500)
+    feed(client, stream, z, LEVEL | {"half_life": "auto"})
+    page = visit(stream=stream)
+
+    changed_at = client.estimate(stream).parameters[1].changed_at
+
+    expect(page.locator(".parameter").last).to_contain_text(f"changed at sample {changed_at:,}")
+    expect(page.get_by_role("img", name="r over time, with a change at sample")).to_be_visible()
+    expect(page.locator("main")).to_contain_text("half-life auto")
+
+
+def test_dropped_samples_are_counted_and_the_list_finds_their_stream(visit, client, stream):
+    for name in ("sound", "late"):
+        client.create(f"{stream}-{name}", LEVEL | {"lateness": 5})
+        client.push(f"{stream}-{name}", walk(400), t=1000 + np.arange(400))
+    client.push(f"{stream}-late", walk(100, seed=1), t=1200 + np.arange(100))
+    page = visit()
+    rows = page.locator("#streams li")
+    page.get_by_label("Search streams").fill(stream)
+    expect(rows).to_have_count(2)
+
+    page.get_by_label("Streams to show").select_option("Idle for a day")
+    expect(page.locator("#streams")).to_contain_text("No stream matches.")
+    page.get_by_label("Streams to show").select_option("With a warning")
+    expect(rows).to_contain_text(["Samples dropped"])
+    expect(rows).to_have_count(1)
+    rows.locator("a").click()
+
+    expect(page.locator("main .notice.bad")).to_contain_text("Samples dropped")
+    expect(page.locator(".counters div", has_text="Rejected").locator("dd")).to_have_text("100")

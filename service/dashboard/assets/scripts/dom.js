@@ -35,3 +35,19 @@ export const card = (title, ...children) =>
   el("section.card.stack.tight", { "aria-label": title }, el("h2", {}, title), ...children);
 
 export const code = (text) => el("pre", { tabindex: 0 }, text);
+
+/** Return a block of code, and a button that copies it with a remark beside it. */
+export function copyable(text, remark) {
+  const [block, outcome] = [code(text), hint(remark)];
+  async function copy() {
+    try {
+      await navigator.clipboard.writeText(text);
+      fill(outcome, "Copied.");
+    } catch {
+      // Browsers keep the clipboard from pages that come over plain HTTP from another machine.
+      getSelection().selectAllChildren(block);
+      fill(outcome, document.execCommand("copy") ? "Copied." : "Selected: copy it with the keyboard.");
+    }
+  }
+  return [block, el("div.actions", {}, el("button", { type: "button", onclick: copy }, "Copy"), outcome)];
+}

@@ -26,9 +26,21 @@ export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? 
 export const shortCount = (value) =>
   value.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
 
+/** A minute or more, in whole minutes, hours or days. */
+export function duration(seconds) {
+  const [size, unit] = seconds >= 86400 ? [86400, "day"] : seconds >= 3600 ? [3600, "hour"] : [60, "minute"];
+  return counted(Math.floor(seconds / size), unit);
+}
+
 /** "model_mismatch" becomes "Model mismatch". */
 export const words = (code) =>
   code === "non_gaussian" ? "Not Gaussian" : code[0].toUpperCase() + code.slice(1).replaceAll("_", " ");
+
+/** Indented JSON, with each list of numbers or names on one line. */
+export const specText = (spec) =>
+  JSON.stringify(spec, null, 2).replace(/\[\n(?: *(?:[-+\d.e]+|".*"),?\n)+ *\]/g, (list) =>
+    list.replace(/,\n */g, ", ").replace(/\n */g, ""),
+  );
 
 /** A ready estimate with warnings is not shown as plainly good. */
 export function statusBadge(status, warnings = []) {

@@ -9,6 +9,7 @@ import { welcomeView } from "./views/welcome.js";
 
 const main = document.querySelector("main");
 const nextSignal = latestOnly();
+let view;
 
 function streamInAddress() {
   const encoded = location.hash.match(/^#\/streams\/(.+)/)?.[1];
@@ -23,11 +24,24 @@ function route() {
   const signal = nextSignal();
   const id = streamInAddress();
   const name = id ? "stream" : location.hash === "#/fit" ? "fit" : "welcome";
-  const views = { stream: () => streamView(id, signal), fit: () => fitView(signal), welcome: welcomeView };
   document.body.dataset.view = name;
   document.title = id ? `${id} · mdm` : "mdm";
   markSelected(id);
-  main.replaceChildren(views[name]());
+  view = name === "fit" ? fitView(signal) : { element: id ? streamView(id, signal) : welcomeView() };
+  main.replaceChildren(view.element);
+}
+
+/** A file may be dropped anywhere, on any view. Left alone, the browser would open it instead. */
+function onDrag(event) {
+  if (!event.dataTransfer.types.includes("Files")) return;
+  event.preventDefault();
+  document.body.classList.toggle("dragging", event.type === "dragover");
+  if (event.type !== "drop") return;
+  if (!view.take) {
+    history.pushState(null, "", "#/fit");
+    route();
+  }
+  view.take(event.dataTransfer.files[0]);
 }
 
 addEventListener("hashchange", () => {
@@ -35,6 +49,7 @@ addEventListener("hashchange", () => {
   main.focus({ preventScroll: true });
   scrollTo(0, 0);
 });
+for (const type of ["dragover", "dragleave", "drop"]) addEventListener(type, onDrag);
 document.querySelector("#skip").addEventListener("click", () => main.focus());
 setUpToken(() => {
   refreshList();

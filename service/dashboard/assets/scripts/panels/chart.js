@@ -1,32 +1,19 @@
-// One parameter against the number of samples, with its 95% band.
+// One parameter against the number of samples, with its 95% band and the changes in the noise.
 
 import { el, fill } from "../dom.js";
-import { counted, interval, number, shortCount } from "../format.js";
+import { count, counted, interval, number, shortCount } from "../format.js";
+import { AXIS, bandEdge, colour, createPlot, widthOfLabels } from "./plot.js";
 
-const FONT = "11px system-ui, 'Liberation Sans', sans-serif";
 // The first estimates can be out by orders of magnitude, and would flatten all that follows.
 const SETTLING_SHARE = 0.05;
 
-const colour = (name) => () => getComputedStyle(document.documentElement).getPropertyValue(name);
-
-/** Return { element, show(points) }, where a point is { samples, time, value, interval }. */
+/** Return { element, show(points) }, where a point is { samples, time, value, interval, changed_at }. */
 export function createChart(name, signal) {
   const readout = el("div.readout.hint");
   const element = el("div.chart.blank", { role: "img", "aria-label": `${name} over time` });
-  const view = { points: [], unit: 1, range: [0, 1] };
-  const plot = new uPlot(options(view, readout), [[], [], [], []], element);
+  const view = { points: [], unit: 1, range: [0, 1], changes: [] };
+  const plot = createPlot(element, options(view, readout), signal);
   element.append(readout);
-
-  const resizer = new ResizeObserver(() => {
-    if (element.clientWidth) plot.setSize({ width: element.clientWidth, height: element.clientHeight });
-  });
-  resizer.observe(element);
-  const scheme = matchMedia("(prefers-color-scheme: dark)");
-  scheme.addEventListener("change", () => plot.redraw(), { signal });
-  signal.addEventListener("abort", () => {
-    resizer.disconnect();
-    plot.destroy();
-  });
 
   function show(points) {
     const known = points.filter((point) => point.value != null);
@@ -35,7 +22,10 @@ export function createChart(name, signal) {
     // uPlot takes differences below 1e-24 for none, so it is given numbers near 1.
     const [low, high] = valueRange(known);
     const unit = 10 ** Math.floor(Math.log10(Math.max(-low, high)));
-    Object.assign(view, { points, unit, range: [low / unit, high / unit] });
+    const changes = [...new Set(points.map((point) => point.changed_at))].filter((sample) => sample != null);
+    Object.assign(view, { points, unit, changes, range: [low / unit, high / unit] });
+    const marked = changes.length ? `, with a change at sample ${changes.map(count).join(" and ")}` : "";
+    element.ariaLabel = `${name} over time${marked}`;
     const column = (pick) => points.map(pick).map((value) => (value == null ? null : value / unit));
     plot.setData([
       points.map((point) => point.samples),
@@ -57,29 +47,21 @@ function valueRange(points) {
 }
 
 function options(view, readout) {
-  const axis = { font: FONT, stroke: colour("--muted"), ticks: { show: false }, gap: 4 };
-  const edge = { width: 0, stroke: "transparent", points: { show: false } };
   const yLabels = (_, ticks) => ticks.map((tick) => number(tick * view.unit, 6));
-  const ySize = (_, labels) => 14 + 6.5 * Math.max(3, ...(labels ?? []).map((text) => text.length));
   const wholeLabels = (_, ticks) => ticks.map((tick) => (Number.isInteger(tick) ? shortCount(tick) : ""));
   return {
-    width: 300,
-    height: 150,
-    padding: [8, 16, 0, 0],
-    legend: { show: false },
-    cursor: { y: false, drag: { x: false }, points: { show: false } },
     scales: {
       x: { time: false, range: () => [0, view.points.at(-1)?.samples || 1] },
       y: { range: () => view.range },
     },
     axes: [
-      { ...axis, size: 24, space: 60, grid: { show: false }, values: wholeLabels },
-      { ...axis, size: ySize, space: 26, grid: { stroke: colour("--grid"), width: 1 }, values: yLabels },
+      { ...AXIS, size: 24, space: 60, grid: { show: false }, values: wholeLabels },
+      { ...AXIS, size: widthOfLabels, space: 26, values: yLabels },
     ],
     series: [
       {},
-      edge,
-      { ...edge },
+      bandEdge(),
+      bandEdge(),
       {
         stroke: colour("--accent"),
         width: 2,
@@ -87,8 +69,24 @@ function options(view, readout) {
       },
     ],
     bands: [{ series: [1, 2], fill: colour("--band") }],
-    hooks: { setCursor: [(plot) => fill(readout, describe(view.points[plot.cursor.idx]))] },
+    hooks: {
+      setCursor: [(plot) => fill(readout, describe(view.points[plot.cursor.idx]))],
+      draw: [(plot) => markChanges(plot, view.changes)],
+    },
   };
+}
+
+function markChanges({ ctx, bbox, valToPos }, samples) {
+  ctx.save();
+  Object.assign(ctx, { strokeStyle: colour("--caution")(), lineWidth: 1.5 * devicePixelRatio });
+  ctx.setLineDash([4 * devicePixelRatio, 3 * devicePixelRatio]);
+  ctx.beginPath();
+  for (const x of samples.map((sample) => valToPos(sample, "x", true))) {
+    ctx.moveTo(x, bbox.top);
+    ctx.lineTo(x, bbox.top + bbox.height);
+  }
+  ctx.stroke();
+  ctx.restore();
 }
 
 function describe(point) {

@@ -11,21 +11,26 @@ export function createMatrices(onInterval) {
   const stated = hint();
   const chooser = el("label", { hidden: true }, "for dt =", field, "s");
   const box = (title, extra, table) => el("section.card", {}, el("header", {}, el("h2", {}, title), extra), table);
-  const element = el(
-    "div.matrices",
-    {},
-    box("Q, process noise", onInterval ? chooser : stated, Q),
-    box("R, measurement noise", null, R),
-  );
+  const boxes = [box("Q, process noise", onInterval ? chooser : stated, Q), box("R, measurement noise", null, R)];
+  const tick = el("input", { type: "checkbox", onchange: () => draw() });
+  const purpose = hint("For the states and channels as they are, with no variance at zero.");
+  const choice = el("label.tick", {}, tick, "Values for a filter", purpose);
+  const element = el("div.stack.tight", {}, choice, el("div.matrices", {}, boxes));
+  let draw;
 
   function show(estimate, model) {
     const dt = estimate.dt == null ? "" : number(estimate.dt, 6);
     field.placeholder = dt;
     chooser.hidden = Boolean(model.F);
+    choice.hidden = !estimate.filter;
     fill(stated, dt && `for dt = ${dt} s`);
-    // Where E or D shapes the noise, its components are not the states or the channels.
-    fill(Q, table(estimate.Q, model.F && model.E ? [] : estimate.states, "w"));
-    fill(R, table(estimate.R, model.D ? [] : estimate.channels, "v"));
+    draw = () => {
+      const filter = tick.checked && estimate.filter;
+      // Where E or D shapes the noise, its components are not the states or the channels.
+      fill(Q, table((filter || estimate).Q, !filter && model.F && model.E ? [] : estimate.states, "w"));
+      fill(R, table((filter || estimate).R, !filter && model.D ? [] : estimate.channels, "v"));
+    };
+    draw();
   }
   return { element, show };
 }

@@ -1,16 +1,17 @@
 // What an estimate rests on, and what the service warns of.
 
 import { notice } from "../dom.js";
-import { count, counted, words } from "../format.js";
+import { counted, words } from "../format.js";
 
 export function summary(estimate, spec) {
-  const preset = spec?.model.preset;
+  const chosen = spec.model.preset === "auto" && estimate.preset !== "auto" ? ", chosen by the data" : "";
+  const halfLife = spec.half_life === "auto" ? "auto" : spec.half_life && counted(spec.half_life, "sample");
   return [
     counted(estimate.samples, "sample"),
-    preset && `${preset} model`,
+    estimate.preset && `${estimate.preset} model${chosen}`,
     `${estimate.method} method`,
     `window ${estimate.window}`,
-    spec?.half_life && `half-life ${count(spec.half_life)} samples`,
+    halfLife && `half-life ${halfLife}`,
   ]
     .filter(Boolean)
     .join(" · ");
@@ -24,6 +25,6 @@ export function warnings(estimate, notes = []) {
   return [
     status === "warming_up" && notice("quiet", "Warming up", waiting),
     status === "unidentifiable" && notice("caution", "Unidentifiable", undetermined),
-    ...estimate.warnings.map(({ code, message }) => notice("caution", words(code), message)),
+    ...estimate.warnings.map(({ code, message }) => notice(code === "samples_dropped" ? "bad" : "caution", words(code), message)),
   ];
 }

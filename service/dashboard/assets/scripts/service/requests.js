@@ -2,11 +2,11 @@
 
 import { askForToken, credentials } from "./token.js";
 
-/** A failed request. Its status is 0 when no reply came. */
+/** A failed request. Its status is 0 when no reply came. `choices` lists values for options that would mend it. */
 export class RequestError extends Error {
-  constructor(message, status) {
+  constructor(message, status, choices = {}) {
     super(message);
-    this.status = status;
+    Object.assign(this, { status, choices });
   }
 }
 
@@ -23,7 +23,7 @@ export async function request(path, { query = {}, type, ...options } = {}) {
   if (response.ok) return response;
   if (response.status === 401) askForToken();
   const problem = await response.json().catch(() => null);
-  throw new RequestError(problem?.detail ?? `The reply was HTTP ${response.status}.`, response.status);
+  throw new RequestError(problem?.detail ?? `The reply was HTTP ${response.status}.`, response.status, problem?.choices ?? {});
 }
 
 export const requestJson = async (path, options) => (await request(path, options)).json();

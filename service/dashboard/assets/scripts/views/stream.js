@@ -1,9 +1,11 @@
 // One stream, live.
 
 import { badge, card, code, el, fill, hint, notice } from "../dom.js";
-import { statusBadge } from "../format.js";
+import { specText, statusBadge } from "../format.js";
+import { createAllan } from "../panels/allan.js";
 import { counters } from "../panels/counters.js";
 import { createExports } from "../panels/exports.js";
+import { createFindings } from "../panels/findings.js";
 import { createMatrices } from "../panels/matrices.js";
 import { createParameters } from "../panels/parameters.js";
 import { summary, warnings } from "../panels/summary.js";
@@ -19,6 +21,7 @@ export function streamView(id, signal) {
   const [trouble, notices] = [el("div.stack", { role: "alert" }), el("div.stack.tight")];
   const ingest = el("div.stack.tight");
   const spec = code("");
+  const [findings, allan] = [createFindings(), createAllan(signal)];
   const parameters = createParameters(signal);
   const matrices = createMatrices(connect);
   const nextSignal = latestOnly(signal);
@@ -30,6 +33,7 @@ export function streamView(id, signal) {
     "div.stack",
     { hidden: true },
     notices,
+    el("div.side-by-side", {}, findings.element, allan.element),
     parameters.element,
     matrices.element,
     card("Ingest", ingest),
@@ -55,6 +59,7 @@ export function streamView(id, signal) {
     fill(basis, summary(estimate, stream.spec));
     fill(notices, warnings(estimate, stream.analysis.notes));
     showCounts({ samples: estimate.samples });
+    findings.show(estimate);
     parameters.show(estimate, history);
     matrices.show(estimate, stream.spec.model);
   }
@@ -69,13 +74,9 @@ export function streamView(id, signal) {
 
   function connect(interval) {
     dt = interval;
-    follow(id, dt, { onStream, onEstimate, onError }, nextSignal());
+    follow(id, dt, { onStream, onEstimate, onAllan: allan.show, onError }, nextSignal());
   }
 
   connect();
   return el("div.stack", {}, el("div.title", {}, el("h1", {}, id), status, link, basis), trouble, body);
 }
-
-/** Indented JSON with each row of numbers on one line. */
-const specText = (spec) =>
-  JSON.stringify(spec, null, 2).replace(/\[\n[-+\d\s.,e]+\]/g, (row) => JSON.stringify(JSON.parse(row)));

@@ -20,7 +20,7 @@ export function welcomeView() {
     ),
     card(
       "Fit a file",
-      el("p", {}, "Pick a model, drop in a CSV file, and read off the noise with its error bars."),
+      el("p", {}, "Drop a table, a bag, a flight log or a GPS track on this page. It needs no model: you are told what noise it has."),
       el("div.actions", {}, el("a.button.primary", { href: "#/fit" }, "Fit a file")),
     ),
     card(
