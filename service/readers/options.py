@@ -41,6 +41,7 @@ class TableOptions:
     time: str | None = None
     time_unit: str | None = None
     even: bool = False  # rows are evenly spaced unless `time` is given
+    any_order: bool = False  # a fit sorts its rows, but a stream would reject most of them
     missing: tuple[str, ...] = ()
     encoding: str | None = None
     delimiter: str | None = None

@@ -56,11 +56,12 @@ class _Counted:
 
 @contextmanager
 def open_table(
-    args: argparse.Namespace, spec: Spec, *, even: bool = False
+    args: argparse.Namespace, spec: Spec, *, even: bool = False, any_order: bool = False
 ) -> Iterator[tuple[Table, GroupedBatches]]:
     """Open the file, read it under a progress bar, and print at the end what was assumed."""
     given = {f.name: getattr(args, f.name) for f in fields(TableOptions) if hasattr(args, f.name)}
     given |= {"missing": tuple(args.missing), "even": even or args.dt is not None, "flags": True}
+    given["any_order"] = any_order
     with ExitStack() as stack:
         path = None if args.file == "-" else Path(args.file)
         if path and path.name == "metadata.yaml":

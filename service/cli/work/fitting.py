@@ -14,10 +14,12 @@ from service.cli.output.summary import describe
 from service.cli.work.files import note, open_table, progress, requested_spec
 from service.cli.work.spool import Spool, spool_groups
 from service.readers.cells.names import printable
+from service.readers.specs import spec_with
 from service.readers.table import spec_for
 
 COMPILING = "Compiling the estimator for this machine. That takes up to a minute, and only once."
 
+_LONG_RECORD = 100_000  # rows
 _NO_MODEL = {"model": {"preset": "auto"}}
 
 
@@ -30,7 +32,7 @@ def fit_file(args: argparse.Namespace) -> None:
     spec = requested_spec(args, _NO_MODEL)
     explaining = event.install_listener("numba:compile", _CompileNote())
     with tempfile.TemporaryFile(prefix="mdm-fit-") as file, explaining:
-        with open_table(args, spec) as (table, batches):
+        with open_table(args, spec, any_order=True) as (table, batches):
             spec = spec_for(spec, table)
             remarks = analyze(spec).notes  # refuses a bad spec before a long file is read
             spools = spool_groups(file, batches)
@@ -66,12 +68,14 @@ def _fit_groups(args: argparse.Namespace, spec: Spec, spools: dict[str, Spool]) 
 
 def _fit(args: argparse.Namespace, spec: Spec, spool: Spool, group: str | None) -> _Result:
     about = "" if group is None else f"{printable(group)}: "
+    if _one_pass_will_do(spec, args.export, spool.rows):
+        spec = spec_with(spec, {"terms": "auto"})
     with progress(f"{about}Fitting", unit=" passes") as bar:
         estimate, counters = fit_batches(spec, lambda: spool, on_pass=bar.update)
     if dropped := counters.duplicates + counters.late:
         note(
-            f"{about}{dropped:,} of {spool.rows:,} rows repeat a time or go back, and are left "
-            "out. If the rows are evenly spaced under coarse stamps, give --dt S and no --time."
+            f"{about}{dropped:,} of {spool.rows:,} rows repeat a time, and are left out. "
+            "If the rows are evenly spaced under coarse stamps, give --dt S and no --time."
         )
     if args.plot:
         from service.cli.output.plot import draw
@@ -88,6 +92,15 @@ def _fit(args: argparse.Namespace, spec: Spec, spool: Spool, group: str | None) 
     for warning in estimate.warnings:
         note(f"{about}warning {warning.code}: {warning.message}")
     return _Result(exported.text.rstrip("\n"), "json" in exported.media_type)
+
+
+def _one_pass_will_do(spec: Spec, export_format: str | None, rows: int) -> bool:
+    """Kalibr's figures come from the terms that fit, whatever the spec names, and finding those
+    takes one pass. Fitting the white noise as well takes a dozen, which a long record makes felt.
+    """
+    tuned = spec.model_dump(exclude_defaults=True).keys() - {"model", "channels", "angle_unit"}
+    is_plain_imu = spec.model.preset == "imu" and not tuned
+    return export_format == "kalibr" and is_plain_imu and rows >= _LONG_RECORD
 
 
 class _CompileNote(event.Listener):  # type: ignore[misc]

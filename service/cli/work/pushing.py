@@ -32,6 +32,7 @@ class _Sender:
     most_rows: int
     sent: int = 0
     accepted: int = 0
+    rejected: int = 0  # neither used nor sent before
 
     def send(self, batch: Batch) -> None:
         done = 0
@@ -51,6 +52,7 @@ class _Sender:
             done += len(part.z)
             self.sent += len(part.z)
             self.accepted += receipt.accepted
+            self.rejected += receipt.rejected
 
 
 def push_file(client: Client, args: argparse.Namespace) -> None:
@@ -145,14 +147,19 @@ def _how_to_resume(args: argparse.Namespace, sender: _Sender) -> str:
 
 def _why_skipped(sender: _Sender) -> str:
     skipped = f"{sender.sent - sender.accepted:,} of {sender.sent:,} rows were skipped"
-    if sender.first_seq is None:
+    timed = sender.first_seq is None
+    if not sender.rejected:
+        further = "" if timed else " To add the same readings anew, give --append."
+        return f"{skipped}: the stream already has them, as is right for rows sent before.{further}"
+    if timed:
         return (
-            f"{skipped}: the stream already had their times, or later ones. That is right for "
-            "rows sent before; evenly spaced rows under coarse stamps need --dt S and no --time."
+            f"{skipped}, and {sender.rejected:,} of those are lost: the stream had other readings "
+            "at their times, or later ones. Rows out of order need sorting, or a stream with "
+            "--lateness S. Evenly spaced rows under coarse stamps need --dt S and no --time."
         )
     return (
-        f"{skipped}: the stream already had samples with their numbers. "
-        "That is right for a file sent before; a further file needs --append."
+        f"{skipped}, and {sender.rejected:,} of those are lost: the stream has used their numbers. "
+        "A further file needs --append."
     )
 
 
