@@ -16,7 +16,7 @@ from service.api.plumbing.middleware import EveryRequest
 from service.api.plumbing.problems import refuse_parameter, refuse_route
 from service.api.plumbing.worker import Worker, on_stop_signal
 from service.api.routes import ROUTERS, measurements
-from service.api.schemas.bodies import RAW_BODIES
+from service.api.schemas.requests import RAW_BODIES
 from service.settings import Settings
 from service.store import Streams
 

@@ -9,7 +9,7 @@ import jsonschema_rs
 import pytest
 
 import mdm_core
-from service.api.schemas import bodies
+from service.api.schemas import requests
 from tests.support.http import PAIR, connect, ok, walk
 from tests.support.servers import Service, clean_environment
 
@@ -30,7 +30,7 @@ def test_the_docs_page_needs_no_internet(http):
 
 
 def test_the_batch_has_the_cores_fields():
-    assert set(bodies.Batch.model_fields) == {field.name for field in fields(mdm_core.Batch)}
+    assert set(requests.Batch.model_fields) == {field.name for field in fields(mdm_core.Batch)}
 
 
 def test_replies_have_exactly_the_described_members(http, create, document):

@@ -6,7 +6,8 @@ from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from service.api import fleet, limits
+from service.api import limits
+from service.api.estimate_pages import as_gauges, as_json
 from service.api.plumbing.dependencies import ReadAccess
 from service.api.plumbing.openapi import JSON, TEXT
 from service.api.schemas.queries import FleetQuery
@@ -38,7 +39,7 @@ async def list_estimates(
         dt=query.dt,
         stale_ok=is_scrape,
     )
-    content = await to_thread.run_sync(fleet.as_gauges if is_scrape else fleet.as_json, page)
+    content = await to_thread.run_sync(as_gauges if is_scrape else as_json, page)
     kind = CONTENT_TYPE_PLAIN_0_0_4 if is_scrape else JSON
     return Response(content, headers={"vary": "Accept"}, media_type=kind)
 

@@ -18,7 +18,7 @@ from service.api.plumbing.dependencies import NO_QUERY, StreamId, WriteAccess, d
 from service.api.plumbing.openapi import BINARY, JSON, TEXT, described_by, problems, request_body
 from service.api.plumbing.problems import Problem
 from service.api.plumbing.worker import Worker
-from service.api.schemas import bodies, replies
+from service.api.schemas import replies, requests
 from service.api.schemas.queries import PushQuery
 from service.readers.table import is_binary
 from service.readers.wire.errors import BodyError
@@ -31,7 +31,7 @@ _NPY = "application/x-npy"
 _BATCH_OPTIONS = ("seq", "sender", "sigma", "time_unit")
 _NO_OPTIONS = PushQuery.model_validate({})
 _BATCH_BODY = {
-    JSON: described_by(bodies.Batch, {"z": [20.1, 20.4, None, 19.9], "seq": 0}),
+    JSON: described_by(requests.Batch, {"z": [20.1, 20.4, None, 19.9], "seq": 0}),
     "text/csv": {**TEXT, "example": "time,temperature\n0,20.1\n1,20.4\n"},
     _NPY: BINARY,
     "application/octet-stream": BINARY,
@@ -89,7 +89,7 @@ def add_push(top: APIRouter) -> None:
     response_model=replies.Receipts,
     dependencies=[NO_QUERY],
     openapi_extra=request_body(
-        {JSON: described_by(bodies.Batches, {"streams": {"temperature": {"z": 20.2, "seq": 4}}})}
+        {JSON: described_by(requests.Batches, {"streams": {"temperature": {"z": 20.2, "seq": 4}}})}
     ),
 )
 async def push_many(worker: WriteAccess, request: Request) -> Response:

@@ -12,9 +12,9 @@ from service.api.plumbing.dependencies import NO_QUERY, ReadAccess
 from service.api.plumbing.openapi import FILES, JSON, described_by, problems, request_body
 from service.api.routes.estimates import YAML
 from service.api.routes.streams import SPEC_BODY, read_spec
-from service.api.schemas.bodies import FitRequest
 from service.api.schemas.queries import FitQuery
 from service.api.schemas.replies import AsDict, Fit
+from service.api.schemas.requests import FitRequest
 
 router = APIRouter(prefix="/v1", tags=["Without a stream"], responses=problems(413, 422))
 

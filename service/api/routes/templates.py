@@ -11,8 +11,8 @@ from service.api.plumbing.body import read_body
 from service.api.plumbing.dependencies import NO_QUERY, AdminAccess, Measurement, ReadAccess
 from service.api.plumbing.openapi import JSON, described_by, problems, request_body
 from service.api.plumbing.problems import Problem
-from service.api.schemas.bodies import Template
 from service.api.schemas.replies import Templates
+from service.api.schemas.requests import Template
 from service.readers.wire.json_text import read_json
 
 router = APIRouter(prefix="/v1/templates", tags=["Gateways"], dependencies=[NO_QUERY])

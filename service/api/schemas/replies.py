@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer
 
 from mdm_core import Analysis, Notice, Spec
 from service.api.plumbing.problems import ProblemDocument
-from service.api.schemas.bodies import Template
+from service.api.schemas.requests import Template
 
 T = TypeVar("T")
 
