@@ -98,6 +98,9 @@ class AllanCurve(BaseModel):
     interval: list[Interval]
     model: list[float] | None = Field(description="Null while there is no estimate.")
     terms: dict[str, list[float]] = Field(description="The model's deviation, term by term.")
+    declared: list[float] | None = Field(
+        None, description="The spec's own deviation, if it names no coloured terms."
+    )
 
 
 class Allan(BaseModel):
