@@ -95,6 +95,25 @@ def test_sigma_comes_from_json_an_array_or_the_query(http, create):
     refused(http.post(f"{path}/measurements?sigma=2", content=npy(record)), 422, "differ")
 
 
+def test_a_new_sender_counts_from_zero_in_every_form(http, create):
+    path = create(PAIR)
+    pushes = [
+        ("", {"json": {"z": Z.tolist(), "seq": 0, "sender": "one"}}),
+        ("?seq=0&sender=two", {"content": npy(Z)}),
+        ("?seq=0&sender=three", {"content": TABLE, "headers": CSV}),
+    ]
+    for accepted in (len(Z), 0):
+        for query, body in pushes:
+            assert ok(http.post(f"{path}/measurements{query}", **body))["accepted"] == accepted
+
+
+def test_a_file_needs_no_model_and_gets_its_findings_and_curves(http):
+    reply = ok(http.post("/v1/fit?columns=a&dt=1", content=TABLE))
+    assert (reply["spec"]["model"]["preset"], reply["preset"]) == ("auto", "level")
+    assert reply["findings"] and Spec.parse(reply["pinned"]).model.preset == "level"
+    assert reply["allan"] == fit(reply["spec"], Z[:, 0]).allan()
+
+
 def test_the_specs_fields_are_options(http):
     fields = {"terms": ["drift"], "periods": [50, 7], "half_life": 300, "lateness": 2}
     query = "preset=level&columns=a&dt=1&terms=drift&periods=50,7&half_life=300&lateness=2"

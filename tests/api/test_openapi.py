@@ -10,7 +10,7 @@ import pytest
 
 import mdm_core
 from service.api.schemas import requests
-from tests.support.http import PAIR, connect, ok, walk
+from tests.support.http import PAIR, connect, npy, ok, walk
 from tests.support.servers import Service, clean_environment
 
 # A schema can say neither that matrices must fit together, nor that bare numbers will do.
@@ -42,6 +42,9 @@ def test_replies_have_exactly_the_described_members(http, create, document):
         "Estimate": ok(http.get(f"{path}/estimate")),
         "History": ok(http.get(f"{path}/history")),
         "StreamPage": ok(http.get("/v1/streams")),
+        "EstimatePage": ok(http.get("/v1/estimates?limit=5")),
+        "Allan": ok(http.get(f"{path}/allan")),
+        "Fit": ok(http.post("/v1/fit", content=npy(walk(500)))),
     }
     closed = {
         name: schema | {"additionalProperties": False}

@@ -153,6 +153,19 @@ def test_history_ends_with_the_present_estimate(http, create):
     assert_allclose([each["value"] for each in history[-1]["parameters"]], present)
 
 
+def test_the_allan_curves_are_the_librarys(http, create):
+    spec, z = {"model": {"preset": "level", "dt": 0.5}}, walk(2000)
+    path, estimator = create(spec), Estimator(spec)
+    assert ok(http.get(f"{path}/allan"))["channels"][0]["tau"] == []
+    ok(http.post(f"{path}/measurements", json=z.tolist()))
+    estimator.update(z)
+    served = ok(http.get(f"{path}/allan"))
+    assert served == estimator.estimate().allan()
+    (curve,) = served["channels"]
+    assert curve["tau"][:3] == [0.5, 1, 2]
+    assert curve["deviation"][0] == pytest.approx(np.sqrt(np.mean(np.diff(z.T) ** 2) / 2), rel=0.02)
+
+
 def test_events_follow_a_stream_to_its_deletion(http, create):
     path = create()
     with http.stream("GET", f"{path}/events") as reply:

@@ -63,6 +63,33 @@ def test_old_metrics_mixed_with_new_count_once(http, measurement):
     assert reply == {"accepted": 20, "duplicates": 21, "rejected": 0, "skipped": 0, "errors": []}
 
 
+def test_two_gateways_fill_one_stream_within_its_lateness(http, name):
+    """Each sends one channel, ten rows at a time, and the second trails the first."""
+    ok(http.put(f"/v1/templates/{name}", json={"spec": PAIR | {"lateness": 30}}), 201)
+    z = walk(300, 2)
+    rows = {
+        field: [f"{name} {field}={value!r} {at}" for at, value in enumerate(column.tolist())]
+        for field, column in zip("ab", z.T, strict=True)
+    }
+    for start in range(0, 310, 10):
+        for part in (rows["a"][start : start + 10], rows["b"][max(start - 10, 0) : start]):
+            reply = write(http, part, "?precision=s")
+            assert (reply["accepted"], reply["skipped"]) == (len(part), 0)
+    estimator = Estimator(PAIR)
+    estimator.update(z, t=np.arange(300))
+    served = ok(http.get(stream(name) + "/estimate"))
+    assert_allclose(raws(served), estimator.estimate().alpha, rtol=1e-9)
+
+
+def test_rows_past_the_lateness_are_rejected_and_warned_of(http, measurement):
+    lines = [f"{measurement} a={a!r},b={b!r} {i}" for i, (a, b) in enumerate(walk(600, 2).tolist())]
+    write(http, lines[:200] + lines[300:], "?precision=s")
+    reply = write(http, lines[200:300] + lines[-5:], "?precision=s")
+    assert (reply["accepted"], reply["duplicates"], reply["rejected"]) == (0, 5, 100)
+    warnings = ok(http.get(stream(measurement) + "/estimate"))["warnings"]
+    assert "samples_dropped" in [warning["code"] for warning in warnings]
+
+
 def test_a_sample_split_between_requests_loses_no_channel(http, measurement):
     z = walk(120, 2)
     lines = [

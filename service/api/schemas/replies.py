@@ -25,7 +25,7 @@ Notes = Annotated[list[str], Field(description="What had to be assumed to read a
 class Receipt(BaseModel):
     accepted: int
     duplicates: int = Field(description="Applied before, and so passed over.")
-    rejected: int = Field(description="Came after later samples had been applied.")
+    rejected: int = Field(description="Neither used nor a resend: too late, for one.")
     samples: int = Field(description="The stream's total.")
     notes: Notes = []
 
@@ -121,7 +121,7 @@ class Counters(BaseModel):
 
     samples: int
     duplicates: int
-    late: int
+    late: int = Field(description="The total of the receipts' `rejected`.")
     missed: int = Field(description="Numbers or periods jumped over.")
     outliers: int = Field(description="Readings that the estimate leaves out.")
     time_jumps: int
