@@ -65,12 +65,14 @@ def json_spec(body: bytes) -> Spec:
     return Spec.parse(read_json(body))
 
 
-def file(body: bytes, query: FileQuery, spec: Spec, limits: Limits) -> Contents:
+def file(
+    body: bytes, query: FileQuery, spec: Spec, limits: Limits, *, any_order: bool = False
+) -> Contents:
     """Read a table, a log or an array, in any format that `mdm fit` takes."""
     given = query.model_dump(include={f.name for f in fields(TableOptions)}, exclude_none=True)
     for name in given.keys() & {"columns", "inputs", "missing", "sigma"}:
         given[name] = split_list(given[name])
-    return read_file(body, TableOptions(**given), spec, limits)
+    return read_file(body, TableOptions(**given, any_order=any_order), spec, limits)
 
 
 def members(document: Any, *names: str) -> list[Any]:

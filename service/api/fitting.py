@@ -34,7 +34,7 @@ def fit_json(body: bytes, query: FitQuery, limits: Limits) -> Reply:
 def fit_file(body: bytes, query: FitQuery, limits: Limits) -> Reply:
     """With `group_by` the reply is keyed by the group. One that fails does not stop the rest."""
     query = query.model_copy(update={"even": query.even or query.dt is not None})
-    contents = batches.file(body, query, _spec_of(query), limits)
+    contents = batches.file(body, query, _spec_of(query), limits, any_order=True)
     if query.group_by is None:
         return _fit(contents, "", query.format)
     results: dict[str, Any] = {}

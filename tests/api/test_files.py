@@ -114,6 +114,12 @@ def test_a_file_needs_no_model_and_gets_its_findings_and_curves(http):
     assert reply["allan"] == fit(reply["spec"], Z[:, 0]).allan()
 
 
+def test_a_file_is_fitted_in_any_order(http):
+    rows = [f"{at},{a!r},{b!r}\n" for at, (a, b) in enumerate(Z.tolist())]
+    reply = ok(http.post("/v1/fit?preset=level", content="time,a,b\n" + "".join(rows[::-1])))
+    assert_allclose(raws(reply), fit(PAIR, Z, t=np.arange(len(Z))).alpha)
+
+
 def test_the_specs_fields_are_options(http):
     fields = {"terms": ["drift"], "periods": [50, 7], "half_life": 300, "lateness": 2}
     query = "preset=level&columns=a&dt=1&terms=drift&periods=50,7&half_life=300&lateness=2"
