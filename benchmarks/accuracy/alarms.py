@@ -1,5 +1,6 @@
 """How often each warning is raised when it should be, and on clean data."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -8,7 +9,9 @@ from scipy.signal import lfilter
 
 from benchmarks._table import Table
 from benchmarks.accuracy.trials import PROBLEMS, one_pass, progress, trials
+from mdm_core import fit
 from mdm_core.examples import level
+from tests.support import random_models
 
 RUNS = 1000
 SAMPLES = 2000
@@ -70,6 +73,56 @@ FAULTS = [
 ]
 
 
+def _random(kind: str):
+    def record(seed: int) -> tuple[dict, dict]:
+        return random_models.problem(kind, seed, SAMPLES // 2)[:2]
+
+    return record
+
+
+def _walks(spec: dict, channels: int, q: float, offset: float = 0.0):
+    """Channels that see one walk if they have offsets, and otherwise a walk each."""
+
+    def record(seed: int) -> tuple[dict, dict]:
+        rng, shape = np.random.default_rng(seed), (2 * SAMPLES, channels)
+        x = np.sqrt(q) * rng.normal(size=(shape[0], 1) if offset else shape).cumsum(axis=0)
+        return spec, {"z": x + offset * np.arange(channels) + rng.normal(size=shape)}
+
+    return record
+
+
+_LEVEL, _THREE = {"model": {"preset": "level"}}, {"model": {"F": [[1]], "H": [[1]] * 3}}
+RIGHT_MODELS = {
+    **{f"random, {kind.replace('_', ' ')}": _random(kind) for kind in random_models.KINDS},
+    "three sensors with offsets": _walks(_THREE | {"terms": ["offset"]}, 3, 0.01, offset=5),
+    "eight levels": _walks({"model": {"preset": "level", "axes": 8}}, 8, 0.01),
+    "static": _walks({"model": {"preset": "static"}}, 1, 0),
+    "level, q = 0": _walks(_LEVEL, 1, 0),
+    "level, q = 0, half-life 200": _walks(_LEVEL | {"half_life": 200}, 1, 0),
+    "level, half-life 200": _walks(_LEVEL | {"half_life": 200}, 1, 0.01),
+    "level, half-life auto": _walks(_LEVEL | {"half_life": "auto"}, 1, 0.01),
+}
+
+
+def _right_models(runs: int) -> Table:
+    table = Table(
+        f"Warnings on {runs:,} clean records of other right models, at_boundary left out",
+        ["model", "one pass", "fit", "most often"],
+        f"Target: under {FALSE_ALARMS:.0%}. A random model is drawn anew for each record.",
+    )
+    for label, record in RIGHT_MODELS.items():
+        found: tuple[list[set[str]], ...] = ([], [])
+        for seed in progress(runs, label):
+            spec, batch = record(seed)
+            for codes, method in zip(found, (one_pass, fit), strict=True):
+                codes.append({w.code for w in method(spec, **batch).warnings} - {"at_boundary"})
+        shares = [np.mean([bool(codes) for codes in each]) for each in found]
+        usual = Counter(code for each in found for codes in each for code in codes).most_common(1)
+        cells = *(f"{share:.1%}" for share in shares), usual[0][0] if usual else ""
+        table.add(label, *cells, met=max(shares) < FALSE_ALARMS)
+    return table
+
+
 def raised(fault: Fault, runs: int) -> list[set[str]]:
     """Return the codes of the warnings on each faulty record."""
     spec, codes = level(0.01, 1).spec | (fault.settings or {}), []
@@ -116,3 +169,4 @@ def run(runs: int) -> Iterator[Table]:
         met = None if label == "at_boundary" else max(shares) < FALSE_ALARMS
         false.add(label, *(f"{share:.1%}" for share in shares), met=met)
     yield false
+    yield _right_models(runs // 2)
