@@ -11,13 +11,15 @@ from mdm_core._checks.delivery import delivery_notices
 from mdm_core._checks.diagnosis import diagnose
 from mdm_core._checks.mismatch import Mismatch, advise, advise_blindly, mismatch
 from mdm_core._checks.term_advice import advise_terms, fitted
-from mdm_core._checks.whiteness import check_whiteness
+from mdm_core._checks.whiteness import Whiteness, check_whiteness
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._estimate.evidence import Evidence
 from mdm_core._estimate.results import Notice
 from mdm_core._estimate.table import Outcome, Table
-from mdm_core._inputs.terms import is_automatic, why_no_octaves
+from mdm_core._inputs.terms import is_automatic, named_terms, why_no_octaves
 from mdm_core._plan import Plan
+from mdm_core._steps.parts import Part
+from mdm_core._sums.run import Run
 from mdm_core._terms.results import ChannelNoise
 
 _HALF_LIVES = 8  # after which an event has left the estimate
@@ -60,16 +62,20 @@ class Checks:
         if not plan.linear and table.hidden.any():
             yield notices.TERMS_UNAVAILABLE
 
-    def of_the_scores(self, table: Table, alpha: Floats, refine: Refine | None) -> Mismatch | None:
-        """Test the scores at every time scale, and explain the channel that fails most."""
-        plan, model = self._plan, self._plan.model
-        failed = [
+    def _failed_tests(self) -> list[tuple[Part, Run, int, Whiteness]]:
+        """Each with its channel's position in the part."""
+        decay, channels = self._plan.decay, len(self._readings)
+        return [
             (task.part, run, own, test)
             for task, run, _ in self._outcomes
             for own, moments in enumerate(run.monitor.moments)
-            if (test := check_whiteness(moments, plan.decay, len(model.H), self._oldest))
-            if test.fails
+            if (test := check_whiteness(moments, decay, channels, self._oldest)) and test.fails
         ]
+
+    def of_the_scores(self, table: Table, alpha: Floats, refine: Refine | None) -> Mismatch | None:
+        """Test the scores at every time scale, and explain the channel that fails most."""
+        plan, model = self._plan, self._plan.model
+        failed = self._failed_tests()
         if not failed:
             other = [*notices.disagreement_notice(table.disagreement), *self._curvature(table)]
             return Mismatch(other[0], None) if other else None
@@ -95,12 +101,22 @@ class Checks:
         pairs = zip(evidence.channels, evidence.noise() or (), strict=False)
         noise = {name: one for name, one in pairs if isinstance(one, ChannelNoise)}
         failed = [name for name, one in noise.items() if one.misfit or one.cycle]
-        if not failed and not is_automatic(spec) and any(one.slack for one in noise.values()):
-            chosen = zip(noise.items(), fitted(evidence.fit("auto")), strict=False)
+        if not failed and not is_automatic(spec):
+            # A drift shows only in the last octaves, which say little; the scores' mean says more.
+            drifting = {
+                evidence.channels[part.channels[own]]
+                for part, _, own, test in self._failed_tests()
+                if test.mean and "drift" not in named_terms(spec)
+            }
+            doubted = drifting or any(one.slack for one in noise.values())
+            chosen = zip(
+                noise.items(), fitted(evidence.fit("auto")) if doubted else (), strict=False
+            )
             failed = [
                 name
                 for (name, one), best in chosen
-                if best.slack < one.slack and not set(best.terms) <= set(one.terms)
+                if (name in drifting and "drift" in best.terms)
+                or (best.slack < one.slack and not set(best.terms) <= set(one.terms))
             ]
         if not failed:
             return None

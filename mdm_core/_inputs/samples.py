@@ -218,6 +218,9 @@ def join_samples(first: Samples, second: Samples, model: Model) -> Samples:
     """Put two runs end to end. A matrix that only one brought is the model's in the other."""
     if not len(first):
         return second
+    if not (first.matrices or second.matrices) and first.sigma is second.sigma is None:
+        z, u = np.concatenate([first.z, second.z]), np.concatenate([first.u, second.u])
+        return Samples(z, u, np.concatenate([first.interval, second.interval]), {})
     both = (first, second)
     matrices = {}
     for name in MATRICES:
