@@ -40,8 +40,9 @@ async def read_body(
             detail = f"The limit of {room:,} bytes of bodies at once is reached. Try again shortly."
             raise Problem(503, detail)
 
-    encoding = _checked_encoding(request)
-    _check_size(int(request.headers.get("content-length", 0)), limit)
+    headers = dict(request.scope["headers"])  # quicker than Starlette's, which searches a list
+    encoding = _checked_encoding(headers)
+    _check_size(int(headers.get(b"content-length", 0)), limit)
     try:
         chunks, more = [], True
         while more:
@@ -76,12 +77,12 @@ async def unless_client_leaves(request: Request, work: Awaitable[T]) -> T:
         await asyncio.wait((working,))  # so that its helper process has ended
 
 
-def _checked_encoding(request: Request) -> str:
-    encoding = request.headers.get("content-encoding", "").strip().lower()
+def _checked_encoding(headers: dict[bytes, bytes]) -> str:
+    encoding = headers.get(b"content-encoding", b"").decode("latin-1").strip().lower()
     if encoding not in ("", "identity", "gzip", "x-gzip"):
         detail = f"Content-Encoding: {encoding!r:.40} is not supported. Use gzip, or none."
         raise Problem(415, detail, {"Accept-Encoding": "gzip"})
-    if media_type(request).startswith("multipart/"):
+    if headers.get(b"content-type", b"").lstrip().lower().startswith(b"multipart/"):
         detail = "Content-Type: forms are not read. Send the file as the body (--data-binary)."
         raise Problem(415, detail)
     return encoding
