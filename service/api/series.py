@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,10 +29,9 @@ class Series:
     points: list[Point] = field(default_factory=list)
 
     def apply(self, estimator: Estimator, **limits: Any) -> Fed:
-        """Give an estimator the usable points in order of time, and count the others.
+        """Give an estimator the points as samples, and count those that cannot be one.
 
-        A gateway's buffer has no order of its own, so sorting loses nothing. Whether a sample is
-        new, a duplicate or too late is for the estimator to say.
+        Whether a sample is new, a duplicate or too late is for the estimator to say.
         """
         channels = estimator.channels
         if len(channels) == 1 and estimator.spec.channels is None:
@@ -41,42 +40,61 @@ class Series:
         if len(self.sigma) not in (0, 1, len(channels)):
             reason = f"sigma: the template names {len(self.sigma)} fields for a stream of "
             return Fed(receipt, len(self.points), f"{reason}{len(channels)} channels. Name one.")
-        samples, faults = self._samples(channels)
+        samples, clashes, faults = self._samples(channels)
         if samples:
-            samples.sort(key=lambda sample: sample.time_ns)
+            # The estimator sees the clashes too, so that it can warn when they are many.
+            samples = _in_order(samples + clashes, estimator)
             t = np.array([sample.time_ns for sample in samples], dtype=np.int64)
             z, sigma = np.hsplit(np.array([sample.values for sample in samples]), [len(channels)])
             batch = Batch(z, t, "ns", sigma=sigma if self.sigma else None)
             try:
-                receipt = estimator.apply(batch, **limits)
+                receipt = _without(len(clashes), estimator.apply(batch, **limits))
             except TooMuchWork:
                 raise  # for the store, which may try again with a higher limit
             except BatchError as error:
                 return Fed(receipt, len(self.points), str(error))
         return Fed(receipt, len(faults), "Row {}: {}".format(*max(faults)) if faults else None)
 
-    def _samples(self, channels: tuple[str, ...]) -> tuple[list["_Sample"], list[tuple[int, str]]]:
-        """Points that share a stamp fill one sample. Faults come with the number of their row."""
+    def _samples(
+        self, channels: tuple[str, ...]
+    ) -> tuple[list["_Sample"], list["_Sample"], list[tuple[int, str]]]:
+        """Points that share a stamp fill one sample.
+
+        Returns:
+            The samples; one more for each point that clashes with its sample; and the number and
+            the fault of each skipped row, the clashes among them.
+        """
         names = (*channels, *self.sigma)
         by_stamp: dict[int, _Sample] = {}
+        clashes: list[_Sample] = []
         faults: list[tuple[int, str]] = []
         for point in self.points:
-            if not (fault := _fault(point, channels, self.sigma)):
-                stamp = self.now_ns if point.time_ns is None else point.time_ns
-                sample = by_stamp.setdefault(stamp, _Sample(stamp, [math.nan] * len(names)))
-                fault = sample.add(point, names)
-            if fault:
+            if fault := _fault(point, channels, self.sigma):
                 faults.append((point.row, fault))
+                continue
+            stamp = self.now_ns if point.time_ns is None else point.time_ns
+            values = [float(point.fields.get(name, math.nan)) for name in names]
+            own = _Sample(stamp, values, [point.row])
+            first = by_stamp.setdefault(stamp, own)
+            if first is not own and not first.take(own):
+                faults.append((point.row, _CLASH))
+                clashes.append(own)
         samples = []
         for sample in by_stamp.values():
-            if self.sigma and (fault := self._sigma_fault(sample, len(channels))):
+            if fault := self._sigma_fault(sample, len(channels)):
                 faults += [(row, fault) for row in sample.rows]
             else:
                 samples += [sample] * sample.copies
-        return samples, faults
+        used = {sample.time_ns for sample in samples}
+        clashes = [
+            c for c in clashes if c.time_ns in used and not self._sigma_fault(c, len(channels))
+        ]
+        return samples, clashes, faults
 
     def _sigma_fault(self, sample: "_Sample", channels: int) -> str | None:
         """Checked here, since the estimator would refuse the whole batch for one such sample."""
+        if not self.sigma:
+            return None
         read = [i for i in range(channels) if not math.isnan(sample.values[i])]
         if not read:
             return "it has an accuracy figure and no reading. Send both with the same stamp."
@@ -90,20 +108,44 @@ class Series:
 class _Sample:
     time_ns: int
     values: list[float]  # the readings, then their accuracy figures; NaN where not given
-    rows: list[int] = field(default_factory=list)
+    rows: list[int]
     copies: int = 1  # a row that adds nothing is a repeat, for the estimator to count as one
 
-    def add(self, point: Point, names: tuple[str, ...]) -> str | None:
-        """Take the point's fields, or say why not."""
-        given = {i: float(point.fields[n]) for i, n in enumerate(names) if n in point.fields}
+    def take(self, other: "_Sample") -> bool:
+        """Add the other's values, unless one of them differs from the value held."""
+        given = {i: value for i, value in enumerate(other.values) if not math.isnan(value)}
         new = [i for i in given if math.isnan(self.values[i])]
         if any(self.values[i] != given[i] for i in given.keys() - new):
-            return _CLASH
+            return False
         for i in new:
             self.values[i] = given[i]
-        self.rows.append(point.row)
+        self.rows += other.rows
         self.copies += not new
-        return None
+        return True
+
+
+def _in_order(samples: list[_Sample], estimator: Estimator) -> list[_Sample]:
+    """Sort by time, since a gateway mixes old rows with new ones.
+
+    Rows that come after new ones, and are too late anyway, stay behind them. They may be from a
+    clock that was reset, and the estimator can tell so only from that order.
+    """
+    by_time = sorted(samples, key=lambda sample: sample.time_ns)
+    if all(a is b for a, b in zip(samples, by_time, strict=True)):
+        return samples
+    if (newest := estimator.counters().last_time_ns) is None:
+        return by_time
+    oldest = newest - round(1e9 * (estimator.spec.lateness or 0))
+    if samples[0].time_ns < oldest:
+        return by_time
+    return sorted(by_time, key=lambda sample: sample.time_ns < oldest)
+
+
+def _without(clashes: int, receipt: Receipt) -> Receipt:
+    """The reply counts a clash as skipped. To the estimator it is rejected, or else a resend."""
+    rejected = min(clashes, receipt.rejected)
+    duplicates = max(receipt.duplicates - (clashes - rejected), 0)
+    return replace(receipt, rejected=receipt.rejected - rejected, duplicates=duplicates)
 
 
 def sort_into_series(

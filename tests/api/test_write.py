@@ -90,6 +90,26 @@ def test_rows_past_the_lateness_are_rejected_and_warned_of(http, measurement):
     assert "samples_dropped" in [warning["code"] for warning in warnings]
 
 
+def test_a_clock_reset_within_a_request_loses_no_row(http, measurement):
+    stamps = [*range(1_700_000_000, 1_700_000_105), *range(95)]
+    lines = [
+        f"{measurement} a={a!r},b={b!r} {at}"
+        for at, (a, b) in zip(stamps, walk(200, 2).tolist(), strict=True)
+    ]
+    for start in range(0, 200, 20):
+        write(http, lines[start : start + 20], "?precision=s")
+    shown = counters(http, measurement)
+    assert (shown["samples"], shown["late"], shown["time_jumps"]) == (200, 0, 1)
+
+
+def test_stamps_too_coarse_for_the_sensor_are_warned_of(http, measurement):
+    lines = [f"{measurement} a={a!r} {i // 5}" for i, a in enumerate(walk(500)[:, 0].tolist())]
+    reply = write(http, lines, "?precision=s")
+    assert [reply[n] for n in ("accepted", "duplicates", "rejected", "skipped")] == [100, 0, 0, 400]
+    warnings = ok(http.get(stream(measurement) + "/estimate"))["warnings"]
+    assert "finer stamps" in {each["code"]: each["message"] for each in warnings}["samples_dropped"]
+
+
 def test_a_sample_split_between_requests_loses_no_channel(http, measurement):
     z = walk(120, 2)
     lines = [
