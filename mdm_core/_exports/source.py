@@ -102,7 +102,9 @@ class Source:
 
     def per_channel(self, stem: str, figure: str = "value") -> Floats:
         """A figure of each channel's parameter of this name; 0 where there is none."""
-        found = [self.parameters.get(name) for name in labelled(stem, list(self.model.channels))]
+        white = {term.name for term in self.model.terms}  # which a spec may call what it likes
+        names = labelled(stem, list(self.model.channels))
+        found = [None if name in white else self.parameters.get(name) for name in names]
         return np.array([getattr(parameter, figure, None) or 0.0 for parameter in found])
 
     def colours(self) -> list[str]:

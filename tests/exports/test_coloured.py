@@ -247,3 +247,10 @@ def test_an_estimate_from_json_gives_the_same_model_and_no_measured_curve():
     assert set(own["terms"]) == {"correlated", "correlation_time", "drift"}
     assert_allclose(other["allan_deviation"], own["allan_deviation"], rtol=0.01)
     assert exported(spec, read, "filterpy") == exported(spec, estimate, "filterpy")
+
+
+def test_a_white_parameter_may_be_named_like_a_term():
+    spec = preset("level", noise=[{"name": "flicker", "Q": [[1]]}, {"name": "r", "R": [[1]]}])
+    estimate = fit(spec, noise(300, seed=1).cumsum() + noise(300, seed=2))
+
+    assert exported(spec, estimate, "filterpy")["states"] == ["level"]

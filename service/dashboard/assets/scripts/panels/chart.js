@@ -5,9 +5,10 @@ import { count, counted, interval, number, shortCount } from "../format.js";
 import { AXIS, bandEdge, colour, createPlot, widthOfLabels } from "./plot.js";
 
 // The first estimates can be out by orders of magnitude, and would flatten all that follows.
-const SETTLING_SHARE = 0.05;
+// Where the data chooses the terms, that lasts until they have all shown.
+const SETTLING_SHARE = { given: 0.05, chosen: 0.3 };
 
-/** Return { element, show(points) }, where a point is { samples, time, value, interval, changed_at }. */
+/** Return { element, show(points, chosen) }, where a point is { samples, time, value, interval, changed_at }. */
 export function createChart(name, signal) {
   const readout = el("div.readout.hint");
   const element = el("div.chart.blank", { role: "img", "aria-label": `${name} over time` });
@@ -15,12 +16,12 @@ export function createChart(name, signal) {
   const plot = createPlot(element, options(view, readout), signal);
   element.append(readout);
 
-  function show(points) {
+  function show(points, chosen) {
     const known = points.filter((point) => point.value != null);
     element.classList.toggle("blank", !known.length);
     if (!known.length) return;
     // uPlot takes differences below 1e-24 for none, so it is given numbers near 1.
-    const [low, high] = valueRange(known);
+    const [low, high] = valueRange(known, SETTLING_SHARE[chosen ? "chosen" : "given"]);
     const unit = 10 ** Math.floor(Math.log10(Math.max(-low, high)));
     const changes = [...new Set(points.map((point) => point.changed_at))].filter((sample) => sample != null);
     Object.assign(view, { points, unit, changes, range: [low / unit, high / unit] });
@@ -37,8 +38,8 @@ export function createChart(name, signal) {
   return { element, show };
 }
 
-function valueRange(points) {
-  const settled = points.filter((point) => point.samples >= SETTLING_SHARE * points.at(-1).samples);
+function valueRange(points, settling) {
+  const settled = points.filter((point) => point.samples >= settling * points.at(-1).samples);
   const values = settled.flatMap((point) => [point.value, ...(point.interval ?? [])]);
   const low = Math.min(...values);
   const high = Math.max(...values);

@@ -6,8 +6,8 @@ import { interval, number, specText } from "../format.js";
 /** Return { element, show(estimate) }. */
 export function createFindings() {
   const [sentences, means] = [el("ul.findings"), el("dl.means")];
-  const pinned = specPanel("The spec that pins this", "It names what was found, so that later fits need not choose.");
-  const suggestion = specPanel("Suggested spec", "It fits this data better. Fit the file, or start a stream, with it.");
+  const pinned = specPanel("The spec that pins this", "With it, later fits need not choose.");
+  const suggestion = specPanel("Suggested spec", "It fits this data better.");
   const element = card("What was found", sentences, means, pinned.element, suggestion.element);
   suggestion.element.open = true;
 

@@ -28,13 +28,15 @@ export function createParameters(signal) {
     shown.forEach((parameter, i) => {
       const place = estimate.parameters.indexOf(parameter);
       fill(cards[i].figures, figures(parameter));
-      cards[i].chart?.show(history.map(({ samples, time, parameters }) => ({ ...parameters[place], samples, time })));
+      const points = history?.map(({ samples, time, parameters }) => ({ ...parameters[place], samples, time }));
+      cards[i].chart?.show(points, Boolean(estimate.pinned));
     });
     const changed = history?.some(({ parameters }) => parameters.some((parameter) => parameter.changed_at != null));
     const marks = changed ? ". Dashed lines mark changes in the noise" : "";
     fill(caption, history && `Against the number of samples, with the 95% band${marks}`);
     const bounds = estimate.parameters
       .filter((parameter) => !shown.includes(parameter) && parameter.value === 0 && parameter.interval?.[1] > 0)
+      .filter(({ unit }) => unit !== "s") // the time constant of a term that is absent
       .map(({ name, interval: [, top] }) => `${name} (below ${number(top, 2)})`);
     fill(absent, bounds.length > 0 && `Not seen in the data: ${bounds.join(", ")}.`);
   }
