@@ -40,7 +40,7 @@ def write(source: Source) -> Export:
     kalman = _discrete(source, W, decaying, dt or 1.0)
     # What is known of each state before the first reading: its mean and its variance.
     means = {m.name: (m.value, m.std_error**2) for m in source.estimate.means if m.std_error}
-    states = [(name, None) for name in model.states]
+    states: list[tuple[str, Any]] = [(name, None) for name in model.states]
     states += [(name, means.get(name)) for name in model.noise_free]
     states += [(state.name, (0.0, state.variance)) for state in decaying]
     for c, variance in enumerate(source.per_channel("quantization")):

@@ -33,7 +33,7 @@ class Source:
 
     @classmethod
     def of(cls, spec: Spec, estimate: Estimate) -> Self:
-        preset = estimate.preset if spec.model.preset == "auto" else spec.model.preset
+        preset = (spec.model.preset == "auto" and estimate.preset) or spec.model.preset
         means = [term for term in named_terms(spec) if term in MEANS]
         if is_automatic(spec) and not any(mean.value for mean in estimate.means):
             means = []
@@ -58,7 +58,8 @@ class Source:
     def fits(self) -> list[ChannelNoise | None]:
         """Each channel's terms: those that the spec names, or else those that the data shows."""
         evidence = self.estimate._evidence
-        fits = (evidence and evidence.noise()) or [None] * len(self.model.channels)
+        if evidence is None or (fits := evidence.noise()) is None:
+            return [None] * len(self.model.channels)
         return [fit if isinstance(fit, ChannelNoise) else None for fit in fits]
 
     def better_fit(self, channel: int) -> ChannelNoise | None:
@@ -113,6 +114,8 @@ class Source:
         return [t for t in COLOURS if self.per_channel(t).any() or (given and t == "correlated")]
 
     def require(self, format: str, *presets: str) -> None:
+        if self.preset == "auto":
+            self.values()  # which says why nothing has been chosen yet
         if self.preset not in presets:
             kind = f"the preset {self.preset}" if self.preset else "a model given by matrices"
             if self.spec.model.preset == "auto":
