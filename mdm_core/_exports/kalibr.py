@@ -24,6 +24,9 @@ def write(source: Source) -> Export:
         scale = DEGREE if sensor == "gyroscope" and unit == "deg" else 1.0
         for figure, values, ends in zip(_FIGURES, best, most, strict=True):
             value, remark = values[axes].max(), ""
+            fits = [source.fits[c] for c in axes]
+            if figure == "random_walk" and all(fit and not fit.walk.value for fit in fits):
+                remark = "  # cannot be told from zero in this record: record for longer"
             if value <= 0:
                 value = ends[axes].max()
                 remark = "  # too small to see in this record: the top of its 95% interval"

@@ -217,6 +217,12 @@ def test_microseconds_taken_for_seconds_are_refused(format):
         export(spec, estimate, format)
 
 
+def test_a_walk_that_the_record_is_too_short_to_show_says_so():
+    lines = export(IMU, fit(IMU, at_rest()), "kalibr").text.splitlines()
+
+    assert ["this record" in line for line in lines if "random_walk" in line] == [True, True]
+
+
 def test_the_rate_is_the_mean_over_unbroken_stretches():
     k = np.arange(4000)
     bursts = k // 4 * 0.01 + k % 4 * 0.001 + 600 * (k >= 2000)
