@@ -97,7 +97,7 @@ def _start_as_stream(passes: "_Passes", iterations: list[Iteration], *, adaptive
     for one, stream in zip(iterations, streams, strict=True):
         if stream.design is None:
             continue
-        if (run := stream.current()).changed_at.any():
+        if (run := stream.current()).has_changed:
             one.finish_with(run, stream.design)
         else:
             one.start_from(run.sums, stream.design)

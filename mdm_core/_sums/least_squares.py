@@ -1,6 +1,6 @@
 """Recursive least squares as running sums: J ← λJ + J_k and b ← λb + b_k, with α = J⁻¹b."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,6 +22,9 @@ class Sums(NamedTuple):
     lagged: Floats  # (p,), recent g, where steps overlap and their g are correlated
     level: Floats  # (p,), Σ J_ii times the noise level that J_ii was worked out for
     counts: Floats  # (3,), steps with any information: their number, Σ λᵏ and Σ λ²ᵏ
+
+    def copy(self) -> Self:
+        return self._make(each.copy() for each in self)
 
 
 class Design(NamedTuple):

@@ -15,10 +15,10 @@ from mdm_core._steps.steps import Steps
 from mdm_core._sums.cone import Cone
 from mdm_core._sums.least_squares import Design, Sums, new_sums
 from mdm_core._sums.monitor.monitor import Monitor
-from mdm_core._sums.unbounded.detector import DETECTOR
 from mdm_core._sums.unbounded.filter import Filter, Step, new_filter, step_sizes
 from mdm_core._sums.unbounded.gate import new_gate
 from mdm_core._sums.unbounded.recursion import FINISHED, Rules, Trace, new_trace, run_unbounded
+from mdm_core._sums.weights.changes import Changes
 from mdm_core._sums.weights.reweigh import Scratch, reweigh
 from mdm_core._sums.windowed.sliding import add_windows
 
@@ -80,7 +80,7 @@ class Run:
     filter: Filter
     sums: Sums
     gate: Any
-    detectors: Any  # one for each parameter if the task is adaptive, and otherwise none
+    changes: Changes | None  # if the task is adaptive
     changed_at: Ints  # (p,), the sample at which each parameter last changed, or 0
     monitor: Monitor
     window_sums: Sums | None
@@ -96,7 +96,7 @@ class Run:
             filter=new_filter(n, p),
             sums=new_sums(p),
             gate=new_gate(m),
-            detectors=np.zeros(p * task.adaptive, DETECTOR),
+            changes=Changes(task.part.known) if task.adaptive else None,
             changed_at=np.zeros(p, np.int64),
             monitor=Monitor(task.part, task.decay),
             window_sums=new_sums(p) if task.window else None,
@@ -106,8 +106,8 @@ class Run:
     def _arrays(self) -> Fields:
         """Those of fixed size."""
         arrays = {"filter": self.filter.fields(), "sums": self.sums._asdict(), "gate": self.gate}
-        if len(self.detectors):
-            arrays |= {"detectors": self.detectors, "changed_at": self.changed_at}
+        if self.changes:
+            arrays |= {"changes": self.changes.fields(), "changed_at": self.changed_at}
         return arrays | ({"window_sums": self.window_sums._asdict()} if self.window_sums else {})
 
     def fields(self) -> Fields:
@@ -123,18 +123,15 @@ class Run:
             self.tail = Samples.from_fields(stored["tail"])
 
     def copy(self) -> Self:
-        def copied(sums: Sums) -> Sums:
-            return Sums(*(array.copy() for array in sums))
-
         return replace(
             self,
             filter=self.filter.copy(),
-            sums=copied(self.sums),
+            sums=self.sums.copy(),
             gate=self.gate.copy(),
-            detectors=self.detectors.copy(),
+            changes=self.changes and self.changes.copy(),
             changed_at=self.changed_at.copy(),
             monitor=self.monitor.copy(),
-            window_sums=self.window_sums and copied(self.window_sums),
+            window_sums=self.window_sums and self.window_sums.copy(),
         )
 
     def adopt(self, task: Task, design: Design) -> None:
@@ -146,6 +143,17 @@ class Run:
         for sums in (self.sums, self.window_sums if task.efficient else None):
             if sums:
                 reweigh(sums, design.level, task.part.known, both_ways, memory)
+
+    def let_go(self, design: Design) -> int:
+        """Answer the detectors' alarm. Return how many samples the change has lasted."""
+        assert self.changes
+        self.filter.xi[:], self.filter.C[:] = 0.0, 0.0  # they hold the old noise too
+        self.monitor.forget()
+        return self.changes.let_go(self.sums, design, self.count, self.changed_at)
+
+    @property
+    def has_changed(self) -> bool:
+        return bool(self.changed_at.any() or (self.changes and self.changes.in_doubt))
 
     def take(
         self, task: Task, steps: Steps, design: Design, *, gated: bool, live: bool = False
@@ -176,7 +184,7 @@ class Intake:
         self._run, self._rows = run, task.rows_between_checkpoints
         step = Step.zeros(*step_sizes(n, m, len(run.changed_at), k))
         rules = Rules(task.decay, gated, task.reject, live, run.count + 1)
-        state = run.sums, run.gate, run.detectors
+        state = run.sums, run.gate, run.changes.detectors.memory if run.changes else np.empty(0)
         self._recursion = partial(
             run_unbounded,
             run.filter.memory,

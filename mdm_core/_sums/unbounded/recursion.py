@@ -9,7 +9,7 @@ from mdm_core._jit import compiled, inlined, kernel
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.least_squares import TOO_LARGE, Design, Sums, add_step
 from mdm_core._sums.matrices import load, row_dot
-from mdm_core._sums.unbounded.detector import detect
+from mdm_core._sums.unbounded.detectors import detect
 from mdm_core._sums.unbounded.filter import Step, restart
 from mdm_core._sums.unbounded.gains import find_gains, has_settled, take_step
 from mdm_core._sums.unbounded.gate import LIMIT, admit, note_exceedance, worst_channel
@@ -54,7 +54,7 @@ def run_unbounded(
     sizes: tuple[int, ...],
     sums: Sums,
     gate: Any,
-    detectors: Any,
+    detectors: Floats,
     steps: Steps,
     rules: Rules,
     trace: Trace,
@@ -67,6 +67,7 @@ def run_unbounded(
     Args:
         state: the memory of the `Filter`.
         memory, sizes: those of a `Step` to work in.
+        detectors: the memory of the `Detectors`; empty if no changes are looked for.
     """
     load(state, 0, memory[: len(state)])
     job = sums, gate, detectors, steps, rules, trace, design, start, stop
@@ -92,7 +93,7 @@ def _run(
     s: Step,
     sums: Sums,
     gate: Any,
-    detectors: Any,
+    detectors: Floats,
     steps: Steps,
     rules: Rules,
     trace: Trace,
@@ -156,7 +157,7 @@ def _run(
                 trace.scores[k, c] = s.scores[c]
                 if c != worst:
                     admit(gate[min(c, len(gate) - 1)], s.scores[c])
-        if len(detectors) and rules.live and detect(detectors, s):
+        if len(detectors) and rules.live and detect(detectors, s, sums, design.centre):
             return k + 1, CHANGED, deviance
     return stop, FINISHED, deviance
 

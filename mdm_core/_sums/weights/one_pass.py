@@ -12,7 +12,6 @@ from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._sums.least_squares import Design
 from mdm_core._sums.run import Intake, Run, Task
 from mdm_core._sums.unbounded.recursion import CHANGED, FINISHED, USELESS_WEIGHTS
-from mdm_core._sums.weights.changes import let_go, set_limits
 from mdm_core._sums.weights.design import refreshed
 from mdm_core._sums.weights.iteration import EXACT, ROUGH, Iteration
 
@@ -108,7 +107,7 @@ class OnePass:
         if self._monitored:
             run.monitor.observe(steps, intake.trace.between(0, taken), first)
         if reason == CHANGED:
-            self.age = let_go(run, design)
+            self.age = run.let_go(design)
             self._refresh(design, force=True)
         elif reason == USELESS_WEIGHTS:
             self.held = samples[np.array([taken])]
@@ -119,11 +118,13 @@ class OnePass:
 
     def _refresh(self, design: Design, *, force: bool) -> None:
         task, run = self.task, self.run
+        if run.changes:
+            run.changes.judge(run.sums, self.age, run.changed_at)
         self.design = refreshed(task, run.sums, design, force=force)
         if self.design.weights is not design.weights:
             run.adopt(task, self.design)
-        if task.adaptive:
-            set_limits(run, task.cone.free)
+        if run.changes:
+            run.changes.prepare(run.sums, design, self.design, run.count, run.changed_at)
         self.due = self.age + self._wait()
 
     def _wait(self) -> int:
