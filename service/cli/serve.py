@@ -184,12 +184,23 @@ def _run_workers(settings: Settings, listener: socket.socket) -> None:
         return
 
     class Supervisor(Multiprocess):
-        def terminate_all(self) -> None:
-            super().terminate_all()
+        """Uvicorn's own does nothing else while it waits for a worker's health check."""
+
+        def keep_subprocess_alive(self) -> None:
             for worker in self.processes:
-                _later(_DRAIN_SECONDS + _LINGER_SECONDS, worker.kill)
+                worker.child_conn.close()  # Our copy would hide that the worker died in mid-check.
+            super().keep_subprocess_alive()
+
+        def stop(self) -> None:
+            self.should_exit.set()
+            self.terminate_all()
+            time.sleep(_DRAIN_SECONDS + _LINGER_SECONDS)
+            for worker in self.processes:
+                worker.process.kill()
 
     supervisor = Supervisor(config, sockets=[listener])
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: _later(0, supervisor.stop))
     supervisor.run()
     if any(worker.exitcode == uvicorn.config.STARTUP_FAILURE for worker in supervisor.processes):
         raise CommandError("A worker could not start. The log above says why.")

@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -20,6 +21,7 @@ from tests.support.gateways import (
     level_samples,
 )
 from tests.support.servers import Service, wait_for
+from tests.support.unruly import UnrulyGateways
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +69,17 @@ def test_unnumbered_batches_of_many_senders_each_count_once(service):
         assert_matches_library(client.get("shared/estimate").json(), z)
 
 
+def test_kills_lose_nothing_of_senders_that_reboot_or_send_out_of_order(service):
+    with UnrulyGateways(service.url) as gateways:
+        for _ in range(2):
+            gateways.advance()
+            os.kill(valkey_pid(service), signal.SIGKILL)
+        gateways.advance()
+        os.kill(workers(service)[0], signal.SIGKILL)
+    gateways.assert_exact()
+    wait_for(lambda: len(workers(service)) == 2, "the worker's successor", 120)
+
+
 def test_killing_each_worker_loses_nothing(service):
     with Gateways(service.url, seed=2) as gateways:
         for pid in workers(service):
@@ -111,3 +124,14 @@ def test_sigterm_under_load_stops_everything_cleanly(service):
         assert not any(map(is_running, children))
         service.start()
     gateways.assert_exact()
+
+
+def test_sigterm_does_not_wait_for_a_frozen_worker(service):
+    """It comes last, and leaves the service stopped."""
+    wait_for(lambda: len(workers(service)) == 2, "both workers", 120)
+    os.kill(frozen := workers(service)[0], signal.SIGSTOP)
+    time.sleep(1)  # for the supervisor to be waiting on its health check
+
+    service.process.terminate()
+    assert service.process.wait(30) == 0
+    assert not is_running(frozen)

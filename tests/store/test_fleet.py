@@ -92,6 +92,32 @@ async def test_the_list_has_the_warnings_that_arose_since_the_last_point(streams
     assert (await other.page(warning="time_jump")).streams == []
 
 
+async def test_dropped_samples_reach_the_list_and_the_log_once(streams, other, caplog, monkeypatch):
+    async def push(worker, start, count):
+        z = level_samples(start, count)
+        return await worker.push("a", Batch(z, t=np.arange(start, start + count)))
+
+    async def drop():
+        for i, worker in enumerate([streams, other] * 5):
+            late = Batch(Z[:10] + i, t=now - 60.5 + np.arange(10) + i / 100)
+            assert (await worker.push("a", late)).accepted == 0
+
+    await streams.create("a", Spec.parse({"model": {"preset": "level"}, "lateness": 2}))
+    now = (await push(streams, 0, 300)).samples
+    await drop()
+    with monkeypatch.context() as patched:  # as in a fleet too large to compute its estimates
+        patched.setattr(fleet.Fleet, "_refresh", lambda *_: asyncio.sleep(0))
+        assert [each.id for each in (await other.page(warning="samples_dropped")).streams] == ["a"]
+    (line,) = caplog.records
+    assert line.fields == {"stream": "a", "code": "samples_dropped"}
+    assert "lateness" in line.message
+
+    now = (await push(streams, now, 100_000)).samples
+    assert (await other.page(warning="samples_dropped")).streams == []
+    await drop()
+    assert len(caplog.records) == 2
+
+
 async def test_a_fleets_estimates_are_those_of_its_streams(server, streams, monkeypatch):
     await fill(streams, "abc")
     server.client.hset("mdm:{stream:b}", "state", "damaged")

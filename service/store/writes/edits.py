@@ -88,7 +88,7 @@ class Feed(Edit):
 
     def update(self, stored: StoredStream, estimator: Estimator, limits: Limits) -> Update:
         fed, now, old = self.apply(estimator, **limits), time.time(), stored.info
-        dropped = estimator.dropped() if fed.receipt.rejected or old.dropping else None
+        dropped = estimator.dropped()
         info = Info(**vars(old))
         info.updated, info.samples, info.dropping = now, estimator.samples, dropped is not None
         if fed.bad_rows or fed.last_reason:
