@@ -5,7 +5,6 @@ scores a known spectrum, and with it a known variance at each time scale, which 
 beside the model's own parameters. A mean, a cycle and a sensor's filter show by their shape.
 """
 
-from contextlib import suppress
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -25,24 +24,42 @@ class Cause(NamedTuple):
     samples: float  # the time constant, or the period
 
 
-def diagnose(
-    part: Part, P: Floats, alpha: Floats, interval: float, channel: int, test: Whiteness
-) -> Cause | None:
-    """Explain one channel's failed test, or return None where nothing does.
+class Failure(NamedTuple):
+    """One channel's failed test, with the filter that made its scores."""
 
-    Args:
-        P: (p, n, n), the filter's covariance per unit of each parameter.
-        interval: between samples, as `Samples` counts it.
+    test: Whiteness
+    part: Part
+    channel: int  # in the part
+    P: Floats  # (p, n, n), the filter's covariance per unit of each parameter
+    alpha: Floats
+    period: float  # from one score to the next
+    time_varying: bool  # if so, the part's own matrices say nothing of that filter
+
+
+def is_lag_of_weights(failure: Failure) -> bool:
+    """Whether the model's own parameters, at other values, explain an excess of variance.
+
+    One pass can run for a while with too small a Q. Its filter then lags, under a right model too.
     """
+    test = failure.test
+    if test.mean or (test.variances < test.variances[0])[test.failing].any():
+        return False
+    fit = _fit_of(failure) if test.lengths[test.failing][-1] > 2 * _FILTER_MEMORY else None
+    return fit is not None and fit.misfit(None) < 2 * len(test.lengths)
+
+
+def diagnose(failure: Failure) -> Cause | None:
+    """Return None where nothing explains the failure."""
+    test = failure.test
+    if failure.time_varying:
+        return None
     if test.mean and (not test.failing.any() or _is_mostly_mean(test)):
         return Cause("mean", np.inf)
-    # An unknown input leaves the filter no covariance of the innovation to work from.
-    if not part.model.unknown_input:
-        frequency = np.geomspace(0.02 / test.scores, 0.5, _FREQUENCIES)
-        with suppress(np.linalg.LinAlgError):
-            spectra = _spectra(part, P, alpha, interval, channel, frequency)
-            if time := _correlation_time(test, frequency, *spectra):
-                return Cause("correlated", time)
+    if fit := _fit_of(failure):
+        times = 2 ** np.arange(-1, np.log2(test.lengths[-1]), 0.125)
+        misfits = [fit.misfit(time) for time in times]
+        if min(misfits) < max(_EXPLAINED * fit.misfit(None), 2.5 * len(test.lengths)):
+            return Cause("correlated", float(times[np.argmin(misfits)]))
     return _from_the_peak(test)
 
 
@@ -54,18 +71,16 @@ def _is_mostly_mean(test: Whiteness) -> bool:
     )
 
 
-def _correlation_time(
-    test: Whiteness, frequency: Floats, own: Floats, direct: Floats
-) -> float | None:
-    """Return the time constant of the Gauss-Markov noise that explains the variances, if any."""
-    if not np.isfinite(own).all():
+def _fit_of(failure: Failure) -> "_Fit | None":
+    # An unknown input leaves the filter no covariance of the innovation to work from.
+    if failure.time_varying or failure.part.model.unknown_input:
         return None
-    fit = _Fit(test, frequency, own)
-    times = 2 ** np.arange(-1, np.log2(test.lengths[-1]), 0.125)
-    lags = np.exp(2j * np.pi * frequency)
-    misfits = [fit.misfit(direct / np.abs(1 - np.exp(-1 / time) * lags) ** 2) for time in times]
-    allowed = max(_EXPLAINED * fit.misfit(0 * direct), 2.5 * len(test.lengths))
-    return float(times[np.argmin(misfits)]) if min(misfits) < allowed else None
+    frequency = np.geomspace(0.02 / failure.test.scores, 0.5, _FREQUENCIES)
+    try:
+        own, direct = _spectra(failure, frequency)
+    except np.linalg.LinAlgError:
+        return None
+    return _Fit(failure.test, frequency, own, direct) if np.isfinite(own).all() else None
 
 
 def _from_the_peak(test: Whiteness) -> Cause | None:
@@ -82,12 +97,11 @@ def _from_the_peak(test: Whiteness) -> Cause | None:
     return Cause("cycle", float(np.pi * test.lengths[peak] / angle))
 
 
-def _spectra(
-    part: Part, P: Floats, alpha: Floats, interval: float, channel: int, frequency: Floats
-) -> tuple[Floats, Floats]:
+def _spectra(failure: Failure, frequency: Floats) -> tuple[Floats, Floats]:
     """Return the spectrum of the channel's score for a unit of each parameter, (p, frequencies),
     and for a unit of white noise on its reading."""
-    moves, H = part.moves_over(interval)[0], part.model.H
+    _, part, channel, P, alpha, period, _ = failure
+    moves, H = part.moves_over(period if part.model.continuous else 1.0)[0], part.model.H
     F, Q = moves.F[0], moves.Q[0]
     predicted = F @ weighted_total(alpha, P) @ F.T + weighted_total(alpha, Q)
     precision = np.linalg.inv(H @ predicted @ H.T + weighted_total(alpha, part.R))
@@ -106,7 +120,8 @@ def _spectra(
 class _Fit:
     """Non-negative least squares on the variances, weighted by their covariance."""
 
-    def __init__(self, test: Whiteness, frequency: Floats, own: Floats) -> None:
+    def __init__(self, test: Whiteness, frequency: Floats, own: Floats, direct: Floats) -> None:
+        self._direct, self._delay = direct, np.exp(2j * np.pi * frequency)
         widths, turns = np.gradient(frequency), test.lengths[:, None] * frequency
         # The power gain of a block's sum. Ripples finer than the grid are averaged.
         ripple = np.where(turns < 4, np.sin(np.pi * turns) ** 2, 0.5)
@@ -121,9 +136,14 @@ class _Fit:
         self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)) / test.variances.clip(1e-12)
         self._target = self._whiten @ test.variances
 
-    def misfit(self, spectrum: Floats) -> float:
-        from scipy.optimize import nnls  # slow to import, and a right model never gets here
+    def misfit(self, time: float | None) -> float:
+        """χ² with Gauss-Markov noise of this time constant, in scores, or with none."""
+        from scipy.optimize import nnls  # slow to import, and a right model seldom gets here
 
-        columns = self._whiten @ np.column_stack([self._own, self._gains @ spectrum])
+        columns = self._own
+        if time:
+            spectrum = self._direct / np.abs(1 - np.exp(-1 / time) * self._delay) ** 2
+            columns = np.column_stack([columns, self._gains @ spectrum])
+        columns = self._whiten @ columns
         columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
         return float(nnls(columns, self._target, maxiter=100 * columns.shape[1])[1] ** 2)

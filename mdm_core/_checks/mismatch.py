@@ -47,9 +47,9 @@ def mismatch(channels: list[str], scales: list[float], unit: str, advice: Advice
     )
 
 
-def advise_blindly(spec: Spec, outruns: bool) -> Advice:
-    """Where no explanation fits. `outruns` is whether the filter lags the readings."""
-    if outruns and spec.model.preset in _TOO_SLOW and not why_no_octaves(spec):
+def advise_blindly(spec: Spec, lags: bool) -> Advice:
+    """Where no explanation fits. `lags` is whether the filter trails the readings."""
+    if lags and spec.model.preset in _TOO_SLOW and not why_no_octaves(spec):
         remedy = 'Use the preset "auto", which finds how many states the motion needs.'
         return Advice(
             "motion that the model lacks", remedy, amended(white_spec(spec), preset="auto")

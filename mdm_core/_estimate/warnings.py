@@ -8,7 +8,7 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._checks import notices, slips
 from mdm_core._checks.delivery import delivery_notices
-from mdm_core._checks.diagnosis import diagnose
+from mdm_core._checks.diagnosis import Failure, diagnose, is_lag_of_weights
 from mdm_core._checks.mismatch import Mismatch, advise, advise_blindly, mismatch
 from mdm_core._checks.term_advice import advise_terms, fitted
 from mdm_core._checks.whiteness import Whiteness, check_whiteness
@@ -74,26 +74,28 @@ class Checks:
 
     def of_the_scores(self, table: Table, alpha: Floats, refine: Refine | None) -> Mismatch | None:
         """Test the scores at every time scale, and explain the channel that fails most."""
-        plan, model = self._plan, self._plan.model
-        failed = self._failed_tests()
-        if not failed:
+        spec, model = self._plan.spec, self._plan.model
+        failures = [self._failure(*entry, alpha) for entry in self._failed_tests()]
+        if not (failures := [one for one in failures if not is_lag_of_weights(one)]):
             other = [*notices.disagreement_notice(table.disagreement), *self._curvature(table)]
             return Mismatch(other[0], None) if other else None
-        part, run, own, test = max(failed, key=lambda entry: entry[3].failing.sum())
+        worst = max(failures, key=lambda one: one.test.failing.sum())
+        advice = None if why_no_octaves(spec) else advise_terms(self._evidence, self._unit)
+        if advice is None and (cause := diagnose(worst)):
+            if refine and cause.kind == "correlated":
+                cause = cause._replace(samples=refine(cause.samples * worst.period) / worst.period)
+            advice = advise(spec, model, cause, worst.period, self._unit)
+        names = [model.channels[one.part.channels[one.channel]] for one in failures]
+        scales = [m * one.period for one in failures for m in one.test.lengths[one.test.failing]]
+        lags = bool(worst.test.variances[-1] > worst.test.variances[0] and worst.test.failing.any())
+        return mismatch(names, scales, self._unit, advice or advise_blindly(spec, lags))
+
+    def _failure(self, part: Part, run: Run, own: int, test: Whiteness, alpha: Floats) -> Failure:
         # A channel that is not read at every sample has its scores further apart.
-        spacing = 1.0 if plan.adaptive else run.count / run.monitor.moments["seen"][own]
+        spacing = 1.0 if self._plan.adaptive else run.count / run.monitor.moments["seen"][own]
         period = (self._evidence.period or 1.0) * (spacing if spacing > 1.2 else 1.0)
-        advice = None if why_no_octaves(plan.spec) else advise_terms(self._evidence, self._unit)
-        if advice is None and not run.monitor.time_varying:
-            weights, interval = np.nan_to_num(alpha[part.parameters]), period**model.continuous
-            cause = diagnose(part, run.filter.P, weights, interval, own, test)
-            if refine and cause and cause.kind == "correlated":
-                cause = cause._replace(samples=refine(cause.samples * period) / period)
-            advice = cause and advise(plan.spec, model, cause, period, self._unit)
-        names = [model.channels[part.channels[own]] for part, _, own, _ in failed]
-        scales = [period * length for *_, test in failed for length in test.lengths[test.failing]]
-        outruns = bool(test.variances[-1] > test.variances[0] and test.failing.any())
-        return mismatch(names, scales, self._unit, advice or advise_blindly(plan.spec, outruns))
+        weights = np.nan_to_num(alpha[part.parameters])
+        return Failure(test, part, own, run.filter.P, weights, period, run.monitor.time_varying)
 
     def of_the_terms(self) -> Mismatch | None:
         """Terms fail where they need much slack, or more than another choice of them would."""
@@ -121,7 +123,7 @@ class Checks:
         if not failed:
             return None
         scales = [seconds for name in failed for seconds in noise[name].misfit or ()]
-        advice = advise_terms(evidence, self._unit) or advise_blindly(spec, outruns=False)
+        advice = advise_terms(evidence, self._unit) or advise_blindly(spec, lags=False)
         return mismatch(failed, scales, self._unit, advice)
 
     def _curvature(self, table: Table) -> Iterator[Notice]:
