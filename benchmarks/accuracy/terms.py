@@ -69,7 +69,8 @@ def is_mismatch(estimate: Estimate) -> bool:
 
 
 def over_bound(sensor: Sensor, found: list[Estimate]) -> np.ndarray:
-    errors = np.array([estimate.alpha for estimate in found]) - list(sensor.truth.values())
+    truth = list(sensor.truth.values())
+    errors = np.array([estimate.alpha[: len(truth)] for estimate in found]) - truth
     return (errors**2).mean(axis=0) / list(sensor.bound().values())
 
 
@@ -124,22 +125,22 @@ def _clean(runs: int) -> Table:
 
 def _efficiency(runs: int) -> Table:
     table = Table(
-        "Error and coverage with the terms named",
-        ["record", "parameter", "squared error / bound", "covered"],
+        "Error and coverage of estimates from the octave sums",
+        ["record", "terms", "parameter", "squared error / bound", "covered"],
         f"{runs:,} records each, in one pass. The bound is Whittle's. Targets: {MOST_ERROR} at "
         f"most, and {LOWEST:.0%} to {HIGHEST:.1%}. The Monte-Carlo error of a ratio is "
-        f"{np.sqrt(2 / runs):.0%} or more. The first two have no term to name, and so come "
-        "from the recursion.",
+        f'{np.sqrt(2 / runs):.0%} or more. White records have no term to name, so they use "auto": '
+        "without terms a spec is estimated by the recursion, not from these sums.",
     )
     for name in BOUNDED:
         sensor = SENSORS[name]
-        found = estimates(name, runs, "true")
+        terms = "true" if sensor.terms else "auto"
+        found = estimates(name, runs, terms)
         covered = np.mean([covers(estimate, sensor.truth) for estimate in found], axis=0)
-        for parameter, ratio, rate in zip(
-            sensor.truth, over_bound(sensor, found), covered, strict=True
-        ):
+        rows = zip(sensor.truth, over_bound(sensor, found), covered, strict=True)
+        for parameter, ratio, rate in rows:
             met = ratio <= MOST_ERROR and LOWEST <= rate <= HIGHEST
-            table.add(name, parameter, f"{ratio:.2f}", f"{rate:.1%}", met=met)
+            table.add(name, terms, parameter, f"{ratio:.2f}", f"{rate:.1%}", met=met)
     return table
 
 

@@ -12,7 +12,8 @@ from mdm_core._terms.shapes import power_of, time_at
 
 Z_95 = 1.959964
 TIME = "time"  # stands for the time constant among the kinds of noise
-_STEEPEST = 0.9  # growth of the error with the amount; that of χ² with 2.5 degrees of freedom
+_STEEPEST = 0.8  # growth of the error with the amount; that of χ² with 3 degrees of freedom
+_STRETCH = 0.2  # of the upper quantile with that growth; set by simulation
 
 
 class Errors(NamedTuple):
@@ -126,11 +127,12 @@ class _Linear:
         for attempt in range(3):
             for b in each if attempt == 1 else ():
                 if power_of(kinds[b]) and error[b] > 0.3 * value[b]:
-                    whiteners[b] = self._whitener_with(kinds[b], value[b] + 2 * above[b])
+                    whiteners[b] = self._whitener_with(kinds[b], value[b] + above[b])
             moved = np.maximum(self._fitted + above[:, None] * along, 0.5 * self._fitted)
             there = _inverse_gram(columns / moved[:, None] @ whiteners)[each, which, which]
             slope = np.clip((np.sqrt(there) - error) / above, 1e-6, _STEEPEST)
-            above = error / slope * ((1 - slope**2 / 9 - Z_95 * slope / 3) ** -3 - 1)
+            quantile = Z_95 * (1 + _STRETCH * slope)
+            above = error / slope * ((1 - slope**2 / 9 - quantile * slope / 3) ** -3 - 1)
         below = error / slope * (1 - (1 - slope**2 / 9 + Z_95 * slope / 3) ** -3)
         low = np.clip(raw - widen * below, 0, np.maximum(value, 0))
         high = np.maximum(np.maximum(raw, 0) + widen * above, value)

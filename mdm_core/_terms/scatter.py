@@ -36,10 +36,10 @@ def relative_covariance(curve: Curve, amounts: dict[str, float], time: float) ->
     width = 2 * np.log(2) / _PER_OCTAVE * _FREQUENCIES[:used]
     power = _gains(order)[octave, :used] * spectrum
     power /= (power @ width)[:, None]
-    span = count * np.maximum(m / 2, 1) + 0.7 * m
+    span = count * curve.stride + 0.7 * m
     covariance = 2 * (power * width) @ power.T / np.maximum.outer(span, span)
 
-    lag = np.arange(lagged.shape[1]) * np.where(octave, 1, 0.5)[:, None]  # in residues
+    lag = np.arange(lagged.shape[1]) * (m / 4 / curve.stride)[:, None]  # in residues
     pairs = np.maximum(1 - lag / count[:, None], 0) * (lag % 1 == 0)
     exact = (4 * (pairs * (lagged / lagged[:, :1]) ** 2).sum(axis=1) - 2) / count
     # What bridged gaps add is known only roughly.
@@ -63,19 +63,19 @@ def _gains(order: int) -> Floats:
 
 @cache
 def _lag_filter(order: int) -> Floats:
-    """Takes K at each half block to the residues' autocovariance at each half block."""
-    lags = 2 * order + 5
-    matrix = np.zeros((lags + 2 * order + 2, lags))
+    """Takes K at each quarter block to the residues' autocovariance at each quarter block."""
+    lags = 4 * order + 7
+    matrix = np.zeros((lags + 4 * order + 4, lags))
     for lag in range(lags):
         for k, tap in enumerate(taps(order)):
-            matrix[lag + 2 * k, lag] += tap / 2
-            matrix[abs(lag - 2 * k), lag] += tap / 2
+            matrix[lag + 4 * k, lag] += tap / 2
+            matrix[abs(lag - 4 * k), lag] += tap / 2
     return matrix
 
 
 def _autocovariance(shape: Shape, order: int, m: Floats) -> Floats:
     matrix = _lag_filter(order)
-    return shape.K(m[:, None] * np.arange(len(matrix)) / 2) @ matrix / m[:, None] ** 2
+    return shape.K(m[:, None] * np.arange(len(matrix)) / 4) @ matrix / m[:, None] ** 2
 
 
 @cache

@@ -1,8 +1,8 @@
 """The kernel: means of blocks of 1, 2, 4, … readings, and the squares of their differences.
 
 Level j holds the latest means of 2ʲ readings, and passes the mean of each pair up. Its pairs are
-also the blocks of octave j + 1, whose residues therefore come every half block. Octave 0, the
-readings themselves, is taken from level 0 as well.
+also the blocks of octave j + 1, whose residues therefore come every half block. The first octaves,
+which have no level below them, are taken from level 0 as well.
 
 A gap is bridged by interpolation at the level where it is one or two blocks long, so that its ends
 are means of about as many readings as it lacks. Only octaves with much longer blocks use the
@@ -23,7 +23,8 @@ LEVEL = np.dtype(
     [
         ("next", "<i8"),  # the number of the block that is due
         ("held", "i1"),  # latest blocks that follow on without a gap
-        ("usable", "i1"),  # those of them with no bridge that is too long for this level
+        ("usable", "i1"),  # those of them with no bridge that is too long for a pair of blocks
+        ("usable_4", "i1"),  # and for four
         ("bridge", "<f4"),  # the longest in the latest block, in blocks
         ("excess", "<f4"),  # the share that bridges add to that block's white variance
         ("mean_excess", "<f8"),  # over the residues of order 2
@@ -36,7 +37,7 @@ class Blocks(NamedTuple):
     """L levels, and residues of the orders 1 to D, where D is 2, 3 or 4."""
 
     levels: Any  # (L,) LEVEL
-    means: Floats  # (L, 2D + 1), newest first
+    means: Floats  # (L, 2D + 1 but at least 7), newest first
     ends: Floats  # (L, 4), each block's last reading, for a clock; else (L, 0)
     squares: Floats  # (L + 1, D), the mean square residue of each octave and order
     # (L + 1, D), the weight of the residues behind it. Single precision keeps the stored state
@@ -48,7 +49,7 @@ class Blocks(NamedTuple):
 def new_blocks(levels: int, orders: int, clock: bool) -> Blocks:
     return Blocks(
         np.zeros(levels, LEVEL),
-        np.zeros((levels, 2 * orders + 1)),
+        np.zeros((levels, max(2 * orders + 1, 7))),
         np.zeros((levels, 4 * clock)),
         np.zeros((levels + 1, orders)),
         np.zeros((levels + 1, orders), np.float32),
@@ -76,7 +77,7 @@ def add_readings(
     """
     for k in range(len(slots)):
         for j in range(len(levels) if slots[k] == 0 else 0):
-            levels[j].next = levels[j].held = levels[j].usable = 0
+            levels[j].next = levels[j].held = levels[j].usable = levels[j].usable_4 = 0
         j, number, mean, end = 0, slots[k], values[k], values[k]
         bridge, excess, fade = 0.0, 0.0, decay
         bridging = 0  # a bit for each level with a block in waiting
@@ -92,28 +93,30 @@ def add_readings(
                     row[0], row[1], row[2], row[3] = number, mean, end, bridge
                     row[4], row[5], row[6] = excess, fade, gap
                 number, end, bridge = level.next, np.nan, row[6] + 1
-                mean = _interpolate(levels, means, j, mean, gap, bridge)
+                mean = means[j, 0] + (mean - means[j, 0]) / (gap + 1)
+                if squares.shape[1] > 2:  # only these orders must be blind to a parabola
+                    mean -= _curvature(levels, means, j, bridge) * gap / 2
                 # The two ends stand in for the gap, so white noise in them counts for more.
                 excess = (1 + excess) * (1 + row[6] / 2) + (0.0 if j else shared)
             else:
-                level.held = level.usable = 0
+                level.held = level.usable = level.usable_4 = 0
 
             level.next = number + 1
             level.held = min(level.held + 1, _FULL)
             level.usable = usable = min(level.usable + 1, _FULL) if bridge <= 1 else 0
+            level.usable_4 = min(level.usable_4 + 1, _FULL) if bridge <= 2 else 0
             own, pair = means[j], 0.5 * (mean + means[j, 0])
             if j == 0:
-                square, share = _add_residues(
-                    squares[0], counts[0], own, ends[0], mean, end, 1, usable, fade
-                )
+                square, share = _add_higher(squares[0], counts[0], own, mean, 1, usable, fade)
                 readings[0].fourth += share * (square * square - readings[0].fourth)
-            _, share = _add_residues(
-                squares[j + 1], counts[j + 1], own, ends[j], pair, end, 2, usable, fade
-            )
+            _, share = _add_higher(squares[j + 1], counts[j + 1], own, pair, 2, usable, fade)
             # A bridge across the edge of a block adds less.
             level.mean_excess += share * (excess * (1 - 0.55 * bridge) - level.mean_excess)
+            if ends.shape[1]:
+                _add_phase(squares, counts, ends[j], j, end, usable, fade)
+            else:
+                _add_first(squares, counts, own, j, mean, level, fade)
             _push(own, mean)
-            _push(ends[j], end)
 
             if number & 1 and level.held > 1 and j + 1 < len(levels):
                 bridge, excess = 0.5 * max(bridge, level.bridge), 0.5 * (excess + level.excess)
@@ -144,44 +147,53 @@ def _note_gap(readings: Any, gap: int) -> tuple[float, float]:
 
 
 @compiled
-def _interpolate(
-    levels: Any, means: Floats, j: int, after: float, gap: int, bridge: float
-) -> float:
-    """The first block of a gap. The curvature is taken from a level above, with less noise."""
-    line = means[j, 0] + (after - means[j, 0]) / (gap + 1)
-    above, length = j, 1.0
-    while length < 2 * bridge and above + 1 < len(levels) and levels[above + 1].held > 2:
-        above, length = above + 1, 2 * length
-    if means.shape[1] <= 5 or levels[above].held <= 2 or length < bridge - 2:  # a level has none
-        return line
-    curvature = (means[above, 0] - 2 * means[above, 1] + means[above, 2]) / (length * length)
-    return line - curvature * gap / 2
+def _curvature(levels: Any, means: Floats, j: int, bridge: float) -> float:
+    """The second difference at level j, taken from a level above, where it has less noise."""
+    length = 1.0
+    while length < 2 * bridge and j + 1 < len(levels) and levels[j + 1].held > 2:
+        j, length = j + 1, 2 * length
+    if levels[j].held <= 2 or length < bridge - 2:
+        return 0.0
+    return (means[j, 0] - 2 * means[j, 1] + means[j, 2]) / (length * length)
 
 
 @inlined
-def _add_residues(
-    squares: Floats,
-    counts: Any,
-    means: Floats,
-    ends: Floats,
-    a: float,
-    end: float,
-    width: int,
-    usable: int,
-    fade: float,
+def _add_first(
+    squares: Floats, counts: Any, means: Floats, j: int, mean: float, level: Any, fade: float
+) -> None:
+    """Order 1 is the Allan curve that users see, so its residues come every quarter block."""
+    a, b = mean + means[0], means[1] + means[2]
+    if j == 0:
+        _average(squares[0], counts[0], 0, mean - means[0], level.usable >= 2, fade)
+        _average(squares[1], counts[1], 0, 0.5 * (a - b), level.usable >= 4, fade)
+    if j + 2 < len(squares):
+        residue = 0.25 * ((a + b) - ((means[3] + means[4]) + (means[5] + means[6])))
+        _average(squares[j + 2], counts[j + 2], 0, residue, level.usable_4 >= 8, fade)
+
+
+@inlined
+def _add_phase(
+    squares: Floats, counts: Any, ends: Floats, j: int, end: float, usable: int, fade: float
+) -> None:
+    """In order 1's place, a clock keeps second differences of single readings of its phase."""
+    for width in range(2 if j else 1, 3):
+        residue = end - 2 * ends[width - 1] + ends[2 * width - 1]
+        counted = usable > 2 * width and not np.isnan(residue)
+        _average(squares[j + width - 1], counts[j + width - 1], 0, residue, counted, fade)
+    _push(ends, end)
+
+
+@inlined
+def _add_higher(
+    squares: Floats, counts: Any, means: Floats, a: float, width: int, usable: int, fade: float
 ) -> tuple[float, float]:
-    """Add the residues that end with the block a, of `width` means.
+    """Add the residues from order 2 up that end with the block a, of `width` means.
 
     Returns:
         The square of order 2, and its share of that order's weight.
     """
     b, c = _block(means, 1, width), _block(means, 2, width)
-    first, counted = a - b, usable >= 2 * width
-    second = first - (b - c)
-    if len(ends):  # a clock's Allan variance is that of its phase, unaveraged
-        first = end - 2 * ends[width - 1] + ends[2 * width - 1]
-        counted = usable > 2 * width and not np.isnan(first)
-    _average(squares, counts, 0, first, counted, fade)
+    second = (a - b) - (b - c)
     share = _average(squares, counts, 1, second, usable >= 3 * width, fade)
     if len(squares) > 2:
         d = _block(means, 3, width)

@@ -57,12 +57,19 @@ def place(
         How many were written, the highest slot, and whether to discard the sums before them.
     """
     grid, count, highest, discard = state[0], 0, 0, False
+    # The period is remembered for longer than the noise: a few bursts would not fix it.
+    fade = max(decay, 1 - 1 / _EARLY)
     for k in range(len(z)):
         value, seconds = z[k], interval[k]
-        periods = _count_periods(grid, seconds, dt) if seconds >= 0 else _RESTART
-        if periods > 0:
-            _compare_with_even_clock(grid, seconds, periods, decay)
-            periods = _follow_motion(grid, value, seconds, periods)
+        grid.intervals += seconds >= 0
+        if _is_on_time(grid, seconds):  # then there is nothing to learn, but for the period
+            grid.seconds, grid.periods = fade * grid.seconds + seconds, fade * grid.periods + 1
+            periods, grid.rates = 1, 0
+        else:
+            periods = _count_periods(grid, seconds, dt) if seconds >= 0 else _RESTART
+            if periods > 0:
+                _compare_with_even_clock(grid, seconds, periods, fade)
+                periods = _follow_motion(grid, value, seconds, periods)
         if periods == _DISCARD:
             count, discard = 0, True
         if periods < 0:
@@ -82,24 +89,22 @@ def place(
 
 
 @inlined
-def _count_periods(grid: Any, seconds: float, dt: float) -> int:
-    grid.intervals += 1
-    n = grid.intervals
-    if n > _EARLY and not grid.bursts and abs(seconds - grid.median) < 1e-3 * seconds:
-        grid.spread *= 1 - 1 / 64
-        grid.mean += (seconds - grid.mean) * (1 / _EARLY)
-        return 1
-    return _count_odd_periods(grid, seconds, dt)
+def _is_on_time(grid: Any, seconds: float) -> bool:
+    """False once in each longest stretch, so that the statistics of the stamps go on fading."""
+    settled = grid.intervals > 2 * _EARLY and grid.intervals & (_STRETCHES[-1] - 1) != 0
+    plain = settled and not grid.bursts and not grid.fixed_period
+    return plain and abs(seconds - grid.median) < 1e-4 * seconds and grid.spread < 0.02 * seconds
 
 
 @compiled
-def _count_odd_periods(grid: Any, seconds: float, dt: float) -> int:
+def _count_periods(grid: Any, seconds: float, dt: float) -> int:
     n = grid.intervals
     if n == 1 or (n < 8 and seconds < 0.6 * grid.median):  # those before it were skips
         grid.median, grid.mean, grid.pause = seconds, seconds, seconds
         grid.seconds = grid.periods = 0.0
         return 1 if n == 1 else _DISCARD
     median, limit = grid.median, grid.median + max(0.5 * grid.median, 6 * grid.spread)
+    regular = grid.spread < 0.02 * median
     # One outage is not a pattern: a pause counts for no more than four times the last long one.
     pause = min(seconds, 4 * grid.pause) if grid.pause else seconds
     grid.pause = max(pause, grid.pause * (1 - 1 / _EARLY))
@@ -110,7 +115,9 @@ def _count_odd_periods(grid: Any, seconds: float, dt: float) -> int:
     step = rate * (grid.spread + 0.01 * median)
     grid.spread += min(max(abs(seconds - median) - grid.spread, -step), step)
 
+    # It takes more to begin a run of bursts than to go on with one, and a steady pace within them.
     bursts = grid.mean > median * (1.3 if grid.bursts else 1.6 + 4 / np.sqrt(n))
+    bursts &= grid.bursts or grid.spread < 0.2 * grid.mean
     bursts &= not abs(median - dt) < 0.2 * dt
     if bursts != grid.bursts:
         grid.bursts = bursts
@@ -121,6 +128,8 @@ def _count_odd_periods(grid: Any, seconds: float, dt: float) -> int:
             return _DISCARD
     if seconds <= (pause if bursts else limit):
         return 1
+    if n < 4 or (n < _SETTLED and not regular):  # too soon to tell a skip from jitter
+        return _RESTART
     period = grid.seconds / grid.periods
     if not (bursts or abs(period - median) < 0.2 * median):
         period = median
@@ -129,9 +138,7 @@ def _count_odd_periods(grid: Any, seconds: float, dt: float) -> int:
 
 
 @inlined
-def _compare_with_even_clock(grid: Any, seconds: float, periods: int, decay: float) -> None:
-    # The period is remembered for longer than the noise: a few bursts would not fix it.
-    fade = max(decay, 1 - 1 / _EARLY)
+def _compare_with_even_clock(grid: Any, seconds: float, periods: int, fade: float) -> None:
     grid.seconds = fade * grid.seconds + seconds
     grid.periods = fade * grid.periods + periods
     ahead = seconds * grid.periods / grid.seconds - periods if grid.seconds else 0.0
@@ -139,7 +146,7 @@ def _compare_with_even_clock(grid: Any, seconds: float, periods: int, decay: flo
         length = _STRETCHES[i]
         grid.ahead[i] += ahead
         if grid.intervals & (length - 1) == 0:
-            share = max(length / grid.intervals, length * (1 - fade) / 4, 1e-5)
+            share = max(length / grid.intervals, length * (1 - fade), 1e-5)
             grid.ahead_squared[i] += share * (grid.ahead[i] ** 2 / length - grid.ahead_squared[i])
             grid.ahead[i] = 0.0
 
@@ -186,5 +193,5 @@ def is_uneven(grid: Any) -> bool:
     elif grid["intervals"] >= 12 * _STRETCHES[1]:
         stretch = short
     else:
-        return single > 0.4**2
+        return bool(grid["spread"] > 0.25 * grid["median"])
     return stretch > max(0.2**2, 0.3 * single)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mdm_core._arrays import Fields, Floats, fill_from
+from mdm_core._arrays import Fields, Floats, Ints, fill_from
 from mdm_core._sums.octaves.blocks import Blocks, add_readings, new_blocks
 from mdm_core._sums.octaves.grid import GRID, is_uneven, mean_period, place
 
@@ -29,9 +29,10 @@ class Curve(NamedTuple):
     """The mean square residues of one order, at the J octaves that have any."""
 
     order: int
-    octave: np.ndarray  # (J,), rising; the blocks are of 2 ** octave slots
+    octave: Ints  # (J,), rising; the blocks are of 2 ** octave slots
     variance: Floats  # (J,)
     count: Floats  # (J,), residues behind it; with a half-life, as many as would be as precise
+    stride: Floats  # (J,), slots from one residue to the next
     excess: Floats  # (J,), the share that bridged gaps add to the part of white noise
 
 
@@ -46,8 +47,7 @@ class Octaves:
     def add(self, z: Floats, interval: Floats) -> None:
         """Take in samples: z is NaN where missing, and the interval before it NaN at a restart."""
         slots, values = np.empty(len(z), np.int64), np.empty(len(z))
-        # Copies, since each kind of array (strided, read-only) would be compiled for anew.
-        z, interval = np.array(z, np.float64), np.array(interval, np.float64)
+        z, interval = np.ascontiguousarray(z), np.ascontiguousarray(interval)  # or compile anew
         count, highest, discard = place(
             self._grid, z, interval, self._dt, self._decay, slots, values
         )
@@ -89,10 +89,12 @@ class Octaves:
         length = 2.0 ** np.arange(len(blocks.counts))
         weight = blocks.counts[:, order - 1]
         (octave,) = np.nonzero((weight > 0.5) & ((order + 1) * length <= self._memory))
-        weight, fade = weight[octave], self._decay ** np.maximum(length[octave] / 2, 1)
+        stride = np.maximum(length[octave] / (4 if order == 1 and not self.clock else 2), 1)
+        weight, fade = weight[octave], self._decay**stride
         count = weight * (1 + fade) / np.maximum(2 - weight * (1 - fade), 1)
         excess = np.append(0.0, blocks.levels["mean_excess"])[octave]
-        return Curve(order, octave, blocks.squares[octave, order - 1], count.clip(1), excess)
+        variance = blocks.squares[octave, order - 1]
+        return Curve(order, octave, variance, np.maximum(count, 1), stride, excess)
 
     def kurtosis(self) -> float:
         """The excess kurtosis of white noise that would give that of the second differences."""
