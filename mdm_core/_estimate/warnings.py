@@ -76,7 +76,7 @@ class Checks:
         """Test the scores at every time scale, and explain the channel that fails most."""
         spec, model = self._plan.spec, self._plan.model
         failures = [self._failure(*entry, alpha) for entry in self._failed_tests()]
-        if not (failures := [one for one in failures if not is_lag_of_weights(one)]):
+        if not (failures := [one for one in failures if not self._is_excused(one)]):
             other = [*notices.disagreement_notice(table.disagreement), *self._curvature(table)]
             return Mismatch(other[0], None) if other else None
         worst = max(failures, key=lambda one: one.test.failing.sum())
@@ -89,6 +89,15 @@ class Checks:
         scales = [m * one.period for one in failures for m in one.test.lengths[one.test.failing]]
         lags = bool(worst.test.variances[-1] > worst.test.variances[0] and worst.test.failing.any())
         return mismatch(names, scales, self._unit, advice or advise_blindly(spec, lags))
+
+    def _is_excused(self, failure: Failure) -> bool:
+        """Scores depend on the weights that one pass had at the time. Octave sums do not."""
+        noise = None if why_no_octaves(self._plan.spec) else self._evidence.noise()
+        one = noise and noise[failure.part.channels[failure.channel]]
+        # What fails from one sample to the next is too quick to be a lag.
+        if isinstance(one, ChannelNoise) and not failure.test.failing[:4].any():
+            return not (one.terms or one.slack or one.cycle)
+        return is_lag_of_weights(failure)
 
     def _failure(self, part: Part, run: Run, own: int, test: Whiteness, alpha: Floats) -> Failure:
         # A channel that is not read at every sample has its scores further apart.

@@ -66,7 +66,9 @@ class Part:
         own, count = extend(self.model, samples.matrices), len(samples)
         restart = np.isnan(samples.interval)
         unused = self.usual_interval if restart[-1] else samples.interval[-1]
-        intervals = np.where(restart, unused, samples.interval)
+        intervals = (
+            np.where(restart, unused, samples.interval) if restart.any() else samples.interval
+        )
         # Jittered intervals have too little in common to be worth sorting.
         if own.keys() & {"F", "G", "E"} or (count > 64 and len(set(intervals[:64].tolist())) > 48):
             move, (moves, overflowed) = np.arange(count), self._moves(intervals, own)

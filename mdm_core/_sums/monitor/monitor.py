@@ -35,13 +35,17 @@ class Monitor:
         """Take in the steps that the trace covers, whose samples are numbered from `first`."""
         observe(self.moments, trace.scores, first, self._decay)
         count = len(trace.scores)
-        interval, restart = steps.interval[:count], steps.restart[:count]
-        self._steps += count, int(np.count_nonzero(np.isnan(interval) & ~restart))
-        if self.octaves:
-            interval = np.where(restart | trace.restarted[:count], np.nan, interval)
-            readings = np.where(trace.rejected, np.nan, steps.z[:count])
-            for octaves, z in zip(self.octaves, readings.T, strict=False):
-                octaves.add(z, interval)
+        interval, readings = steps.interval[:count], steps.z[:count]
+        unknown, restart = np.isnan(interval), steps.restart[:count]
+        self._steps += count, int(np.count_nonzero(unknown > restart))
+        if not self.octaves:
+            return
+        if (restart := restart | trace.restarted[:count]).any():
+            interval = np.where(restart, np.nan, interval)
+        if trace.rejected.any():
+            readings = np.where(trace.rejected, np.nan, readings)
+        for octaves, z in zip(self.octaves, readings.T, strict=False):
+            octaves.add(z, interval)
 
     def forget(self) -> None:
         """Start afresh after a change in the noise, which the past can no longer be judged by."""
