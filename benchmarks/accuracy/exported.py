@@ -11,7 +11,7 @@ from benchmarks._table import Table
 from benchmarks.accuracy.trials import one_pass, progress
 from mdm_core import export
 
-RUNS = 200
+RUNS = 1000
 SAMPLES = 100_000
 # The walk's q, and the Gauss-Markov noise's variance and time constant, beside white noise of 1.
 SENSORS = [(1e-3, 1.0, 20), (1e-4, 0.25, 50), (1e-6, 0.04, 150)]
@@ -112,5 +112,5 @@ def false_alarms(runs: int) -> Table:
 
 
 def run(runs: int) -> Iterator[Table]:
-    yield filters(max(runs // 10, 2))
+    yield filters(max(runs // 50, 2))
     yield false_alarms(runs)
