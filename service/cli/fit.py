@@ -1,6 +1,8 @@
 """`mdm fit`: the noise of one file, with no service."""
 
 import argparse
+import atexit
+import gc
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +47,14 @@ def _picture(text: str) -> Path:
 
 
 def run(args: argparse.Namespace) -> None:
-    from service.cli.work.fitting import fit_file
+    # Loading numba and SciPy makes many objects and no garbage. Searching them for some, then and
+    # again at exit, would take a good part of a short fit.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    try:
+        from service.cli.work.fitting import fit_file
 
-    fit_file(args)
+        fit_file(args)
+    finally:
+        gc.set_threshold(*thresholds)

@@ -272,3 +272,10 @@ def test_a_title_above_rows_that_begin_with_a_label():
 def test_a_column_of_negatives_in_brackets_is_refused_and_not_left_out():
     with pytest.raises(TableError, match=r"line 2, column b: '\(2.5\)'"):
         read("a,b\n1.5,(2.5)\n2.5,(3.5)\n3.5,1\n")
+
+
+@pytest.mark.parametrize(("start", "step"), [(1_700_000_000, 4000), (1_700_000_000_000, 4)])
+def test_px4s_stamps_count_microseconds_unless_they_were_converted(start, step):
+    batch = read(f"timestamp,gyro_rad[0]\n{start},0.5\n{start + step},0.25\n").groups[""]
+
+    assert np.diff(batch.t).tolist() == [4_000_000]

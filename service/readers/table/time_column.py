@@ -76,7 +76,9 @@ class TimeColumn:
             return None
         if unit:
             return NANOSECONDS[unit]
-        if self._unit and first.isdecimal():
+        # Over eleven days since boot is no flight: such stamps have been converted to Unix time.
+        converted = self._unit == "us" and len(first) > 12
+        if self._unit and first.isdecimal() and not converted:
             return self._assume(column, f"counting {self._unit}", self._unit)
         compact = len(first) >= 14 or names_a_date(column.name)
         if compact and dates.is_date(first):
