@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from mdm_core._arrays import Floats, Ints
+from mdm_core._cancel import checkpoint
 from mdm_core._errors import SpecError
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.windowed.weighted_residues import (
@@ -113,6 +114,7 @@ def _whiten(blocks: Iterable[_Block], window: int) -> Iterator[tuple[Ints, Float
     """Factor 𝒫 block by block, and yield each block's owners and whitened equations."""
     before: tuple[_Block, Floats, Floats] | None = None
     for block in blocks:
+        checkpoint()
         if not len(block.owner):
             before = None
             continue
