@@ -116,11 +116,11 @@ class Estimator:
         guarded = max_work is not None or cancelled is not None
         timeline = self._timeline.copy() if guarded else self._timeline
         arrivals = timeline.check(batch)
-        earlier = timeline["steps"] - self._inbox.count if max_work is not None else 0
         due, receipt = timeline.place(arrivals)
         if due and not (len(due) == 1 and self._inbox.put(due[0])):
             samples, sent = self._after_inbox(due), len(arrivals)
             if max_work is not None:
+                earlier = self._timeline["steps"] - self._inbox.count
                 whole = bool(samples.matrices) or self._opened().merged
                 check_work(
                     self._plan, samples, sent=sent, earlier=earlier, whole=whole, limit=max_work

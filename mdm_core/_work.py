@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import CancelledError, TooMuchWork
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
@@ -26,32 +27,30 @@ _BUFFER_SAMPLES, _BUFFER_BYTES, _BUFFER_WORK = 10_000, 1_000_000, 5.0
 
 
 class SampleCost(NamedTuple):
-    """Of one sample, over all of a model's parts."""
+    """Of one sample, over all of a model's parts. Each figure comes on top of the one before."""
 
     steady: float  # while the gains stand still
-    unsteady: float  # while they are computed afresh
-    irregular: float  # on top of that, for an interval or matrices of its own
-    settling: int  # how many samples one gap makes unsteady
+    unsteady: float  # while they are computed afresh, as after a gap
+    irregular: float  # with an interval or matrices of its own
 
 
 @lru_cache(maxsize=256)
 def sample_cost(plan: Plan, *, whole: bool = False) -> SampleCost:
     costs = [_part_cost(task) for task in ([plan.whole_task] if whole else plan.tasks)]
-    table = np.array(costs).reshape(-1, 4)
-    steady, unsteady, irregular = (table[:, :3].sum(axis=0) + 1e-8).tolist()
-    return SampleCost(steady, unsteady, irregular, int(table[:, 3].max(initial=0)))
+    return SampleCost(*(np.reshape(costs, (-1, 3)).sum(axis=0) + 1e-8).tolist())
 
 
 def _part_cost(task: Task) -> SampleCost:
     (m, n), p = task.part.model.H.shape, len(task.part.known)
     steady = 2e-7 + 5e-9 * p * (n + m) ** 2
-    unsteady = steady + 2e-6 + 6e-10 * (p + 1) * (p + 2) * (n + m) ** 3
-    irregular = 5e-7 * p * n + 1e-8 * (p + 1) * n**3
+    unsteady = 2e-7 + 5e-10 * (p + 1) * (p + 2) * (n + m) ** 3
+    irregular = 5e-8 * p * n**2 + 5e-9 * (p + 1) * n**3
     if task.window:
         rows = task.window * m
         steady += 2e-6 + 1e-9 * p * rows**2
-        unsteady += 1e-5 + 5e-7 * rows**2 + 3e-10 * (p + 4) * rows**3
-    return SampleCost(steady, unsteady, irregular, _SETTLING_PER_STATE * n + (task.window or 0))
+        unsteady += 3e-5 + 1e-8 * p * rows**2
+        irregular += 2e-5 + 5e-7 * rows**2 + 3e-10 * (p + 4) * rows**3
+    return SampleCost(steady, unsteady, irregular)
 
 
 @lru_cache(maxsize=256)
@@ -59,19 +58,23 @@ def buffer_capacity(plan: Plan) -> int:
     """How many samples may wait for late ones. Each push and each estimate pays for them."""
     cost, model = sample_cost(plan), plan.model
     size = 48 + 8 * (len(model.H) + model.known_inputs)
-    return int(max(min(_BUFFER_SAMPLES, _BUFFER_BYTES / size, _BUFFER_WORK / cost.unsteady), 64))
+    return int(max(min(_BUFFER_SAMPLES, _BUFFER_BYTES / size, _BUFFER_WORK / sum(cost)), 64))
 
 
-def _total(cost: SampleCost, samples: Samples) -> float:
+@overflow_allowed
+def _total(plan: Plan, cost: SampleCost, samples: Samples) -> float:
     count, interval = len(samples), samples.interval
-    if samples.matrices:
-        return count * (cost.unsteady + cost.irregular)
+    if samples.matrices or samples.sigma is not None:
+        return count * sum(cost)
     changes = np.count_nonzero(interval[1:] != interval[:-1])
-    gaps = count if samples.sigma is not None else np.count_nonzero(np.isnan(samples.z))
-    unsteady = min(count, (1 + changes + gaps) * cost.settling)
-    return float(
-        (count - unsteady) * cost.steady + unsteady * cost.unsteady + changes * cost.irregular
-    )
+    gaps = changes + np.count_nonzero(np.isnan(samples.z))
+    settling = _SETTLING_PER_STATE * len(plan.model.F) + (plan.window or 0)
+    if plan.window and changes:  # an interval off the grid is in every window that spans it
+        periods = interval / np.sort(interval)[(count - 1) // 2]
+        off_grid = np.abs(periods - np.rint(periods)) > 1e-9
+        changes = plan.window * (changes if plan.model.G.size else np.count_nonzero(off_grid))
+    unsteady, irregular = min(count, (1 + gaps) * settling), min(count, changes)
+    return float(count * cost.steady + unsteady * cost.unsteady + irregular * cost.irregular)
 
 
 def check_work(
@@ -85,15 +88,15 @@ def check_work(
         whole: whether the model's parts are solved as one.
     """
     cost = sample_cost(plan, whole=whole)
-    total = _total(cost, samples)
+    total = _total(plan, cost, samples)
     own = total * min(sent / len(samples), 1.0)
     owed = total - own
     if earlier < WARM_UP <= earlier + len(samples):
-        owed += _WARM_UP_SECONDS + _WARM_UP_PASSES * WARM_UP * cost.unsteady
+        owed += _WARM_UP_SECONDS + _WARM_UP_PASSES * WARM_UP * (cost.steady + cost.unsteady)
     work = own + min(owed, _MOST_OWED)
     if work > limit:
         room = max(limit - _MOST_OWED, limit / 2)
-        raise _too_much(sent, f"about {work:.2g}", limit, room / (cost.unsteady + cost.irregular))
+        raise _too_much(sent, f"about {work:.2g}", limit, room / sum(cost))
 
 
 def watchdog(

@@ -1,7 +1,7 @@
 """A checked batch: its samples, and beside each a label that says which sample it is."""
 
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self, cast
 
 import numpy as np
@@ -42,7 +42,11 @@ LABEL = np.dtype(
         ("verdict", "i1", 2),  # by each key; in the end the stamp's is the sample's
     ]
 )
-_OPAQUE = np.dtype(f"V{LABEL.itemsize}")  # NumPy would copy a record entry by entry
+
+
+def records(dtype: Any, *parts: bytes) -> Any:
+    """Return a new array with the bytes of `parts`. NumPy would go through it entry by entry."""
+    return np.frombuffer(bytearray(b"".join(parts)), dtype)
 
 
 @dataclass(eq=False, slots=True)
@@ -66,9 +70,8 @@ class Arrivals:
         return self.labels["verdict"][:, STAMP]
 
     def joined(self, later: Self, model: Model) -> Self:
-        labels = np.concatenate([self.labels.view(_OPAQUE), later.labels.view(_OPAQUE)])
-        samples = join_samples(self.samples, later.samples, model)
-        return replace(later, samples=samples, labels=labels.view(LABEL))
+        labels = records(LABEL, self.labels.tobytes(), later.labels.tobytes())
+        return type(self)(join_samples(self.samples, later.samples, model), labels, later.stamped)
 
 
 def check_batch(batch: Batch, model: Model) -> Arrivals:
@@ -81,7 +84,7 @@ def check_batch(batch: Batch, model: Model) -> Arrivals:
     if batch.t is not None and len(t) != len(samples):
         raise BatchError(f"t: has {len(t)} stamps for {len(samples)} samples. Give one for each.")
     own = sum([1 << MATRICES.index(name) for name in samples.matrices])
-    labels = np.zeros(len(samples), LABEL)
+    labels = records(LABEL, bytes(len(samples) * LABEL.itemsize))
     _label(labels, samples.z, t, seq, sender, own)
     return Arrivals(samples, labels, len(t) > 0)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdm_core._arrays import Fields, fill_from
+from mdm_core._arrays import Fields
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples
 
@@ -21,7 +21,7 @@ class Inbox:
         return {"rows": self.rows, "count": np.array(self.count)}
 
     def restore(self, stored: Fields) -> None:
-        fill_from(stored, {"rows": self.rows})
+        self.rows[:] = stored["rows"]
         self.count = min(int(stored["count"]), self.ROWS)
 
     def put(self, samples: Samples) -> bool:

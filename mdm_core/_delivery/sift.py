@@ -18,7 +18,7 @@ from mdm_core._delivery.arrivals import (
     elapsed,
     mixed,
 )
-from mdm_core._delivery.clock import POSITION, advance, repeats_last, shortest_interval
+from mdm_core._delivery.clock import POSITION, RECENT, advance, repeats_last, shortest_interval
 from mdm_core._delivery.judge import STRETCH, judge
 from mdm_core._delivery.ledger import LEDGER, UNNUMBERED, newest_span, next_used, record
 from mdm_core._jit import compiled, kernel
@@ -212,7 +212,8 @@ def _expect(state: Any, label: Any) -> None:
 @compiled
 def _record(state: Any, source: int, axis: int, labels: Any, flags: int) -> None:
     interval = 1.0 if axis == NUMBER else np.float64(state.position.typical)
-    if axis == STAMP and state.late:  # with samples missing, the median may be a gap itself
+    # With many samples missing, the median is a gap itself. At the start that is not yet known.
+    if axis == STAMP and (state.late or state.position.stamps <= RECENT):
         interval = min(interval, shortest_interval(state.position))
     entered, began = record(state.ledger, source, axis, labels, interval, flags)
     for stretch in state.stretches:

@@ -1,24 +1,24 @@
 """One stream's place in time and in its senders' numbering, and the samples that wait there."""
 
-import copy
 import math
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Fields, fill_from
+from mdm_core._arrays import Fields
 from mdm_core._delivery import sift
-from mdm_core._delivery.arrivals import LABEL, LATE, NEW, Arrivals, check_batch
+from mdm_core._delivery.arrivals import LABEL, LATE, NEW, Arrivals, check_batch, records
 from mdm_core._delivery.clock import RECENT
 from mdm_core._delivery.reorder import admit, merge_channels, without_spare_matrices
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch, Receipt
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
+from mdm_core._stored.fields import restored
 from mdm_core._work import buffer_capacity
 
-_PLAIN = np.dtype(f"V{sift.STATE.itemsize}")  # NumPy would copy a record entry by entry
+_BLANK = bytes(sift.STATE.itemsize)
 
 
 class Timeline:
@@ -28,26 +28,31 @@ class Timeline:
         self._plan, self._model, self.lateness = plan, plan.model, plan.spec.lateness
         model = plan.model
         self._motion = model.continuous, model.dt or 0.0, model.G.size > 0
-        self.state = np.zeros(1, sift.STATE)
+        self.state = records(sift.STATE, _BLANK)
         self._waiting: Arrivals | None = None  # replaced, never changed, so copies may share it
 
     def fields(self) -> Fields:
         if self._waiting is None:
             return {"state": self.state}
-        waiting = {"labels": self._waiting.labels, **self._waiting.samples.fields()}
+        samples = self._waiting.samples
+        waiting = {"labels": self._waiting.labels, "z": samples.z, **samples.matrices}
+        if samples.u.size:
+            waiting["u"] = samples.u
+        if samples.sigma is not None:
+            waiting["sigma"] = samples.sigma
         return {"state": self.state, "waiting": waiting}
 
     def restore(self, stored: Fields) -> None:
-        fill_from(stored, {"state": self.state})
+        self.state = restored(stored["state"], sift.STATE)
         if "waiting" in stored:
-            samples = dict(stored["waiting"])
-            labels = np.zeros(len(samples["z"]), LABEL)
-            fill_from({"labels": samples.pop("labels")}, {"labels": labels})
-            self._waiting = Arrivals(Samples.from_fields(samples), labels)
+            arrays = dict(stored["waiting"])
+            labels, z = restored(arrays.pop("labels"), LABEL), arrays.pop("z")
+            u, sigma = arrays.pop("u", z[:, :0]), arrays.pop("sigma", None)
+            self._waiting = Arrivals(Samples(z, u, np.empty(len(z)), arrays, sigma), labels)
 
     def copy(self) -> Self:
-        other = copy.copy(self)
-        other.state = self.state.view(_PLAIN).copy().view(sift.STATE)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), state=records(sift.STATE, self.state.tobytes()))
         return other
 
     def __getitem__(self, count: str) -> Any:

@@ -1,14 +1,14 @@
 """Named, shaped arrays as bytes. A reader takes the names that it knows, and defaults the rest.
 
-    size of the layout (u32), the layout, then each array's bytes in its order
+    size of the layout (u32), the layout, each array's length (u32), then each array's bytes
 
-The layout is deflated JSON with one `[path, dtype, shape]` per array, the dtype as NumPy's
-`.npy` format writes it. So a later release can add an array, add an entry to a record, or make
-an array longer, and needs no migration.
+The layout is deflated JSON with one `[path, dtype, shape of a row]` per array, the dtype as NumPy's
+`.npy` format writes it. A scalar has null for a shape, and no length. So a later release can add
+an array, add an entry to a record, or make an array longer, and needs no migration. The lengths
+stand apart so that the layout, which is slow to write and read, is the same from push to push.
 """
 
 import json
-import math
 import struct
 import zlib
 from functools import lru_cache
@@ -17,13 +17,13 @@ from typing import Any
 import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
-from mdm_core._arrays import Fields
+from mdm_core._arrays import Fields, fill_from
 from mdm_core._errors import StateError
 
 _SIZE = struct.Struct("<I")
 _MAX_LAYOUT = 2**22
 
-_Layout = tuple[tuple[tuple[str, ...], np.dtype[Any], tuple[int, ...]], ...]
+_Layout = tuple[tuple[tuple[str, ...], np.dtype[Any], tuple[int, ...] | None], ...]
 
 
 def damaged(cause: str) -> StateError:
@@ -35,8 +35,10 @@ def damaged(cause: str) -> StateError:
 
 def pack_fields(fields: Fields) -> bytes:
     arrays = _flatten(fields, ())
-    layout = _write_layout(tuple([(path, array.dtype, array.shape) for path, array in arrays]))
-    return b"".join([layout, *[array.tobytes() for _, array in arrays]])
+    layout = tuple([(path, a.dtype, a.shape[1:] if a.ndim else None) for path, a in arrays])
+    head, lengths = _write_layout(layout)
+    sizes = lengths.pack(*[len(array) for _, array in arrays if array.ndim])
+    return b"".join([head, sizes, *[array.tobytes() for _, array in arrays]])
 
 
 def unpack_fields(data: bytes | memoryview) -> Fields:
@@ -44,15 +46,33 @@ def unpack_fields(data: bytes | memoryview) -> Fields:
     fields: Fields = {}
     try:
         position = _SIZE.size + _SIZE.unpack_from(data)[0]
-        for path, dtype, shape in _read_layout(bytes(data[_SIZE.size : position])):
+        layout, lengths = _read_layout(bytes(data[_SIZE.size : position]))
+        sizes = iter(lengths.unpack_from(data, position))
+        position += lengths.size
+        for path, dtype, row in layout:
             group = fields
             for name in path[:-1]:
                 group = group.setdefault(name, {})
+            shape = () if row is None else (next(sizes), *row)
             group[path[-1]] = array = np.ndarray(shape, dtype, data, position)
             position += array.nbytes
     except (struct.error, zlib.error, TypeError, ValueError):
         raise damaged("it ends early, or its list of fields cannot be read") from None
     return fields
+
+
+def restored(stored: Any, dtype: Any) -> Any:
+    """Return a copy of stored records with today's entries."""
+    if _are_equal(stored.dtype, dtype):
+        return np.frombuffer(bytearray(stored.tobytes()), dtype)
+    target = np.zeros(len(stored), dtype)
+    fill_from({"records": stored}, {"records": target})
+    return target
+
+
+@lru_cache(maxsize=256)
+def _are_equal(first: Any, second: Any) -> bool:
+    return bool(first == second)
 
 
 def _flatten(fields: Fields, path: tuple[str, ...]) -> list[tuple[tuple[str, ...], Any]]:
@@ -65,20 +85,24 @@ def _flatten(fields: Fields, path: tuple[str, ...]) -> list[tuple[tuple[str, ...
     return arrays
 
 
+def _lengths(layout: _Layout) -> struct.Struct:
+    return struct.Struct(f"<{sum(row is not None for *_, row in layout)}I")
+
+
 @lru_cache(maxsize=1024)
-def _write_layout(layout: _Layout) -> bytes:
-    entries = [["/".join(path), dtype_to_descr(dtype), shape] for path, dtype, shape in layout]
+def _write_layout(layout: _Layout) -> tuple[bytes, struct.Struct]:
+    entries = [["/".join(path), dtype_to_descr(dtype), row] for path, dtype, row in layout]
     text = zlib.compress(json.dumps(entries, separators=(",", ":")).encode(), 9)
-    return _SIZE.pack(len(text)) + text
+    return _SIZE.pack(len(text)) + text, _lengths(layout)
 
 
 @lru_cache(maxsize=1024)
-def _read_layout(text: bytes) -> _Layout:
+def _read_layout(text: bytes) -> tuple[_Layout, struct.Struct]:
     entries = json.loads(zlib.decompressobj().decompress(text, _MAX_LAYOUT))
     layout = tuple(
-        (tuple(path.split("/")), descr_to_dtype(descr), tuple(shape))
-        for path, descr, shape in entries
+        (tuple(path.split("/")), descr_to_dtype(descr), None if row is None else tuple(row))
+        for path, descr, row in entries
     )
-    if any(dtype.hasobject or math.prod(shape) < 0 for _, dtype, shape in layout):
+    if any(dtype.hasobject or min(row or [0]) < 0 for _, dtype, row in layout):
         raise ValueError("only numbers are stored")
-    return layout
+    return layout, _lengths(layout)

@@ -87,7 +87,7 @@ def test_outside_the_lateness_the_counters_add_up_and_nothing_counts_twice(laten
     counters = estimator.counters()
     assert [counters.samples, counters.duplicates, counters.late] == total.tolist()
     # Hundreds of gaps are more than constant memory can hold, so a few pass for duplicates.
-    assert total[2] > 20 + 20 * miscalled
+    assert total[2] > 20 + 50 * miscalled
     assert "samples_dropped" in codes(estimator.estimate())
 
 

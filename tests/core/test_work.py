@@ -34,11 +34,11 @@ def test_hours_of_work_are_refused_and_nothing_changes():
 def test_the_size_that_is_named_will_do():
     estimator, z = Estimator(LEVEL), with_nulls(100_000)
     with pytest.raises(TooMuchWork) as refusal:
-        estimator.apply(Batch(z), max_work=0.1)
+        estimator.apply(Batch(z), max_work=0.03)
     size = int(re.search(r"at most (\d+)", str(refusal.value))[1])
 
     for first in range(0, len(z), size):
-        estimator.apply(Batch(z[first : first + size]), max_work=0.1)
+        estimator.apply(Batch(z[first : first + size]), max_work=0.03)
 
     assert estimator.samples == len(z)
 
@@ -61,7 +61,7 @@ def test_a_batch_that_takes_far_longer_than_foretold_is_refused_then(monkeypatch
     assert estimator.to_bytes() == before
 
 
-@pytest.mark.parametrize("asked", [0])
+@pytest.mark.parametrize("asked", [0, 3])
 def test_cancelled_work_leaves_the_estimator_as_it_was(asked):
     estimator, z, calls = Estimator(LEVEL), level(5000), itertools.count()
     estimator.update(z[:100], seq=0)
