@@ -8,7 +8,7 @@ from mdm_core._cancel import checking
 from mdm_core._checks.delivery import dropped_notice
 from mdm_core._delivery.inbox import Inbox
 from mdm_core._delivery.timeline import Timeline
-from mdm_core._errors import SpecError
+from mdm_core._errors import CancelledError, SpecError, TooMuchWork
 from mdm_core._estimate.report import count, report
 from mdm_core._estimate.results import Estimate, Notice
 from mdm_core._estimate.table import Outcome
@@ -113,20 +113,24 @@ class Estimator:
             cancelled: asked between short pieces of work. Once it is true, CancelledError is
                 raised.
         """
-        guarded = max_work is not None or cancelled is not None
-        timeline = self._timeline.copy() if guarded else self._timeline
-        arrivals = timeline.check(batch)
+        timeline, arrivals = self._timeline, self._timeline.check(batch)
+        before, self._flushed = timeline.snapshot(), None
         due, receipt = timeline.place(arrivals)
-        if due and not (len(due) == 1 and self._inbox.put(due[0])):
-            samples, sent = self._after_inbox(due), len(arrivals)
+        if not due or (len(due) == 1 and self._inbox.put(due[0])):
+            return receipt
+        samples, sent = self._after_inbox(due), len(arrivals)
+        try:
             if max_work is not None:
-                earlier = self._timeline["steps"] - self._inbox.count
+                earlier = timeline["steps"] - len(samples)
                 whole = bool(samples.matrices) or self._opened().merged
                 check_work(
                     self._plan, samples, sent=sent, earlier=earlier, whole=whole, limit=max_work
                 )
+            guarded = max_work is not None or cancelled is not None
             self._consume(samples, watchdog(cancelled, max_work, sent) if guarded else None)
-        self._timeline, self._flushed = timeline, None
+        except (TooMuchWork, CancelledError):
+            timeline.roll_back(before)
+            raise
         return receipt
 
     def reconfigure(self, spec: Spec | dict[str, Any]) -> None:

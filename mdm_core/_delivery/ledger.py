@@ -119,7 +119,7 @@ def record(
     """Enter the samples that were used. Return how many, and whether that began a run.
 
     Args:
-        interval: the usual step of the keys, or 0 while it is unknown.
+        interval: the usual step of the keys. A step that is clearly longer is a gap.
         flags: for the new spans.
     """
     at, began, entered, gaps = newest_span(ledger, source), -1, 0, 0
@@ -135,7 +135,7 @@ def record(
         if at < 0 or key < span.last or (key == span.last and axis == NUMBER):
             at, began = _begin_run(ledger, source, label, axis, flags), k
         elif key > span.last:
-            gap = 0 < 1.5 * interval < elapsed(key, span.last)
+            gap = 1.5 * interval < elapsed(key, span.last)
             gaps += gap
             # Of a long batch, only the spans are made that would outlast the batch itself.
             lasting = not entered or _is_round(left) or (began >= 0 and _is_round(k - began))

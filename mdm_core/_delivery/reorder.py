@@ -23,27 +23,14 @@ from mdm_core._jit import compiled, kernel
 _MOST_AT_ONE_STAMP = 1024  # each is compared with all the others
 
 
-def admit(waiting: Arrivals | None, batch: Arrivals, model: Model) -> Arrivals:
-    """Return the buffer with the batch's NEW samples in it, and judge those that share a stamp."""
-    both = batch if waiting is None else waiting.joined(batch, model)
+def sort_in(both: Arrivals, batch: Arrivals) -> Arrivals:
+    """Sort the buffer, which ends with the batch, and judge the samples that share a stamp."""
     held = len(both) - len(batch)
-    if _is_in_order(both.labels, held):
-        return both
     order = np.flatnonzero(both.verdicts == NEW)
     order = order[np.argsort(both.t[order], kind="stable")]
     kept = _screen(both.labels, both.samples.z, order, held)
     batch.verdicts[:] = both.verdicts[held:]
     return both[order[:kept]]
-
-
-@kernel
-def _is_in_order(labels: Any, held: int) -> bool:
-    for k in range(held, len(labels)):
-        if labels[k].verdict[STAMP] != NEW or (
-            k and labels[k].key[STAMP] <= labels[k - 1].key[STAMP]
-        ):
-            return False
-    return True
 
 
 @kernel

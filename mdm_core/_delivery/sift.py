@@ -78,46 +78,67 @@ def place(
 
 
 @kernel
-def sift(states: Any, labels: Any, newest: int) -> int:
+def sift(states: Any, labels: Any, newest: int) -> tuple[int, bool]:
     """Judge a batch for the buffer, by its stamps alone: numbers say nothing of the order.
 
     Returns:
-        The first sample after the clock was set back, where the judging stopped; else -1.
+        The first sample after the clock was set back, where the judging stopped, or else -1. And
+        whether all the samples are new and simply follow those that wait.
     """
-    state, position, start = states[0], states[0].position, _ZERO
+    state, position, start, in_order = states[0], states[0].position, _ZERO, True
     if _was_used_whole(state, labels, _YES):
-        return -1
+        return -1, False
     while start < len(labels):
         stretch = labels[start : _end_of_stretch(labels, start)]
         _judge(state, CLOCK, STAMP, stretch, newest, stretch[0].key[NUMBER] == 0, _NO)
         for label in stretch:
-            if label.verdict[STAMP] != NEW:
-                continue
-            if not position.stamps or label.key[STAMP] > position.last:
-                newest = max(newest, label.key[STAMP])
-            elif label.key[STAMP] < position.last:
-                return start
-            else:  # too late to join the sample that has left
+            t = label.key[STAMP]
+            if label.verdict[STAMP] == NEW and position.stamps and t <= position.last:
+                if t < position.last:
+                    return start, False
+                # It is too late to join the sample that has left.
                 label.verdict[STAMP] = DUPLICATE if repeats_last(position, label) else LATE
+            in_order &= label.verdict[STAMP] == NEW and t > newest
+            newest = max(newest, t) if label.verdict[STAMP] == NEW else newest
         start += len(stretch)
-    return -1
+    return -1, in_order
 
 
 @kernel
-def count_admitted(
-    states: Any, labels: Any, newest: int, set_back: int
-) -> tuple[int, int, int, int, int]:
-    """Return the fields of the receipt, and the highest stamp admitted from `set_back` on."""
-    state, highest = states[0], NOTHING_WAITS
-    used, duplicates, rejected, samples = _count(state, labels, _YES, newest)
+def settle(
+    states: Any,
+    labels: Any,
+    waiting: Any,
+    z: Floats,
+    intervals: Floats,
+    motion: Motion,
+    limits: tuple[int, int, int, int],
+) -> tuple[tuple[int, int, int, int], int, bool]:
+    """Count a batch that was offered to the buffer, and use the waiting samples that are due.
+
+    Args:
+        limits: the highest stamp that waited before, `sift`'s set-back, lateness and capacity.
+
+    Returns:
+        The fields of the receipt, how many samples were due, and what `release` says of them.
+    """
+    state, highest, (newest, set_back, lateness, capacity) = states[0], NOTHING_WAITS, limits
+    receipt = _count(state, labels, _YES, newest)
+    # Due by this batch's stamps and not by the highest ever seen, which may be a stray one.
     for label in labels[max(set_back, 0) :]:
         if label.verdict[STAMP] == NEW:
             highest = max(highest, label.key[STAMP])
     if labels[-1].key[NUMBER] < 0:
-        state.next_seq += used
-    elif used and (highest >= newest or set_back >= 0):
+        state.next_seq += receipt[0]
+    elif receipt[0] and (highest >= newest or set_back >= 0):
         _expect(state, labels[-1])
-    return used, duplicates, rejected, samples, highest
+    until = highest - lateness if highest >= NOTHING_WAITS + lateness else NOTHING_WAITS
+    if len(waiting) > capacity:
+        until = max(until, waiting[-capacity].key[STAMP])
+    due = 0
+    while due < len(waiting) and waiting[due].key[STAMP] < until:
+        due += 1
+    return receipt, due, due == 0 or release(states, waiting[:due], z, intervals, motion)
 
 
 @kernel
@@ -212,9 +233,10 @@ def _expect(state: Any, label: Any) -> None:
 @compiled
 def _record(state: Any, source: int, axis: int, labels: Any, flags: int) -> None:
     interval = 1.0 if axis == NUMBER else np.float64(state.position.typical)
-    # With many samples missing, the median is a gap itself. At the start that is not yet known.
-    if axis == STAMP and (state.late or state.position.stamps <= RECENT):
-        interval = min(interval, shortest_interval(state.position))
+    if axis == STAMP and state.position.stamps < RECENT // 2:  # too early to rule any gap out
+        interval = 0.0
+    elif axis == STAMP and (state.late or state.position.stamps <= RECENT):
+        interval = min(interval, shortest_interval(state.position))  # the median may be a gap
     entered, began = record(state.ledger, source, axis, labels, interval, flags)
     for stretch in state.stretches:
         if began:  # its sets of runs are out of date

@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from mdm_core._arrays import Fields
 from mdm_core._delivery import sift
 from mdm_core._delivery.arrivals import LABEL, LATE, NEW, Arrivals, check_batch, records
 from mdm_core._delivery.clock import RECENT
-from mdm_core._delivery.reorder import admit, merge_channels, without_spare_matrices
+from mdm_core._delivery.reorder import merge_channels, sort_in, without_spare_matrices
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch, Receipt
 from mdm_core._inputs.samples import Samples
@@ -29,7 +29,7 @@ class Timeline:
         model = plan.model
         self._motion = model.continuous, model.dt or 0.0, model.G.size > 0
         self.state = records(sift.STATE, _BLANK)
-        self._waiting: Arrivals | None = None  # replaced, never changed, so copies may share it
+        self._waiting: Arrivals | None = None  # replaced, never changed, so a snapshot may share it
 
     def fields(self) -> Fields:
         if self._waiting is None:
@@ -50,10 +50,11 @@ class Timeline:
             u, sigma = arrays.pop("u", z[:, :0]), arrays.pop("sigma", None)
             self._waiting = Arrivals(Samples(z, u, np.empty(len(z)), arrays, sigma), labels)
 
-    def copy(self) -> Self:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), state=records(sift.STATE, self.state.tobytes()))
-        return other
+    def snapshot(self) -> tuple[bytes, Arrivals | None]:
+        return self.state.tobytes(), self._waiting
+
+    def roll_back(self, snapshot: tuple[bytes, Arrivals | None]) -> None:
+        self.state, self._waiting = records(sift.STATE, snapshot[0]), snapshot[1]
 
     def __getitem__(self, count: str) -> Any:
         """A field of the state or of its position, by name."""
@@ -112,7 +113,7 @@ class Timeline:
         if not len(batch):
             return [], Receipt(0, 0, 0, self["samples"])
         if self.lateness is not None and batch.stamped:
-            return self._reorder(batch, math.ceil(self.lateness * 1e9))
+            return self._reorder(batch, math.ceil(self.lateness * 1e9), self.capacity)
         due, samples = self.flush(), batch.samples
         receipt = Receipt(
             *sift.place(
@@ -127,41 +128,55 @@ class Timeline:
 
     def place_sorted(self, recording: Arrivals) -> list[Samples]:
         """Use all that one clock has stamped, in whatever order it is."""
-        self._waiting = admit(None, recording, self._model)
-        sift.count_admitted(self.state, recording.labels, sift.NOTHING_WAITS, 0)
-        return self.flush()
+        self._admit(recording, in_order=False)
+        due, _ = self._settle(recording, sift.NOTHING_WAITS, 0, 0, len(recording))
+        return due + self.flush()
 
     def flush(self) -> list[Samples]:
         """Return the samples that wait, and wait for nothing earlier from now on."""
         waiting, self._waiting = self._waiting, None
         return [] if waiting is None else [self._release(waiting[np.arange(len(waiting))])]
 
-    def _reorder(self, batch: Arrivals, lateness_ns: int) -> tuple[list[Samples], Receipt]:
-        newest = sift.NOTHING_WAITS if self._waiting is None else int(self._waiting.t[-1])
-        due: list[Samples] = []
-        rest, set_back = batch, sift.sift(self.state, batch.labels, newest)
+    def _reorder(
+        self, batch: Arrivals, lateness_ns: int, capacity: int
+    ) -> tuple[list[Samples], Receipt]:
+        newest = sift.NOTHING_WAITS if self._waiting is None else self._waiting.t.item(-1)
+        due, rest = list[Samples](), batch
+        set_back, in_order = sift.sift(self.state, batch.labels, newest)
         if set_back >= 0:  # nothing more will come from the old clock
-            self._admit(batch[:set_back])
+            self._admit(batch[:set_back], in_order=False)
             due = [*self.flush(), self._release(batch[np.array([set_back])])]
             rest = batch[set_back + 1 :]
-            if len(rest) and sift.sift(self.state, rest.labels, sift.NOTHING_WAITS) >= 0:
+            if len(rest) and sift.sift(self.state, rest.labels, sift.NOTHING_WAITS)[0] >= 0:
                 rest.verdicts[(rest.verdicts == NEW) & (rest.t < self["last"])] = LATE
-        self._admit(rest)
-        *counts, latest = sift.count_admitted(self.state, batch.labels, newest, set_back)
-        receipt = Receipt(*counts)
-        if receipt.accepted and (waiting := self._waiting) is not None:
-            # By this batch's stamps and not the highest ever seen, which may be a stray one.
-            until = max(latest - lateness_ns, sift.NOTHING_WAITS)
-            if len(waiting) > self.capacity:
-                until = max(until, int(waiting.t[-self.capacity]))
-            if count := int(waiting.t.searchsorted(until)):
-                self._waiting = without_spare_matrices(waiting[count:], self._model)
-                due.append(self._release(waiting[:count]))
-        return due, receipt
+        self._admit(rest, in_order=in_order)
+        released, receipt = self._settle(batch, newest, set_back, lateness_ns, capacity)
+        return due + released, receipt
 
-    def _admit(self, batch: Arrivals) -> None:
-        if len(batch):
-            self._waiting = admit(self._waiting, batch, self._model) or None
+    def _admit(self, batch: Arrivals, *, in_order: bool) -> None:
+        """Afterwards the buffer has arrays of its own, which may be changed."""
+        both = batch if self._waiting is None else self._waiting.joined(batch, self._model)
+        self._waiting = (both if in_order else sort_in(both, batch)) or None
+
+    def _settle(
+        self, batch: Arrivals, newest: int, set_back: int, lateness_ns: int, capacity: int
+    ) -> tuple[list[Samples], Receipt]:
+        """Count a batch that was admitted, and return the samples that have waited long enough."""
+        waiting = self._waiting or batch[:0]
+        receipt, due, apart = sift.settle(
+            self.state,
+            batch.labels,
+            waiting.labels,
+            waiting.samples.z,
+            waiting.samples.interval,
+            self._motion,
+            (newest, set_back, lateness_ns, capacity),
+        )
+        if not due:
+            return [], Receipt(*receipt)
+        self._waiting = without_spare_matrices(waiting[due:], self._model)
+        samples = waiting.samples[:due] if apart else merge_channels(waiting[:due])
+        return [samples], Receipt(*receipt)
 
     def _release(self, arrivals: Arrivals) -> Samples:
         samples = arrivals.samples

@@ -81,7 +81,7 @@ def test_outside_the_lateness_the_counters_add_up_and_nothing_counts_twice(laten
         total += (counts := send(estimator, [batch]))
         before = used.get(id(batch), 0)
         assert counts[0] + before <= len(batch.z)
-        miscalled += max(counts[1] - before, 0)
+        miscalled += 0 if id(batch) in used else counts[1]
         used[id(batch)] = before + counts[0]
 
     counters = estimator.counters()
