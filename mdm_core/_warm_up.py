@@ -15,5 +15,7 @@ def warm_up() -> None:
         estimator = Estimator({"model": {"preset": "level"}, **options})
         estimator.update(z, t=count)
         estimator.estimate()
-    Estimator({"model": {"preset": "level"}, "lateness": 1}).update(z[:8], t=count[:8] ^ 1)
+    estimator = Estimator({"model": {"preset": "level", "dt": 1}, "lateness": 1})
+    estimator.update(z[:8], t=count[:8] ^ 1)
+    estimator.update(z)
     fingerprint(1, 0)  # for states of format 1

@@ -2,7 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,11 +17,14 @@ from mdm_core._jit import compiled, inlined, kernel
 
 MAX_SEQ = 2**62
 _MAX_SENDER = 200
+_BARE_LABELS = 256
 
-# The two keys by which a sample is known, and whose they are: the stream's clock's, or a sender's.
-# A sender with a name goes by its hash. Given plain integers, numba compiles a function for each.
-STAMP, NUMBER = cast(tuple[int, int], np.arange(2))
-CLOCK, UNNAMED = cast(tuple[int, int], np.arange(2))
+# numba compiles a function anew for each literal and each width of integer that it is called with.
+# So the arguments of compiled functions are made this one type.
+int64: Any = np.int64
+
+STAMP, NUMBER = int64(0), int64(1)  # the two keys by which a sample is known
+CLOCK, UNNAMED = int64(0), int64(1)  # whose keys they are; a named sender goes by its hash
 OWN_F, OWN_G, OWN_E, OWN_H, OWN_D = 1, 2, 4, 8, 16
 
 # Verdicts. A sample is used below DUPLICATE and rejected above it, for one of three causes.
@@ -44,9 +47,9 @@ LABEL = np.dtype(
 )
 
 
-def records(dtype: Any, *parts: bytes) -> Any:
-    """Return a new array with the bytes of `parts`. NumPy would go through it entry by entry."""
-    return np.frombuffer(bytearray(b"".join(parts)), dtype)
+def records(dtype: Any, content: bytes | int) -> Any:
+    """Return a new array with these bytes, or so many zero bytes. NumPy would go entry by entry."""
+    return np.frombuffer(bytearray(content), dtype)
 
 
 @dataclass(eq=False, slots=True)
@@ -56,7 +59,7 @@ class Arrivals:
     stamped: bool = True
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.samples)
 
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(self.samples[rows], self.labels[rows], self.stamped)
@@ -70,7 +73,7 @@ class Arrivals:
         return self.labels["verdict"][:, STAMP]
 
     def joined(self, later: Self, model: Model) -> Self:
-        labels = records(LABEL, self.labels.tobytes(), later.labels.tobytes())
+        labels = records(LABEL, self.labels.tobytes() + later.labels.tobytes())
         return type(self)(join_samples(self.samples, later.samples, model), labels, later.stamped)
 
 
@@ -84,7 +87,9 @@ def check_batch(batch: Batch, model: Model) -> Arrivals:
     if batch.t is not None and len(t) != len(samples):
         raise BatchError(f"t: has {len(t)} stamps for {len(samples)} samples. Give one for each.")
     own = sum([1 << MATRICES.index(name) for name in samples.matrices])
-    labels = records(LABEL, bytes(len(samples) * LABEL.itemsize))
+    # With neither stamps nor numbers all samples are new, and a few labels tell enough.
+    labelled = len(samples) if len(t) or seq >= 0 else min(len(samples), _BARE_LABELS)
+    labels = records(LABEL, labelled * LABEL.itemsize)
     _label(labels, samples.z, t, seq, sender, own)
     return Arrivals(samples, labels, len(t) > 0)
 
@@ -125,7 +130,7 @@ def _label(labels: Any, z: Floats, t: Any, seq: int, sender: int, own: int) -> N
             if not np.isnan(z[k, c]):
                 label.channels |= 1 << c
                 readings = mixed(readings, np.float64(z[k, c]).view(np.uint64) + np.uint64(c + 1))
-        label.fingerprint = fingerprint(label.channels, np.int64(readings >> np.uint64(32)))
+        label.fingerprint = fingerprint(label.channels, int64(readings >> np.uint64(32)))
 
 
 @inlined

@@ -4,7 +4,7 @@ A stretch of rising keys comes from one run, so what one of its samples shows ho
 rules a run out when it has other readings under that run's keys, or falls between its samples.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,16 +17,17 @@ from mdm_core._delivery.arrivals import (
     STAMP,
     UNSURE,
     elapsed,
+    int64,
 )
 from mdm_core._delivery.clock import FAR, NEAR, RECENT, recent_stamp, usual_interval
 from mdm_core._delivery.ledger import look_up, newest_span, next_used
-from mdm_core._jit import compiled
+from mdm_core._jit import compiled, inlined
 
 # A second device looks like a clock that was set back, until the first has been silent this long.
 _PATIENCE = 200
 _SETTLED = 4096  # samples after a restart, beyond which the run before it is taken to be over
 
-# The latest stretch that was not used. Sent one by one, samples show little until they add up.
+# The latest stretch that was judged. Sent one by one, samples show little until they add up.
 STRETCH = np.dtype(
     [
         ("source", "<u4"),
@@ -40,108 +41,82 @@ STRETCH = np.dtype(
 )
 
 
+class Evidence(NamedTuple):
+    """What a stretch shows of each run. All are sets of runs."""
+
+    covering: int  # may have used one of its samples
+    recognised: int  # did use one
+    distinct: int  # did use one whose readings are unique in the stretch, so not by chance
+    differing: int  # has other readings under one of its keys
+    excluded: int  # differing, or has no room for one of its samples
+    ruled_out: int  # excluded, here or by the earlier batches of the stretch
+    replayed: int  # recognised, here or by those batches, and not ruled out
+
+
 @compiled
 def judge(
     state: Any, source: int, axis: int, labels: Any, newest: int, restarted: bool, certain: bool
 ) -> int:
-    """Set the verdicts by one key. Samples behind the source are NEW only if it has restarted.
+    """Set the verdicts by one key. Samples behind the source stay NEW only if it has restarted.
 
     Args:
         newest: the highest stamp that waits in the buffer, if that is ahead of the ledger.
-        restarted: whether the numbering has shown a restart, so that the clock may have one too.
-        certain: whether it has also shown that these samples are no resend.
+        restarted: whether the numbering has restarted, so that the clock may have too.
+        certain: whether the numbering also shows that these samples are no resend.
 
     Returns:
         How many samples of earlier batches now prove to have been no duplicates.
     """
-    ledger, stretch = state.ledger, state.stretches[axis]
-    at = newest_span(ledger, source)
-    reached, current = ledger.spans[at].last, 1 << ledger.spans[at].run
-    # A sample with the last stamp may still add channels, whereas the last number is spent.
-    open_from = reached + (axis == NUMBER)
+    stretch, at = state.stretches[axis], newest_span(state.ledger, source)
     first, last = labels[0].key[axis], labels[-1].key[axis]
     interval = 1.0 if axis == NUMBER else usual_interval(state.position)
+    judged_before = stretch.first if stretch.source == source else first
     step = elapsed(first, stretch.last)
     goes_on = stretch.source == source and step > 0 and (step <= NEAR * interval or not interval)
     if not goes_on:
         stretch.recognised = stretch.ruled_out = stretch.length = stretch.assumed = 0
-    began = stretch.first if stretch.length else first
-    length = stretch.length + len(labels)
-    if axis == STAMP and state.position.stamps <= 4 and last > began:
-        own = elapsed(last, began) / (length - 1)  # one of the first stamps may be the wrong one
+    stretch.source, stretch.last = source, last
+    stretch.first = stretch.first if stretch.length else first
+    stretch.length = min(stretch.length + len(labels), 2**30)
+    if axis == STAMP and state.position.stamps <= 4 and last > stretch.first:
+        own = elapsed(last, stretch.first) / (stretch.length - 1)  # an early stamp may be wrong
         interval = min(interval, own) if interval else own
 
-    recognised, distinct, differing, misfit = _evidence(state, source, axis, labels, current)
-    seen_now = differing | (misfit & ~recognised)
-    ruled_out = seen_now | (stretch.ruled_out & ~recognised)
-    replayed = (recognised | stretch.recognised) & ~ruled_out
+    evidence = _gather(state, at, axis, labels)
+    behind = _is_behind(state, at, axis, first)
+    same_device = restarted and labels[0].channels & state.position.channels != 0
+    if (behind and not evidence.replayed) and (
+        _has_restarted(state, at, axis, evidence, interval, same_device, certain)
+        or _has_jumped(state.ledger, at, first, last, judged_before, interval)
+    ):
+        return stretch.assumed
 
-    if first < open_from and not replayed:
-        covering = 0
-        for k in range(len(labels)):
-            covering |= _look_up(state, source, axis, labels[k], current)[0]
-        unexplained = not covering & ~seen_now
-        at_start = abs(elapsed(began, _first_key(ledger, at))) <= NEAR * interval
-        at_start &= elapsed(reached, began) > NEAR * interval or began == _first_key(ledger, at)
-        same_device = restarted and labels[0].channels & state.position.channels
-        if (
-            (differing and unexplained and (axis == NUMBER or at_start))
-            or (ruled_out and not covering & ~ruled_out and length >= _PATIENCE)
-            or (ruled_out & current and at_start and length >= NEAR)
-            or (same_device and (ruled_out or (certain and covering)))
-            or _has_jumped(ledger, at, stretch, source, first, last, interval)
-        ):
-            return stretch.assumed
-
-    newest = max(newest, reached)
-    follows = first >= open_from and elapsed(first, newest) <= NEAR * interval
-    if follows:  # a coarse sensor repeats its old readings by chance
-        replayed &= distinct | stretch.recognised
-    settled = max(state.position.steps - state.position.began_at, length) > _SETTLED
-    used, assumed = False, 0
-    for k in range(len(labels)):
-        label = labels[k]
-        covering, gapless, same, other, unfit = _look_up(state, source, axis, label, current)
-        candidates = covering & ~(ruled_out | other | unfit)
-        if label.key[axis] >= open_from:
-            follows |= settled or elapsed(label.key[axis], newest) <= NEAR * interval
-            if candidates & (replayed | same & distinct):
-                verdict = DUPLICATE
-            elif candidates & ~current and not follows:
-                verdict = UNSURE
-            else:
-                verdict, used, follows = NEW, True, True
-        elif not candidates:
-            verdict = CLASH if axis == STAMP and covering & (differing | other) else LATE
-        else:
-            newest = max(newest, label.key[axis])
-            replayed |= 0 if candidates & current else candidates
-            # In a forgotten gap, only a stream that was never late gets the benefit of the doubt.
-            sure = candidates & (gapless | recognised) or (axis == STAMP and not state.late)
-            verdict = DUPLICATE if sure else LATE
-            assumed += verdict == DUPLICATE
-        label.verdict[axis] = verdict
-
-    stretch.source, stretch.first, stretch.last = source, began, last
-    stretch.recognised = 0 if used or (follows and not goes_on and first >= open_from) else replayed
-    stretch.ruled_out = 0 if replayed else ruled_out
-    stretch.length = 0 if used or recognised else min(length, 2**30)
+    newest = max(newest, state.ledger.spans[at].last)
+    follows = not behind and elapsed(first, newest) <= NEAR * interval
+    # A coarse sensor repeats its old readings by chance, so that must not stop a new run.
+    replayed = evidence.replayed & ((evidence.distinct | stretch.recognised) if follows else -1)
+    replayed, used, assumed = _pass(state, at, axis, labels, evidence, replayed, newest, interval)
+    stretch.recognised = 0 if used or (follows and not goes_on) else replayed
+    stretch.ruled_out = 0 if replayed else evidence.ruled_out
+    stretch.length = 0 if used or evidence.recognised else stretch.length
     stretch.assumed = min(stretch.assumed + assumed, stretch.length)
     return 0
 
 
+@inlined
+def _is_behind(state: Any, at: int, axis: int, key: int) -> bool:
+    """The last number is spent, whereas the last stamp may still get more channels."""
+    return bool(key < state.ledger.spans[at].last + (axis == NUMBER))
+
+
 @compiled
-def _evidence(
-    state: Any, source: int, axis: int, labels: Any, current: int
-) -> tuple[int, int, int, int]:
-    """Return the runs with one of these samples; those of them where its readings are unique in
-    the stretch; the runs with other readings under one of the keys; and those it does not fit.
-    """
-    recognised = distinct = differing = misfit = 0
+def _gather(state: Any, at: int, axis: int, labels: Any) -> Evidence:
+    covering = recognised = distinct = differing = misfit = 0
     for k in range(len(labels)):
+        covers, _, same, other, unfit = _look_up(state, at, axis, labels[k])
+        covering |= covers
         if k and labels[k].key[axis] == labels[k - 1].key[axis]:
             continue  # the ledger knows only the first sample of a stamp
-        _, _, same, other, unfit = _look_up(state, source, axis, labels[k], current)
         recognised, differing, misfit = recognised | same, differing | other, misfit | unfit
         if same:
             equal = 0
@@ -149,15 +124,89 @@ def _evidence(
                 equal += labels[j].fingerprint == labels[k].fingerprint
             distinct |= same if equal == 1 else 0
     if axis == STAMP and state.position.shared:  # then another reading at a stamp proves little
-        return recognised, distinct, 0, misfit | differing
-    return recognised, distinct, differing, misfit
+        differing, misfit = 0, misfit | differing
+    # A resend has samples with no place in its run too: those that were rejected the first time.
+    excluded, earlier = differing | (misfit & ~recognised), state.stretches[axis]
+    ruled_out = excluded | (int64(earlier.ruled_out) & ~recognised)
+    replayed = (recognised | int64(earlier.recognised)) & ~ruled_out
+    return Evidence(covering, recognised, distinct, differing, excluded, ruled_out, replayed)
 
 
 @compiled
-def _look_up(
-    state: Any, source: int, axis: int, label: Any, current: int
-) -> tuple[int, int, int, int, int]:
+def _has_restarted(
+    state: Any,
+    at: int,
+    axis: int,
+    evidence: Evidence,
+    interval: float,
+    same_device: bool,
+    certain: bool,
+) -> bool:
+    """Whether a source has come back to keys that it has used, with new samples."""
+    stretch, newest = state.stretches[axis], state.ledger.spans[at]
+    start = _first_key(state.ledger, at)
+    at_start = stretch.first == start or (
+        abs(elapsed(stretch.first, start)) <= NEAR * interval < elapsed(newest.last, stretch.first)
+    )
+    # Other readings under a number are a restart. Under a stamp they may be a correction or a
+    # second device, except where the clock began.
+    unexplained = not evidence.covering & ~evidence.excluded
+    if evidence.differing and unexplained and (axis == NUMBER or at_start):
+        return True
+    # A clock that counts from power-on comes back near its start, but not to the same stamps.
+    if at_start and stretch.length >= NEAR and evidence.ruled_out >> newest.run & 1:
+        return True
+    if same_device and (evidence.ruled_out or (certain and (evidence.covering or at_start))):
+        return True
+    unexplained = not evidence.covering & ~evidence.ruled_out
+    return bool(evidence.ruled_out and unexplained and stretch.length >= _PATIENCE)
+
+
+@compiled
+def _pass(
+    state: Any,
+    at: int,
+    axis: int,
+    labels: Any,
+    evidence: Evidence,
+    replayed: int,
+    newest: int,
+    interval: float,
+) -> tuple[int, bool, int]:
+    """Pass the verdicts. Return the runs replayed, whether any is NEW, and the duplicates."""
+    current, position = 1 << state.ledger.spans[at].run, state.position
+    believed = max(position.steps - position.began_at, state.stretches[axis].length) > _SETTLED
+    used, duplicates = False, 0
+    for label in labels:
+        key = label.key[axis]
+        covering, gapless, same, other, unfit = _look_up(state, at, axis, label)
+        possible = covering & ~(evidence.ruled_out | other | unfit)
+        if not _is_behind(state, at, axis, key):
+            # After a restart, a leap into an earlier run's keys is more often its resend.
+            believed |= elapsed(key, newest) <= NEAR * interval
+            if possible & (replayed | same & evidence.distinct):
+                verdict = DUPLICATE
+            elif possible & ~current and not believed:
+                verdict = UNSURE
+            else:
+                verdict, used, believed = NEW, True, True
+        elif not possible:
+            verdict = CLASH if axis == STAMP and covering & (evidence.differing | other) else LATE
+        else:
+            replayed |= 0 if possible & current else possible
+            # In a forgotten gap, only a stream that was never late gets the benefit of the doubt.
+            sure = possible & (gapless | evidence.recognised) or (axis == STAMP and not state.late)
+            verdict = DUPLICATE if sure else LATE
+            duplicates += verdict == DUPLICATE
+        label.verdict[axis] = verdict
+    return replayed, used, duplicates
+
+
+@compiled
+def _look_up(state: Any, at: int, axis: int, label: Any) -> tuple[int, int, int, int, int]:
     """Ask the ledger, and then the latest stamps, which are known one by one."""
+    run = state.ledger.spans[at].run
+    current, source = 1 << run, int64(state.ledger.source[run])
     covering, gapless, same, other, misfit = look_up(state.ledger, source, axis, label)
     if axis == STAMP and covering & current:
         for back in range(min(state.position.stamps, RECENT) - 1):
@@ -182,7 +231,7 @@ def _first_key(ledger: Any, at: int) -> int:
 
 @compiled
 def _has_jumped(
-    ledger: Any, at: int, stretch: Any, source: int, first: int, last: int, interval: float
+    ledger: Any, at: int, first: int, last: int, judged_before: int, interval: float
 ) -> bool:
     """Whether keys that were never used are too far behind to be late."""
     newest, before = ledger.spans[at], ledger.spans[max(at - 1, 0)]
@@ -192,7 +241,7 @@ def _has_jumped(
         and 0 < elapsed(first, before.last) <= NEAR * interval < elapsed(newest.first, first)
     ):
         return True
-    ahead = next_used(ledger, source, first)
-    if stretch.source == source and stretch.first > first:  # a backlog, drained newest first
-        ahead = min(ahead, stretch.first)
+    ahead = next_used(ledger, int64(ledger.source[newest.run]), first)
+    if judged_before > first:  # a backlog, drained newest first
+        ahead = min(ahead, judged_before)
     return elapsed(ahead, last) > FAR * interval > 0

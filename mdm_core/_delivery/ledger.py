@@ -19,12 +19,14 @@ from mdm_core._delivery.arrivals import (
     STAMP,
     UNNAMED,
     elapsed,
+    int64,
     same_channels,
     same_readings,
 )
 from mdm_core._jit import compiled, inlined
 
 SPANS, RUNS = 38, 16
+ALL_CHANNELS = 0xFFFFFFFF
 AFTER_GAP = 1  # there is room for a sample between it and the span before
 HAS_GAPS = 2  # it has swallowed such a gap, or some of its stamps lack a channel
 UNNUMBERED = 4  # its numbers were not the sender's, so other readings under them are no restart
@@ -51,7 +53,8 @@ LEDGER = np.dtype(
 
 @inlined
 def folded(channels: int) -> int:
-    return (channels | channels >> 32) & 0xFFFFFFFF
+    """A span has 32 bits for the channels, so beyond that two channels share one."""
+    return (channels | channels >> 32) & ALL_CHANNELS
 
 
 @compiled
@@ -123,7 +126,7 @@ def record(
         flags: for the new spans.
     """
     at, began, entered, gaps = newest_span(ledger, source), -1, 0, 0
-    read = np.int64(ledger.spans[max(at, 0)].channels)  # at the latest key
+    read = int64(ledger.spans[max(at, 0)].channels)  # at the latest key
     for k in range(len(labels)):
         label = labels[k]
         if label.verdict[axis] >= DUPLICATE:
@@ -140,9 +143,7 @@ def record(
             # Of a long batch, only the spans are made that would outlast the batch itself.
             lasting = not entered or _is_round(left) or (began >= 0 and _is_round(k - began))
             if lasting or ledger.count < SPANS or (gap and (gaps <= SPANS or left < 256)):
-                at = _insert(
-                    ledger, at + 1, np.int64(span.run), label, axis, flags | AFTER_GAP * gap
-                )
+                at = _insert(ledger, at + 1, int64(span.run), label, axis, flags | AFTER_GAP * gap)
             else:
                 span.last = key
                 span.flags |= HAS_GAPS * gap
@@ -164,13 +165,13 @@ def _begin_run(ledger: Any, source: int, label: Any, axis: int, flags: int) -> i
     taken = 0
     for i in range(ledger.count):
         taken |= 1 << ledger.spans[i].run
-    run = np.int64(0)
+    run = int64(0)
     while taken >> run & 1:
         run += 1
     if run == RUNS:
         run = _forget_oldest_run(ledger)
     ledger.source[run] = source
-    return _insert(ledger, np.int64(ledger.count), run, label, axis, flags)
+    return _insert(ledger, int64(ledger.count), run, label, axis, flags)
 
 
 @compiled
@@ -181,7 +182,7 @@ def _forget_oldest_run(ledger: Any) -> int:
         unnamed >= 0 and spans[i].run == spans[unnamed].run
     ):
         i += 1
-    run, ledger.forgot = np.int64(spans[i].run), True
+    run, ledger.forgot = int64(spans[i].run), True
     while i < ledger.count and spans[i].run == run:
         _remove(ledger, i)
     return int(run)

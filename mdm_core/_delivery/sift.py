@@ -1,6 +1,6 @@
 """The compiled path of a batch: judge it by number and by stamp, use what is new, and count."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,18 +16,26 @@ from mdm_core._delivery.arrivals import (
     UNNAMED,
     UNSURE,
     elapsed,
+    int64,
     mixed,
 )
 from mdm_core._delivery.clock import POSITION, RECENT, advance, repeats_last, shortest_interval
 from mdm_core._delivery.judge import STRETCH, judge
-from mdm_core._delivery.ledger import LEDGER, UNNUMBERED, newest_span, next_used, record
+from mdm_core._delivery.ledger import (
+    ALL_CHANNELS,
+    LEDGER,
+    UNNUMBERED,
+    newest_span,
+    next_used,
+    record,
+)
 from mdm_core._jit import compiled, kernel
 
 _BATCHES = 64
 _MEMORY = 5000  # used samples over which the rejected ones fade by a factor of e
 NOTHING_WAITS = -(2**63)
-# Not Python's own, as numba would compile the callee once more for each literal.
-_NO, _YES, _ZERO, _NO_STAMP = np.False_, np.True_, np.int64(0), np.int64(NOTHING_WAITS)
+_ZERO, _NO_STAMP = int64(0), int64(NOTHING_WAITS)
+_NO, _YES = cast(tuple[bool, bool], (np.False_, np.True_))  # no literals either
 
 STATE = np.dtype(
     [
@@ -54,7 +62,7 @@ def place(
     states: Any, labels: Any, z: Floats, intervals: Floats, motion: Motion, stamped: bool
 ) -> tuple[int, int, int, int]:
     """Judge a batch and use it at once. Return the fields of its receipt."""
-    state, sender = states[0], np.int64(labels[0].sender)
+    state, sender = states[0], int64(labels[0].sender)
     position, newest = state.position, state.position.last
     if _was_used_whole(state, labels, stamped):
         return _count(state, labels, stamped, newest)
@@ -67,7 +75,8 @@ def place(
         # While one sender numbers its samples on, they are new whatever its clock does.
         numbers_on = sender == position.sender and stretch[0].key[NUMBER] > position.number
         if stamped and not (numbers_on and _is_ahead(state, sender, NUMBER, stretch)):
-            certain = restarted and not state.ledger.forgot
+            # A sender that seems new may only have been forgotten, unless it starts from 0.
+            certain = restarted and (labels[0].key[NUMBER] == 0 or not state.ledger.forgot)
             _judge(state, CLOCK, STAMP, stretch, _NO_STAMP, restarted, certain)
         advance(position, stretch, z[rows], intervals[rows], motion, stamped, restarted, _NO)
         restarted &= position.steps == steps
@@ -75,6 +84,19 @@ def place(
             _record(state, CLOCK, STAMP, stretch, _ZERO)
     _record_numbers(state, labels, stamped)
     return _count(state, labels, stamped, newest)
+
+
+@kernel
+def go_on(states: Any, count: int) -> None:
+    """Use `count` more samples like the last, which had neither stamp nor number."""
+    state, position = states[0], states[0].position
+    state.samples += count
+    state.next_seq += count
+    position.number += count
+    position.steps += count
+    _fade(state, count)
+    span = state.ledger.spans[newest_span(state.ledger, int64(position.sender))]
+    span.last, span.channels = position.number, ALL_CHANNELS
 
 
 @kernel
@@ -184,7 +206,7 @@ def _judge(
 @compiled
 def _judge_numbers(state: Any, labels: Any, stamped: bool) -> bool:
     """Return whether the batch begins a sender's run."""
-    first, sender = labels[0], np.int64(labels[0].sender)
+    first, sender = labels[0], int64(labels[0].sender)
     at, position = newest_span(state.ledger, sender), state.position
     if at < 0 or first.key[NUMBER] < 0:
         return at < 0 and sender != UNNAMED
@@ -200,7 +222,7 @@ def _judge_numbers(state: Any, labels: Any, stamped: bool) -> bool:
 @compiled
 def _record_numbers(state: Any, labels: Any, stamped: bool) -> None:
     """Samples without numbers take the next ones, so that a sender can go on from `next_seq`."""
-    numbered, sender = labels[0].key[NUMBER] >= 0, np.int64(labels[0].sender)
+    numbered, sender = labels[0].key[NUMBER] >= 0, int64(labels[0].sender)
     for label in labels:
         verdict = label.verdict[STAMP]
         if not numbered:
@@ -214,9 +236,9 @@ def _record_numbers(state: Any, labels: Any, stamped: bool) -> None:
     span = state.ledger.spans[max(at, 0)]
     follows = at >= 0 and span.flags & UNNUMBERED and span.last == labels[0].key[NUMBER] - 1
     if stamped and not numbered and follows:  # the ledger's room is of more use to the stamps
-        span.last, span.channels = state.next_seq - 1, 0xFFFFFFFF
+        span.last, span.channels = state.next_seq - 1, ALL_CHANNELS
         return
-    _record(state, sender, NUMBER, labels, np.int64(UNNUMBERED * (not numbered)))
+    _record(state, sender, NUMBER, labels, int64(UNNUMBERED * (not numbered)))
     for k in range(len(labels) - 1 if numbered else -1, -1, -1):
         if labels[k].verdict[NUMBER] == NEW:
             _expect(state, labels[k])
@@ -240,7 +262,7 @@ def _record(state: Any, source: int, axis: int, labels: Any, flags: int) -> None
     entered, began = record(state.ledger, source, axis, labels, interval, flags)
     for stretch in state.stretches:
         if began:  # its sets of runs are out of date
-            stretch.recognised = stretch.ruled_out = 0
+            stretch.recognised = stretch.ruled_out = stretch.length = 0
         if entered and stretch.source == source:
             stretch.length = stretch.assumed = 0
 
@@ -250,13 +272,13 @@ def _digest(labels: Any) -> int:
     digest = mixed(np.uint64(0), labels[0].sender)
     for label in labels:
         digest = mixed(mixed(digest, label.key[STAMP]), label.fingerprint)
-    return int(np.int64(mixed(digest, labels[0].key[NUMBER]) >> np.uint64(32)))
+    return int(int64(mixed(digest, labels[0].key[NUMBER]) >> np.uint64(32)))
 
 
 @compiled
 def _was_used_whole(state: Any, labels: Any, stamped: bool) -> bool:
     """Mark a batch as duplicates if it repeats a recent one, which is what most resends do."""
-    source, axis = (CLOCK, STAMP) if stamped else (np.int64(labels[0].sender), NUMBER)
+    source, axis = (CLOCK, STAMP) if stamped else (int64(labels[0].sender), NUMBER)
     state.digest = _digest(labels) if stamped or labels[0].key[NUMBER] >= 0 else 0
     # Digests can be equal by chance, so a batch that is plainly new is not compared.
     known = newest_span(state.ledger, source) >= 0
@@ -271,23 +293,30 @@ def _was_used_whole(state: Any, labels: Any, stamped: bool) -> bool:
 
 
 @compiled
+def _fade(state: Any, used: int) -> None:
+    for cause in range(len(state.dropped)):
+        state.dropped[cause] *= np.exp(-used / _MEMORY)
+
+
+@compiled
 def _count(state: Any, labels: Any, stamped: bool, newest: int) -> tuple[int, int, int, int]:
-    used = duplicates = clashes = 0
+    used = faded = duplicates = clashes = int64(0)
     quiet, dropped = state.dropped[CLASH - LATE] < 0.5, state.dropped
     for label in labels:
         verdict = label.verdict[STAMP]
         if verdict < DUPLICATE:
             used, newest = used + 1, max(newest, label.key[STAMP])
-            for cause in range(len(dropped)):
-                dropped[cause] *= 1 - 1 / _MEMORY if dropped[cause] > 0.01 else 0.0
         elif verdict == DUPLICATE:
             duplicates += 1
         else:
+            _fade(state, used - faded)
+            faded = used
             if verdict == LATE:
                 lag = elapsed(newest, label.key[STAMP]) / 1e9 if stamped else 0.0
                 state.lag = max(lag, state.lag if dropped[0] >= 0.5 else 0.0)
             dropped[verdict - LATE] += 1
             clashes += verdict == CLASH
+    _fade(state, used - faded)
     # Loggers do write a row twice. So one stamp repeated, and no more, passes for a duplicate.
     duplicates += clashes == 1 and quiet
     rejected = len(labels) - used - duplicates

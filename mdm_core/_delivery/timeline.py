@@ -18,7 +18,7 @@ from mdm_core._plan import Plan
 from mdm_core._stored.fields import restored
 from mdm_core._work import buffer_capacity
 
-_BLANK = bytes(sift.STATE.itemsize)
+_COUNTS = frozenset(sift.STATE.names or ())
 
 
 class Timeline:
@@ -28,7 +28,7 @@ class Timeline:
         self._plan, self._model, self.lateness = plan, plan.model, plan.spec.lateness
         model = plan.model
         self._motion = model.continuous, model.dt or 0.0, model.G.size > 0
-        self.state = records(sift.STATE, _BLANK)
+        self.state = records(sift.STATE, sift.STATE.itemsize)
         self._waiting: Arrivals | None = None  # replaced, never changed, so a snapshot may share it
 
     def fields(self) -> Fields:
@@ -58,7 +58,7 @@ class Timeline:
 
     def __getitem__(self, count: str) -> Any:
         """A field of the state or of its position, by name."""
-        state = self.state if count in sift.STATE.fields else self.state["position"]
+        state = self.state if count in _COUNTS else self.state["position"]
         return state[count].item()
 
     @property
@@ -120,6 +120,10 @@ class Timeline:
                 self.state, batch.labels, samples.z, samples.interval, self._motion, batch.stamped
             )
         )
+        if unlabelled := len(batch) - len(batch.labels):
+            sift.go_on(self.state, unlabelled)
+            samples.interval[-unlabelled:] = samples.interval[-unlabelled - 1]
+            receipt = Receipt(len(batch), 0, 0, self["samples"])
         if receipt.accepted:
             due.append(
                 samples if receipt.accepted == len(batch) else samples[batch.verdicts == NEW]

@@ -31,7 +31,7 @@ def to_nanoseconds(t: Any, time_unit: Any) -> Ints:
         return np.array([_one(t, scale)], dtype=np.int64)
     stamps = np.atleast_1d(np.asarray(t))
     if stamps.ndim == 1 and stamps.dtype.kind == "f":
-        return _from_floats(stamps.astype(np.float64), scale)
+        return _from_floats(stamps.astype(np.float64, copy=False), scale)
     if stamps.ndim == 1 and stamps.dtype.kind in "iu" and len(stamps):
         _check_range(max(abs(int(stamps.min())), int(stamps.max())), scale)
         return stamps.astype(np.int64) * scale
@@ -54,11 +54,20 @@ def _grain(size_ns: Any, scale: int) -> Any:
 
 
 def _from_floats(stamps: Floats, scale: int) -> Ints:
-    _check_range(float(np.abs(stamps).max(initial=0.0)), scale)
+    largest = max(-float(stamps.min(initial=0.0)), float(stamps.max(initial=0.0)))
+    _check_range(largest, scale)
     whole = np.floor(stamps)
-    grain = _grain(np.abs(stamps) * scale, scale)
-    rest = np.rint((stamps - whole) * scale / grain).astype(np.int64)
-    return whole.astype(np.int64) * scale + rest * grain
+    rest = stamps - whole
+    rest *= scale
+    if _grain(largest * scale, scale) == 1:
+        np.rint(rest, out=rest)
+    else:
+        grain = _grain(np.abs(stamps) * scale, scale)
+        rest = np.rint(rest / grain) * grain
+    nanoseconds = whole.astype(np.int64)
+    nanoseconds *= scale
+    nanoseconds += rest.astype(np.int64)
+    return nanoseconds
 
 
 def _from_numpy(stamps: Any) -> Ints:

@@ -6,10 +6,9 @@ import numpy as np
 
 from mdm_core._arrays import Fields
 from mdm_core._delivery.arrivals import CLOCK, UNNAMED, fingerprint
-from mdm_core._delivery.ledger import AFTER_GAP, SPANS
+from mdm_core._delivery.ledger import AFTER_GAP, ALL_CHANNELS, SPANS
 from mdm_core._delivery.sift import STATE
 
-_ALL_CHANNELS = 0xFFFFFFFF
 _Span = tuple[int, int, int, int]  # first, last, fingerprint, flags
 
 
@@ -33,8 +32,8 @@ def migrate(old: Fields, channels: int) -> Fields:
         landmarks = landmarks[:: len(landmarks) // room + 1]
         spans = old["spans"][: old["stamps"]["spans"][0]]
         for epoch in np.unique(spans["epoch"]):
-            own = [part[part["epoch"] == epoch] for part in (spans, landmarks)]
-            _add_run(state["ledger"], CLOCK, _stamps(*own, every))
+            own, marked = spans[spans["epoch"] == epoch], landmarks[landmarks["epoch"] == epoch]
+            _add_run(state["ledger"], CLOCK, _stamps(own, marked, every))
     return {"state": states}
 
 
@@ -73,5 +72,5 @@ def _add_run(ledger: Any, source: int, spans: list[_Span]) -> None:
     run = ledger["spans"]["run"][ledger["count"] - 1] + 1 if ledger["count"] else 0
     ledger["source"][run] = source
     for first, last, known, flags in spans:
-        ledger["spans"][ledger["count"]] = first, last, known, _ALL_CHANNELS, run, flags
+        ledger["spans"][ledger["count"]] = first, last, known, ALL_CHANNELS, run, flags
         ledger["count"] += 1
