@@ -77,6 +77,13 @@ def advise(spec: Spec, model: Model, cause: Cause, period: float, unit: str) -> 
     return Advice(looks_like, remedy, amended(spec, correlation_time=time))
 
 
+def advise_cycles(spec: Spec, periods: list[float], unit: str) -> Advice:
+    lengths = " and ".join(f"{period:g}" for period in periods)
+    looks_like = f"{'cycles' if len(periods) > 1 else 'a cycle'} of about {lengths} {unit}"
+    remedy = "Give each length in periods, exactly if you know it."
+    return Advice(looks_like, remedy, amended(spec, periods=[*(spec.periods or ()), *periods]))
+
+
 def _advise_mean(spec: Spec, model: Model) -> Advice:
     """A constant in the scores is an offset where the state cannot take that up."""
     n = len(model.states)

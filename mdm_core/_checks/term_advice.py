@@ -1,8 +1,8 @@
 """Advice for a preset, from the terms that fit its octave sums."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from mdm_core._checks.mismatch import Advice, rounded
+from mdm_core._checks.mismatch import Advice, advise_cycles, rounded
 from mdm_core._estimate.evidence import Evidence
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import MEANS, amended, is_automatic, is_linear, named_terms
@@ -31,32 +31,35 @@ def pin(spec: Spec, noise: list[ChannelNoise]) -> Spec:
     return amended(spec, preset=noise[0].preset, terms=sorted(terms), correlation_time=time)
 
 
-def advise_terms(evidence: Evidence, unit: str) -> Advice | None:
-    """Return the terms that fit, or None if no choice of them does."""
+def advise_terms(
+    evidence: Evidence, unit: str, exact_periods: Callable[[], list[float]]
+) -> Advice | None:
+    """Return the terms and cycles that fit, or None if no choice of them does better."""
     spec = evidence.spec
-    noise = fitted(
-        evidence.noise() if is_linear(spec) or is_automatic(spec) else evidence.fit("auto")
-    )
-    cycles = [rounded(one.cycle) for one in noise if one.cycle][:1]
-    if cycles:
-        noise = fitted(evidence.fit("auto", cycles))
+    named = not (is_linear(spec) or is_automatic(spec))
+    noise, cycles = fitted(evidence.fit("auto") if named else evidence.noise()), None
+    if any(one.cycle or one.misfit for one in noise):
+        periods = exact_periods() or [rounded(one.cycle) for one in noise if one.cycle][:1]
+        if periods:
+            noise, cycles = (
+                fitted(evidence.fit("auto", periods)),
+                advise_cycles(spec, periods, unit),
+            )
     if not noise or any(one.quality == "fails" for one in noise):
-        return None
-    looks = [f"a cycle of about {period:g} {unit}" for period in cycles]
-    looks += [_look(term, noise, unit) for term in _LOOKS if any(term in n.terms for n in noise)]
-    better = amended(pin(spec, noise), periods=[*(spec.periods or ()), *cycles])
-    # The recursion allows a model no slack, and needs a cycle's exact length.
-    if is_linear(better) and (cycles or any(one.slack for one in noise)):
+        return cycles
+    looks = [_look(term, noise, unit) for term in _LOOKS if any(term in n.terms for n in noise)]
+    remedy = 'Set terms to "auto"' + ", or name these terms" * bool(looks) + "."
+    if cycles and cycles.spec:  # the recursion would need their lengths to the last digit
+        better = amended(cycles.spec, terms="auto")
+        return Advice(
+            " and ".join([cycles.looks_like, *looks]), f"{cycles.remedy} {remedy}", better
+        )
+    better = pin(spec, noise)
+    if is_linear(better) and any(one.slack for one in noise):  # the recursion allows no slack
         better = amended(better, terms="auto")
-    if better.to_dict() == spec.to_dict() or (is_automatic(spec) and not cycles):
+    if is_automatic(spec) or better.to_dict() == spec.to_dict():
         return None
-    remedy = "Give the cycle's length in periods, exactly if you know it. " * len(cycles)
-    remedy += 'Set terms to "auto", or name these terms.' if looks[len(cycles) :] else ""
-    return Advice(
-        " and ".join(looks) or "small departures from white noise",
-        remedy.strip() or 'Set terms to "auto".',
-        better,
-    )
+    return Advice(" and ".join(looks) or "small departures from white noise", remedy, better)
 
 
 def _look(term: str, noise: list[ChannelNoise], unit: str) -> str:

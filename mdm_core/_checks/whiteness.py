@@ -14,7 +14,7 @@ _FALSE_ALARMS, _FALSE_MEANS = 0.004, 0.001  # of records, shared among channels 
 # Of a variance ratio's logarithm. Below this a long record's "significant" is of no consequence.
 _LEAST_EXCESS = np.minimum(0.03 * np.arange(SCALES), 0.2)
 # While the weights catch up with a change in the noise, the scores are mildly correlated.
-_EXCESS_OF_A_CHANGE = 0.3 * np.arange(SCALES)
+_EXCESS_OF_A_CHANGE = np.minimum(0.3 * np.arange(SCALES), 1.0)
 
 
 class Whiteness(NamedTuple):

@@ -15,7 +15,7 @@ from mdm_core._estimate.means import read_means
 from mdm_core._estimate.results import Estimate, Status
 from mdm_core._estimate.table import Outcome, Table
 from mdm_core._estimate.uncertainty import has_enough, leaves_no_residue
-from mdm_core._estimate.warnings import Checks, Refine
+from mdm_core._estimate.warnings import Checks, Rereader
 from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.model import Model
 from mdm_core._plan import Plan
@@ -30,11 +30,11 @@ def report(
     readings: Any,
     outcomes: Sequence[Outcome],
     dt: float | None,
-    refine: Refine | None = None,
+    rereader: Rereader | None = None,
 ) -> Estimate:
     spec, samples, dt = plan.spec, timeline["samples"], _interval(plan.model, timeline, dt)
     evidence = _evidence(plan, timeline, readings, outcomes)
-    checks = Checks(plan, timeline, evidence, outcomes)
+    checks = Checks(plan, timeline, evidence, outcomes, rereader)
     preset: str | None
     if plan.linear:
         preset, model = spec.model.preset, plan.model
@@ -57,7 +57,7 @@ def report(
     lifted = filter_values(model, parameters)
     if plan.linear:
         means, findings = read_means(model, outcomes, lifted, table.covariance)
-        found, pinned = checks.of_the_scores(table, lifted, refine), None
+        found, pinned = checks.of_the_scores(table, lifted), None
     else:
         means, found = term_means(spec, model.channels, noise), checks.of_the_terms()
         findings = term_findings(

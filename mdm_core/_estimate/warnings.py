@@ -1,7 +1,8 @@
 """Gather an estimate's warnings from the checks."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,13 +10,21 @@ from mdm_core._arrays import Floats
 from mdm_core._checks import notices, slips
 from mdm_core._checks.delivery import delivery_notices
 from mdm_core._checks.diagnosis import Failure, diagnose, is_lag_of_weights
-from mdm_core._checks.mismatch import Mismatch, advise, advise_blindly, mismatch
+from mdm_core._checks.mismatch import (
+    Advice,
+    Mismatch,
+    advise,
+    advise_blindly,
+    advise_cycles,
+    mismatch,
+)
 from mdm_core._checks.term_advice import advise_terms, fitted
 from mdm_core._checks.whiteness import Whiteness, check_whiteness
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._estimate.evidence import Evidence
 from mdm_core._estimate.results import Notice
 from mdm_core._estimate.table import Outcome, Table
+from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import is_automatic, named_terms, why_no_octaves
 from mdm_core._plan import Plan
 from mdm_core._steps.parts import Part
@@ -24,15 +33,27 @@ from mdm_core._terms.results import ChannelNoise
 
 _HALF_LIVES = 8  # after which an event has left the estimate
 
-Refine = Callable[[float], float]  # from a rough correlation_time to the most likely one
+
+class Rereader(Protocol):
+    """Sharpens advice by going through a record again, which a stream cannot do."""
+
+    def correlation_time(self, spec: Spec, roughly: float) -> float: ...
+
+    def periods(self, spec: Spec, channel: int) -> list[float]: ...
 
 
 class Checks:
     """The checks of one estimate, which share their view of the channels and of the past."""
 
     def __init__(
-        self, plan: Plan, timeline: Timeline, evidence: Evidence, outcomes: Sequence[Outcome]
+        self,
+        plan: Plan,
+        timeline: Timeline,
+        evidence: Evidence,
+        outcomes: Sequence[Outcome],
+        rereader: Rereader | None,
     ) -> None:
+        self._rereader = rereader
         self._plan, self._timeline, self._evidence = plan, timeline, evidence
         self._outcomes, self._readings = outcomes, evidence.readings
         self._unit = "s" if plan.model.dt or timeline.timed else "samples"
@@ -72,7 +93,7 @@ class Checks:
             if (test := check_whiteness(moments, decay, channels, self._oldest)) and test.fails
         ]
 
-    def of_the_scores(self, table: Table, alpha: Floats, refine: Refine | None) -> Mismatch | None:
+    def of_the_scores(self, table: Table, alpha: Floats) -> Mismatch | None:
         """Test the scores at every time scale, and explain the channel that fails most."""
         spec, model = self._plan.spec, self._plan.model
         failures = [self._failure(*entry, alpha) for entry in self._failed_tests()]
@@ -80,15 +101,30 @@ class Checks:
             other = [*notices.disagreement_notice(table.disagreement), *self._curvature(table)]
             return Mismatch(other[0], None) if other else None
         worst = max(failures, key=lambda one: one.test.failing.sum())
-        advice = None if why_no_octaves(spec) else advise_terms(self._evidence, self._unit)
-        if advice is None and (cause := diagnose(worst)):
-            if refine and cause.kind == "correlated":
-                cause = cause._replace(samples=refine(cause.samples * worst.period) / worst.period)
-            advice = advise(spec, model, cause, worst.period, self._unit)
+        channel, advice = worst.part.channels[worst.channel], None
+        if not why_no_octaves(spec):
+            advice = advise_terms(self._evidence, self._unit, partial(self._periods, channel))
+        if advice is None:
+            advice = self._advise(worst, channel)
         names = [model.channels[one.part.channels[one.channel]] for one in failures]
         scales = [m * one.period for one in failures for m in one.test.lengths[one.test.failing]]
         lags = bool(worst.test.variances[-1] > worst.test.variances[0] and worst.test.failing.any())
         return mismatch(names, scales, self._unit, advice or advise_blindly(spec, lags))
+
+    def _advise(self, failure: Failure, channel: int) -> Advice | None:
+        spec, cause = self._plan.spec, diagnose(failure)
+        if (not cause or cause.kind != "mean") and (periods := self._periods(channel)):
+            return advise_cycles(spec, periods, self._unit)
+        if cause and cause.kind == "correlated" and self._rereader:
+            seconds = self._rereader.correlation_time(spec, cause.samples * failure.period)
+            cause = cause._replace(samples=seconds / failure.period)
+        return cause and advise(spec, self._plan.model, cause, failure.period, self._unit)
+
+    def _periods(self, channel: int) -> list[float]:
+        """Those of cycles that the spec does not have yet."""
+        spec = self._plan.spec
+        found = self._rereader.periods(spec, channel) if self._rereader else []
+        return [p for p in found if all(abs(p / own - 1) > 0.02 for own in spec.periods or ())]
 
     def _is_excused(self, failure: Failure) -> bool:
         """Scores depend on the weights that one pass had at the time. Octave sums do not."""
@@ -131,8 +167,9 @@ class Checks:
             ]
         if not failed:
             return None
+        periods = partial(self._periods, evidence.channels.index(failed[0]))
         scales = [seconds for name in failed for seconds in noise[name].misfit or ()]
-        advice = advise_terms(evidence, self._unit) or advise_blindly(spec, lags=False)
+        advice = advise_terms(evidence, self._unit, periods) or advise_blindly(spec, lags=False)
         return mismatch(failed, scales, self._unit, advice)
 
     def _curvature(self, table: Table) -> Iterator[Notice]:

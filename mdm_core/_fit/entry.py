@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from mdm_core._estimate.report import count, report
 from mdm_core._estimate.results import Estimate
 from mdm_core._estimate.second_step import fit_weighted
 from mdm_core._estimate.table import Outcome
+from mdm_core._fit.cycles import find_periods
 from mdm_core._fit.passes import converge, stream_through
 from mdm_core._fit.record import Record
 from mdm_core._fit.search import Trial, refine_time, search
@@ -106,6 +106,12 @@ class _Fit:
         samples, period = record.timeline["steps"], record.timeline.mean_interval()
         return Trial(alpha, deviance, max(steps, 1), samples, period or 1.0)
 
+    def correlation_time(self, spec: Spec, roughly: float) -> float:
+        return refine_time(spec, self, roughly)
+
+    def periods(self, spec: Spec, channel: int) -> list[float]:
+        return find_periods(self._record(plan_for(spec)), channel)
+
     def _by_octaves(self, plan: Plan) -> tuple[Estimate, Counters]:
         """Octave sums need no weights, so one pass is all that they take."""
         record = self._record(plan)
@@ -117,6 +123,5 @@ class _Fit:
 
     def _report(self, record: Record, outcomes: list[Outcome]) -> tuple[Estimate, Counters]:
         plan, timeline = record.plan, record.timeline
-        refine = partial(refine_time, plan.spec, self)
-        estimate = report(plan, timeline, record.readings.channels, outcomes, self.dt, refine)
+        estimate = report(plan, timeline, record.readings.channels, outcomes, self.dt, self)
         return estimate, count(plan, timeline, outcomes)

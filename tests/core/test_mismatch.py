@@ -88,6 +88,16 @@ def test_a_fit_suggests_the_most_likely_correlation_time_and_a_stream_a_rough_on
     assert codes(fit(estimate.suggestion, correlated())) <= {"at_boundary"}
 
 
+@pytest.mark.parametrize("spec", [LEVEL, PRESET])
+def test_a_fit_gives_the_exact_lengths_of_cycles(spec):
+    z = cycle() + 0.5 * np.sin(2 * np.pi * np.arange(COUNT) / 41.7)
+
+    suggestion = fit(spec, z).suggestion
+
+    assert suggestion["periods"] == pytest.approx([300, 41.7], rel=1e-3)
+    assert codes(fit(suggestion, z)) <= {"at_boundary"}
+
+
 def test_no_cause_is_made_up_from_matrices_that_the_samples_replace():
     estimate = streamed(LEVEL, correlated(), H=np.ones((COUNT, 1, 1)))
 
