@@ -8,8 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.command import mdm
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -33,6 +35,16 @@ def test_the_readmes_curl_session_gives_the_estimate_that_it_shows(service_url):
         assert estimate[name][0][0] == pytest.approx(shown[name][0][0], rel=0.02)
     for served, written in zip(estimate["parameters"], shown["parameters"], strict=True):
         assert served["interval"] == pytest.approx(written["interval"], rel=0.05)
+
+
+def test_the_readmes_fit_says_what_it_shows(monkeypatch):
+    (command,) = [block for block in blocks("README.md", "sh") if "mdm fit" in block]
+    monkeypatch.chdir(ROOT)
+
+    outcome = mdm(*command.split()[1:])
+
+    for line in blocks("README.md", "text")[0].splitlines():
+        assert line in outcome.out
 
 
 def test_the_readmes_python_learns_the_noise_that_it_simulates():

@@ -34,7 +34,7 @@ def describe(estimate: Estimate, counters: Counters) -> str:
         "\n".join(map(wrapped, estimate.findings)),
         aligned([header, *rows] if any(row[-1] for row in rows) else [header[:-1], *rows]),
         aligned([("mean", *header[1:-1]), *means]) if means else "",
-        _absent_terms(absent),
+        _absent_terms([item.name for item in everything if item.name in absent and item.interval]),
         _matrix(f"Q{step}", estimate.Q, estimate.states),
         _matrix("R", estimate.R, estimate.channels),
         *_filter_values(estimate, step),
