@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from mdm_core._checks import imu
+from mdm_core._checks.notices import listed
 from mdm_core._estimate.results import Notice
 from mdm_core._inputs.spec import Spec
 from mdm_core._steps.readings import STUCK_RUN, mean_and_variance, white_variance
@@ -94,27 +95,23 @@ def reading_notices(
     return [*notices, Notice("model_mismatch", " ".join(slips))] if slips else notices
 
 
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-
-
 def _hidden_noise(channels: Sequence[Channel], oldest: float) -> Iterator[Notice]:
     held = [c.name for c in channels if c.coarse == "held"]
     stuck = [c.name for c in channels if c.readings["stuck_at"] > oldest]
     if held:
         yield Notice(
             "stuck_values",
-            f"{_listed(held)}: readings repeat far more often than noise would allow, which hides "
+            f"{listed(held)}: readings repeat far more often than noise would allow, which hides "
             "the noise from R. Send each reading once, when it is taken, or null in between.",
         )
     elif stuck:
         yield Notice(
             "stuck_values",
-            f"{_listed(stuck)}: the same value came more than {STUCK_RUN} times in a row, which "
+            f"{listed(stuck)}: the same value came more than {STUCK_RUN} times in a row, which "
             "says nothing of the noise. Check the sensor, and send null while it is not measuring.",
         )
     if coarse := [c for c in channels if c.coarse == "quantized"]:
-        steps = _listed([f"{c.readings['step']:.3g} ({c.name})" for c in coarse])
+        steps = listed([f"{c.readings['step']:.3g} ({c.name})" for c in coarse])
         yield Notice(
             "quantized",
             f"Readings move in steps of {steps}, too coarse to show the noise. "
@@ -138,7 +135,7 @@ def _codes(channel: Channel, oldest: float) -> Iterator[_Code]:
 
 def _missing(codes: Sequence[_Code]) -> Iterator[Notice]:
     if codes:
-        where = _listed(
+        where = listed(
             [f"{code.text} comes {code.times} times in {code.channel}" for code in codes]
         )
         # After a space, a command line would take -1e+30 for an option.
@@ -217,7 +214,7 @@ def _frequency(spec: Spec, channels: Sequence[Channel]) -> Iterator[str]:
             names.append(f"{name} (near {mean:.6g})")
     if names:
         yield (
-            f"{_listed(names)} looks like a frequency, but the preset clock takes a phase: a time "
+            f"{listed(names)} looks like a frequency, but the preset clock takes a phase: a time "
             "error in seconds. Fit a frequency with the preset level (--preset level)."
         )
 
@@ -235,7 +232,7 @@ def _imu_slips(spec: Spec, sensors: imu.Sensors, period: float | None) -> Iterat
 def _not_at_rest(moving: Sequence[Channel]) -> Notice:
     return Notice(
         "not_at_rest",
-        f"{_listed([c.name for c in moving])}: the readings show motion, which the preset imu "
+        f"{listed([c.name for c in moving])}: the readings show motion, which the preset imu "
         "counts as noise. Record the IMU lying still, or cut the record to a still stretch. "
         'If it was still and the gyro reads degrees, set angle_unit to "deg" (--angle-unit deg).',
     )
