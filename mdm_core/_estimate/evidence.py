@@ -21,6 +21,7 @@ class Evidence:
     spec: Spec
     channels: tuple[str, ...]
     period: float | None  # seconds between samples
+    dt: float | None  # the interval that Q was asked for, if any
     readings: Any  # each channel's raw statistics
     octaves: list[Octaves] | None  # None without a preset, or with sigma or per-sample matrices
 

@@ -30,7 +30,8 @@ def read_means(
         offsets = []
         for i in np.flatnonzero(rows.any(axis=1)):
             means[i] = _read(model.means[i], rows[i], run, *noise)
-            offsets += [i] * (means[i].value is None and model.means[i].startswith("offset"))
+            if means[i].value is None and model.means[i].startswith("offset"):
+                offsets.append(i)
         for i in offsets[1:]:
             name = f"{model.means[i]} − {model.means[offsets[0]]}"
             difference = _read(name, rows[i] - rows[offsets[0]], run, *noise)

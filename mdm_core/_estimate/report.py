@@ -32,8 +32,8 @@ def report(
     dt: float | None,
     rereader: Rereader | None = None,
 ) -> Estimate:
+    evidence = _evidence(plan, timeline, readings, outcomes, dt)
     spec, samples, dt = plan.spec, timeline["samples"], _interval(plan.model, timeline, dt)
-    evidence = _evidence(plan, timeline, readings, outcomes)
     checks = Checks(plan, timeline, evidence, outcomes, rereader)
     preset: str | None
     if plan.linear:
@@ -100,7 +100,7 @@ def _from_recursion(plan: Plan, samples: int, readings: Any, outcomes: Sequence[
 
 
 def _evidence(
-    plan: Plan, timeline: Timeline, readings: Any, outcomes: Sequence[Outcome]
+    plan: Plan, timeline: Timeline, readings: Any, outcomes: Sequence[Outcome], dt: float | None
 ) -> Evidence:
     """Copies, since the stream moves on."""
     kept = {
@@ -111,7 +111,7 @@ def _evidence(
     }
     octaves = [kept[c] for c in sorted(kept)] if len(kept) == len(readings) else None
     period = timeline.mean_interval()
-    return Evidence(plan.spec, plan.model.channels, period, readings.copy(), octaves)
+    return Evidence(plan.spec, plan.model.channels, period, dt, readings.copy(), octaves)
 
 
 def count(plan: Plan, timeline: Timeline, outcomes: Sequence[Outcome]) -> Counters:

@@ -35,7 +35,7 @@ def write(source: Source) -> Export:
             "Read Q and R from the estimate itself."
         )
     W, R = source.filter_noise()
-    dt = source.estimate.dt if model.continuous else model.dt
+    dt = source.step()
     decaying = decaying_states(source)
     kalman = _discrete(source, W, decaying, dt or 1.0)
     # What is known of each state before the first reading: its mean and its variance.

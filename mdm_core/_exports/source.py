@@ -72,6 +72,13 @@ class Source:
         evidence = self.estimate._evidence
         return self.model.dt or (evidence and evidence.period) or self.estimate.dt or 1.0
 
+    def step(self) -> float | None:
+        """A filter's step: the one asked for, else the samples' own."""
+        evidence = self.estimate._evidence
+        if not self.model.continuous:
+            return self.model.dt
+        return self.period() if evidence and evidence.dt is None else self.estimate.dt
+
     def noise(self, alpha: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the covariance of w (an intensity in continuous time) and that of D v."""
         if alpha is None:

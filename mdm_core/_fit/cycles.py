@@ -30,7 +30,8 @@ def find_periods(record: Record, channel: int) -> list[float]:
         slots = size / (peak + (before - after) / (2 * (before - 2 * here + after)))
         # A strong peak has side lobes of its own.
         apart = all(abs(size / slots - size / other) > _NEIGHBOURS * _PADDING for other in periods)
-        periods += [slots] * (apart and slots > 2.5 and len(periods) < _MOST_CYCLES)
+        if apart and slots > 2.5 and len(periods) < _MOST_CYCLES:
+            periods.append(slots)
     return [float(f"{slots * period:.6g}") for slots in sorted(periods, reverse=True)]
 
 

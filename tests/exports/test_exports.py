@@ -232,3 +232,11 @@ def test_an_estimate_that_is_warming_up_or_of_another_spec_is_refused():
         export(DISCRETE, Estimator(DISCRETE).estimate(), "filterpy")
     with pytest.raises(ExportError, match="other parameters"):
         export(preset("clock"), Estimator(DISCRETE).estimate(), "filterpy")
+
+
+def test_a_filters_step_is_the_mean_interval_of_bursty_stamps():
+    spec, t = {"model": {"preset": "level"}}, np.tile([0.001, 0.001, 0.001, 0.037], 500).cumsum()
+
+    document = json.loads(export(spec, fit(spec, np.sin(t), t=t), "filterpy").text)
+
+    assert document["dt"] == pytest.approx(0.01, rel=0.01)
