@@ -26,8 +26,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _DRAIN_SECONDS = 5
-# For work in threads to notice that it was cancelled. Some cannot, and nothing waits for it.
-_LINGER_SECONDS = 1
+_LINGER_SECONDS = 1  # for a worker to answer the requests that it cancelled, before it is killed
 # Anyone on the machine can read a command line, so secrets have no flag.
 _OPTIONS = tuple(name for name in Settings.model_fields if name != "tokens")
 
@@ -64,7 +63,10 @@ def settings_from(args: argparse.Namespace) -> Settings:
 
 
 def serve(settings: Settings, on_ready: Callable[[str], None] | None = None) -> None:
-    """Serve until SIGINT or SIGTERM. `on_ready` gets the URL, in a thread that is not awaited."""
+    """Serve until SIGINT or SIGTERM, then end the process.
+
+    `on_ready` gets the URL, in a thread that is not awaited.
+    """
     # Uvicorn raises the signal again once it has drained, and the server is still to be stopped.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -80,7 +82,10 @@ def serve(settings: Settings, on_ready: Callable[[str], None] | None = None) -> 
             _run_workers(settings, listener)
     except SettingsError as error:
         raise CommandError(str(error)) from None
-    _later(_LINGER_SECONDS, os._exit, 0)  # Python would wait for every thread.
+    # All is stored and closed. Python would wait for every thread, then spend seconds tidying up.
+    with suppress(OSError):
+        sys.stdout.flush()
+    os._exit(0)
 
 
 def _later(seconds: float, action: Callable[..., object], *arguments: object) -> None:
