@@ -78,7 +78,7 @@ def add_readings(
     for k in range(len(slots)):
         for j in range(len(levels) if slots[k] == 0 else 0):
             levels[j].next = levels[j].held = levels[j].usable = levels[j].usable_4 = 0
-        j, number, mean, end = 0, slots[k], values[k], values[k]
+        j, number, mean, end = np.intp(0), slots[k], values[k], values[k]
         bridge, excess, fade = 0.0, 0.0, decay
         bridging = 0  # a bit for each level with a block in waiting
         longest, shared = _note_gap(readings[0], number - levels[0].next)
@@ -192,22 +192,20 @@ def _add_higher(
     Returns:
         The square of order 2, and its share of that order's weight.
     """
-    b, c = _block(means, 1, width), _block(means, 2, width)
+    # Each block is the mean of two entries, which are the same one where the width is 1.
+    w = width - 1
+    b, c = 0.5 * (means[w] + means[2 * w]), 0.5 * (means[1 + 2 * w] + means[1 + 3 * w])
     second = (a - b) - (b - c)
     share = _average(squares, counts, 1, second, usable >= 3 * width, fade)
     if len(squares) > 2:
-        d = _block(means, 3, width)
+        d = 0.5 * (means[2 + 3 * w] + means[2 + 4 * w])
         third = (a - d) - 3 * (b - c)
         _average(squares, counts, 2, third, usable >= 4 * width, fade)
         if len(squares) > 3:
-            fourth = third - ((b - _block(means, 4, width)) - 3 * (c - d))
+            e = 0.5 * (means[3 + 4 * w] + means[3 + 5 * w])
+            fourth = third - ((b - e) - 3 * (c - d))
             _average(squares, counts, 3, fourth, usable >= 5 * width, fade)
     return second * second, share
-
-
-@inlined
-def _block(means: Floats, back: int, width: int) -> float:
-    return means[back - 1] if width == 1 else 0.5 * (means[2 * back - 1] + means[2 * back])
 
 
 @inlined

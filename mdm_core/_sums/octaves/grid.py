@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdm_core._arrays import Floats, Ints
-from mdm_core._jit import compiled, inlined, kernel
+from mdm_core._jit import inlined, kernel
 
 _SETTLED = 32  # intervals after which their mean can serve as the grid's period
 _EARLY = 1024  # intervals within which a new reading of the stamps discards the sums
@@ -22,7 +22,7 @@ GRID = np.dtype(
         ("slot", "<i8"),  # the latest sample's, from the first reading after a restart; 1-based
         ("intervals", "<i8"),
         ("median", "<f8"),  # of recent intervals, as are the next three
-        ("spread", "<f4"),
+        ("spread", "<f8"),
         ("pause", "<f4"),
         ("mean", "<f4"),
         ("bursts", "?"),
@@ -37,7 +37,7 @@ GRID = np.dtype(
         ("rate_change", "<f8"),  # per sample
         ("rates", "<i4"),  # behind them
         ("miss", "<f8"),  # recent mean square of the error in predicting a reading by its stamp
-        ("gain", "<f8"),  # in summed squares, over predicting it by its slot
+        ("gain", "<f8"),  # over predicting it by its slot, summed in units of that
         ("fixed_period", "<f8"),  # once the readings are seen to move with their stamps; else 0
         ("lag", "<f8"),  # of the latest stamp behind its slot, in periods
     ]
@@ -64,6 +64,7 @@ def place(
         grid.intervals += seconds >= 0
         if _is_on_time(grid, seconds):  # then there is nothing to learn, but for the period
             grid.seconds, grid.periods = fade * grid.seconds + seconds, fade * grid.periods + 1
+            grid.mean += (seconds - grid.mean) * (1 / _EARLY)
             periods, grid.rates = 1, 0
         else:
             periods = _count_periods(grid, seconds, dt) if seconds >= 0 else _RESTART
@@ -72,6 +73,9 @@ def place(
                 periods = _follow_motion(grid, value, seconds, periods)
         if periods == _DISCARD:
             count, discard = 0, True
+            grid.seconds = grid.periods = 0.0
+            for i in range(len(_STRETCHES)):
+                grid.ahead[i] = grid.ahead_squared[i] = 0.0
         if periods < 0:
             grid.slot, grid.rates, grid.lag = 0, 0, 0.0
         elif grid.slot:
@@ -92,49 +96,47 @@ def place(
 def _is_on_time(grid: Any, seconds: float) -> bool:
     """False once in each longest stretch, so that the statistics of the stamps go on fading."""
     settled = grid.intervals > 2 * _EARLY and grid.intervals & (_STRETCHES[-1] - 1) != 0
-    plain = settled and not grid.bursts and not grid.fixed_period
-    return plain and abs(seconds - grid.median) < 1e-4 * seconds and grid.spread < 0.02 * seconds
+    plain = not grid.bursts and not grid.fixed_period and grid.spread < 0.02 * seconds
+    usual = abs(seconds * grid.periods - grid.seconds) < 1e-3 * grid.seconds
+    return settled and plain and usual and abs(seconds - grid.median) < 1e-4 * seconds
 
 
-@compiled
+@inlined
 def _count_periods(grid: Any, seconds: float, dt: float) -> int:
-    n = grid.intervals
-    if n == 1 or (n < 8 and seconds < 0.6 * grid.median):  # those before it were skips
-        grid.median, grid.mean, grid.pause = seconds, seconds, seconds
-        grid.seconds = grid.periods = 0.0
+    n, median, spread = grid.intervals, grid.median, grid.spread
+    if n == 1 or (n < 8 and seconds < 0.6 * median):  # those before it were skips
+        grid.median = grid.mean = grid.pause = seconds
         return 1 if n == 1 else _DISCARD
-    median, limit = grid.median, grid.median + max(0.5 * grid.median, 6 * grid.spread)
-    regular = grid.spread < 0.02 * median
-    # One outage is not a pattern: a pause counts for no more than four times the last long one.
-    pause = min(seconds, 4 * grid.pause) if grid.pause else seconds
+    period = grid.seconds / grid.periods
+    periods = seconds / (period if abs(period - median) < 0.2 * median else median)
+    long, steady = seconds > median + max(0.5 * median, 6 * spread), spread < 0.02 * median
+    if not (long and steady and abs(periods - np.rint(periods)) < 0.1):  # a plain skip says nothing
+        rate = max(3 / (n + 3), 1 / 64)
+        grid.median = _towards(median, seconds, rate * max(median, 0.2 * grid.mean))
+        grid.spread = _towards(spread, abs(seconds - median), rate * (spread + 0.1 * grid.mean))
+    # One outage is not a pattern: a pause counts for no more than a few times the last long one.
+    pause = min(seconds, 8 * grid.pause) if grid.pause else seconds
     grid.pause = max(pause, grid.pause * (1 - 1 / _EARLY))
     grid.mean += (pause - grid.mean) / min(n, _EARLY)
-    rate = max(3 / (n + 3), 1 / 64)
-    step = rate * max(median, 0.01 * grid.mean)
-    grid.median += min(max(seconds - median, -step), step)
-    step = rate * (grid.spread + 0.01 * median)
-    grid.spread += min(max(abs(seconds - median) - grid.spread, -step), step)
 
     # It takes more to begin a run of bursts than to go on with one, and a steady pace within them.
-    bursts = grid.mean > median * (1.3 if grid.bursts else 1.6 + 4 / np.sqrt(n))
-    bursts &= grid.bursts or grid.spread < 0.2 * grid.mean
+    least, ragged = (1.3, 0.3) if grid.bursts else (1.6 + 4 / np.sqrt(n), 0.2)
+    bursts = grid.mean > least * median and spread < ragged * grid.mean
     bursts &= not abs(median - dt) < 0.2 * dt
-    if bursts != grid.bursts:
-        grid.bursts = bursts
-        if n < _EARLY:
-            grid.seconds = grid.periods = grid.fixed_period = grid.gain = 0.0
-            for i in range(len(_STRETCHES)):
-                grid.ahead[i] = grid.ahead_squared[i] = 0.0
-            return _DISCARD
-    if seconds <= (pause if bursts else limit):
+    changed, grid.bursts = bursts != grid.bursts, bursts
+    if changed or (bursts and seconds > pause):
+        return _DISCARD if n < _EARLY else _RESTART
+    if bursts or not long:
         return 1
-    if n < 4 or (n < _SETTLED and not regular):  # too soon to tell a skip from jitter
-        return _RESTART
-    period = grid.seconds / grid.periods
-    if not (bursts or abs(period - median) < 0.2 * median):
-        period = median
-    periods = seconds / period + 0.5
-    return max(int(periods), 1) if periods < grid.slot + 16 else _RESTART
+    # Early on, a skip cannot be told from jitter. No octave could bridge one longer than the past.
+    unsure = n < 4 or (n < _SETTLED and not steady)
+    return int(periods + 0.5) if periods < grid.slot + 16 and not unsure else _RESTART
+
+
+@inlined
+def _towards(value: float, target: float, step: float) -> float:
+    """Steps of a fixed size lead to the median of the targets."""
+    return min(max(target, value - step), value + step)
 
 
 @inlined
@@ -160,13 +162,15 @@ def _follow_motion(grid: Any, value: float, seconds: float, periods: int) -> int
         rate = grid.rate + grid.rate_change * periods if grid.rates > 1 else change / seconds
         miss = change - rate * seconds
         if grid.rates > 4:
-            grid.gain += (change - rate * periods * period) ** 2 - miss**2
-            grid.miss += (miss**2 - grid.miss) * (1 / 16)
+            if grid.rates > 16 and (2 * rate * period) ** 2 > grid.miss:  # a rate above the noise
+                gain = (change - rate * periods * period) ** 2 - miss**2
+                grid.gain += min(gain / (grid.miss + 1e-24 * value**2), 25.0)
+            grid.miss += (miss**2 - grid.miss) * (1 / 8)
         correction = miss / max(seconds, period)
         grid.rate = rate + correction * max(1 / grid.rates, 1 / 8)
         grid.rate_change = grid.rate_change + correction * (1 / 256) if grid.rates > 1 else 0.0
     if not grid.fixed_period:
-        if grid.intervals < _SETTLED or not grid.gain > 50 * grid.miss + 1e-24 * grid.last**2:
+        if grid.intervals < _SETTLED or not grid.gain > 50:
             return periods
         grid.fixed_period = period
         return _DISCARD if grid.intervals < _EARLY else _RESTART
@@ -186,12 +190,11 @@ def mean_period(grid: Any) -> float:
 def is_uneven(grid: Any) -> bool:
     """Jitter and bursts are made up for within a stretch. Uneven intervals add up, like a walk."""
     single, short, long = grid["ahead_squared"].tolist()
-    if grid["intervals"] >= (4 if grid["bursts"] else 12) * _STRETCHES[2]:
-        stretch = long
-    elif grid["bursts"]:
-        return False
-    elif grid["intervals"] >= 12 * _STRETCHES[1]:
-        stretch = short
-    else:
-        return bool(grid["spread"] > 0.25 * grid["median"])
-    return stretch > max(0.2**2, 0.3 * single)
+    enough = max(0.2**2, 0.3 * single)
+    if grid["intervals"] >= 12 * _STRETCHES[2]:
+        return long > enough
+    if grid["intervals"] >= 12 * _STRETCHES[1]:
+        return short > enough and not grid["bursts"]
+    if grid["bursts"]:
+        return bool(grid["spread"] > 0.1 * grid["mean"])
+    return bool(single > 0.4**2 or grid["spread"] > 0.25 * grid["median"])
