@@ -13,13 +13,15 @@ from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.cone import Cone
+from mdm_core._sums.kernel import take_steps
 from mdm_core._sums.least_squares import Design, Sums, new_sums
 from mdm_core._sums.monitor.monitor import Monitor
 from mdm_core._sums.unbounded.filter import Filter, Step, new_filter, step_sizes
 from mdm_core._sums.unbounded.gate import new_gate
-from mdm_core._sums.unbounded.recursion import FINISHED, Rules, Trace, new_trace, run_unbounded
+from mdm_core._sums.unbounded.recursion import FINISHED, Rules, Trace, new_trace
 from mdm_core._sums.weights.changes import Changes
-from mdm_core._sums.weights.reweigh import Scratch, reweigh
+from mdm_core._sums.weights.refresh import Parameters, new_scratch
+from mdm_core._sums.weights.reweigh import reweigh
 from mdm_core._sums.windowed.sliding import add_windows
 
 
@@ -52,6 +54,10 @@ class Task:
         Q = part.moves_over(part.usual_interval)[0].Q[0]
         size = np.abs(Q).max(axis=(1, 2), initial=0) + np.abs(part.R).max(axis=(1, 2))
         return 1 / np.where(size > 1e-150, size, 1.0)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return Parameters(self.part.known, self.cone.sign, self.unit_weights)
 
     @cached_property
     def rows_between_checkpoints(self) -> int:
@@ -137,7 +143,7 @@ class Run:
     def adopt(self, task: Task, design: Design) -> None:
         """Prepare for samples under new design weights."""
         self.filter.status["steady"] = 0
-        memory = Scratch.zeros(len(design.level)).memory
+        memory = new_scratch(len(design.level))
         # With forgetting, a quieter present may as well take over early.
         both_ways = task.decay == 1 and not task.adaptive
         for sums in (self.sums, self.window_sums if task.efficient else None):
@@ -179,33 +185,31 @@ class Intake:
     """Steps on their way into a run, a stretch at a time, with new design weights for each."""
 
     def __init__(self, task: Task, run: Run, steps: Steps, *, gated: bool, live: bool) -> None:
-        (count, m), (_, n, k) = steps.z.shape, steps.G.shape
+        (count, m), (_, n, k), p = steps.z.shape, steps.G.shape, len(run.changed_at)
         self.trace, self.taken = new_trace(count, m), 0
         self._run, self._rows = run, task.rows_between_checkpoints
-        step = Step.zeros(*step_sizes(n, m, len(run.changed_at), k))
+        step = Step.zeros(*step_sizes(n, m, p, k))
+        detectors = run.changes.detectors.memory if run.changes else np.empty(0)
         rules = Rules(task.decay, gated, task.reject, live, run.count + 1)
-        state = run.sums, run.gate, run.changes.detectors.memory if run.changes else np.empty(0)
-        self._recursion = partial(
-            run_unbounded,
-            run.filter.memory,
-            step.memory,
-            step.sizes,
-            *state,
-            steps,
-            rules,
-            self.trace,
+        state = run.filter.memory, step.memory, step.sizes, run.sums, run.gate, detectors
+        self._take = partial(
+            take_steps, *state, steps, rules, self.trace, task.parameters, new_scratch(p)
         )
 
     def advance(self, design: Design, stop: int) -> int:
         """Go on as far as step `stop`. Return FINISHED, or why the recursion stopped short."""
-        run, reason = self._run, FINISHED
-        while reason == FINISHED and (start := self.taken) < stop:
-            checkpoint()
-            self.taken, reason, deviance = self._recursion(
-                design, start, min(stop, start + self._rows)
-            )
-            run.count += self.taken - start
-            run.deviance += deviance
+        reason = FINISHED
+        while reason == FINISHED and self.taken < stop:
+            reason = self.advance_refreshing(design, min(stop, self.taken + self._rows), self._rows)
+        return reason
+
+    def advance_refreshing(self, design: Design, stop: int, every: int) -> int:
+        """The same with no checkpoint on the way, refreshing `design` in place every so often."""
+        checkpoint()
+        start = self.taken
+        self.taken, reason, deviance = self._take(design, start, stop, every)
+        self._run.count += self.taken - start
+        self._run.deviance += deviance
         return reason
 
 

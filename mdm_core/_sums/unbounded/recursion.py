@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._jit import compiled, inlined, kernel
+from mdm_core._jit import inlined
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.least_squares import TOO_LARGE, Design, Sums, add_step
 from mdm_core._sums.matrices import load, row_dot
@@ -47,11 +47,9 @@ def new_trace(count: int, m: int) -> Trace:
     )
 
 
-@kernel
-def run_unbounded(
-    state: Floats,
-    memory: Floats,
-    sizes: tuple[int, ...],
+@inlined
+def recurse(
+    s: Step,
     sums: Sums,
     gate: Any,
     detectors: Floats,
@@ -65,47 +63,13 @@ def run_unbounded(
     """Add steps `start` to `stop` to the sums. Return the next step, why, and their deviance.
 
     Args:
-        state: the memory of the `Filter`.
-        memory, sizes: those of a `Step` to work in.
         detectors: the memory of the `Detectors`; empty if no changes are looked for.
     """
-    load(state, 0, memory[: len(state)])
-    job = sums, gate, detectors, steps, rules, trace, design, start, stop
-    n, p, _, m, d, words = sizes
-    # The same loop each time. Given its sizes as constants, it compiles to a tenth of the work.
-    if n == 1 and p == 2 and m == 1:
-        result = _run(Step(memory, (1, 2, 3, 1, d, words)), *job)
-    elif n == 2 and p == 2 and m == 1:
-        result = _run(Step(memory, (2, 2, 3, 1, d, words)), *job)
-    else:
-        result = _run_any_size(Step(memory, sizes), job)
-    load(memory, 0, state)
-    return result
-
-
-@compiled
-def _run_any_size(s: Step, job: Any) -> tuple[int, int, float]:
-    return _run(s, *job)
-
-
-@inlined
-def _run(
-    s: Step,
-    sums: Sums,
-    gate: Any,
-    detectors: Floats,
-    steps: Steps,
-    rules: Rules,
-    trace: Trace,
-    design: Design,
-    start: int,
-    stop: int,
-) -> tuple[int, int, float]:
     load(design.weights, 0, s.weights)
     load(steps.prior, 0, s.prior)
     frozen, move, sense = False, -1, -1  # whether `s` holds the settled gains, and which matrices
     deviance = log_det = 0.0
-    for k in range(start, stop):
+    for k in range(max(start, 0), stop):  # so that no index is checked for being negative
         if steps.move[k] != move or steps.sense[k] != sense:
             move, sense = steps.move[k], steps.sense[k]
             _load_model(s, steps, move, sense)

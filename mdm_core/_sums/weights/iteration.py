@@ -15,9 +15,9 @@ from mdm_core._sums.unbounded.recursion import Trace
 from mdm_core._sums.weights.design import first_design, guess, lifted
 
 EXACT, ROUGH = 1e-5, 3e-2  # tolerances, in standard errors
-# Past this many samples a pass is dear, and the last one's own step leaves an error that is ever
-# less of that step. So the tolerance grows, as far as ROUGH.
-_SHORT = 2000
+# Past this much work, in samples times states times parameters, a pass is too dear to spend on
+# digits that no error bar shows. So the tolerance grows with the work, as far as ROUGH.
+_CHEAP = 4000
 _MAX_PASSES = 100
 _UNGATED_PASSES = 2  # the gate needs weights of the right size
 _SCREENING_PASSES = 6
@@ -48,7 +48,8 @@ class _Weights:
         self._shortest = min(self._shortest, length)
         # Round-off, or a reading on the edge of the gate, can keep the weights trembling.
         trembling = self._stalled >= (4 if length < ROUGH else 12)
-        tolerance = max(self._tolerance, min(EXACT * (sums.counts[1] / _SHORT) ** 2, ROUGH))
+        work = sums.counts[1] * len(task.part.model.F) * len(weights)
+        tolerance = max(self._tolerance, min(EXACT * (work / _CHEAP) ** 2, ROUGH))
         held = share > tolerance and (share * estimate.error > clear)[task.cone.sign != 0].any()
         arrived = not length > tolerance and not held
         if may_stop and (arrived or trembling or self.passes >= _MAX_PASSES):

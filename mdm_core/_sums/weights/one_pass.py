@@ -37,6 +37,10 @@ class OnePass:
         self.age = 0  # samples since the last warm-up began, or the noise changed
         self.due = 0  # the age of the next refresh
         self._fitted: Run | None = None
+        self._longest_wait = math.inf
+        if task.decay < 1:
+            half_life = math.log(0.5) / math.log(task.decay)
+            self._longest_wait = max(int(half_life / _REFRESHES_PER_HALF_LIFE), 2 * _LEAST_WAIT)
 
     def fields(self) -> Fields:
         fields = {"run": self.run.fields(), "age": np.array(self.age), "due": np.array(self.due)}
@@ -95,10 +99,7 @@ class OnePass:
         steps, first, count = task.part.steps(chunk), run.count + 1, len(chunk)
         intake, reason = Intake(task, run, steps, gated=True, live=True), FINISHED
         while reason == FINISHED and (start := intake.taken) < count:
-            design = self.design
-            assert design is not None
-            reason = intake.advance(design, min(start + self.due - self.age, count))
-            self.age += intake.taken - start
+            reason, design = self._advance(intake, count)
             if task.window:
                 run.slide(task, chunk[start:], intake.trace.between(start, intake.taken), design)
             if reason == FINISHED and self.age == self.due:
@@ -116,6 +117,21 @@ class OnePass:
             taken += 1
         return samples[taken:]
 
+    def _advance(self, intake: Intake, count: int) -> tuple[int, Design]:
+        """Go on until a refresh is due here. Return why that stopped, and the latest design."""
+        task, design, start, wait = self.task, self.design, intake.taken, self.due - self.age
+        assert design is not None
+        waits = task.rows_between_checkpoints // wait
+        if wait == self._longest_wait and waits and task.cone.separate and not task.window:
+            # From here on the refreshes are regular, and so frequent that the kernel makes them.
+            design = self.design = Design(*(each.copy() for each in design))
+            reason = intake.advance_refreshing(design, min(start + waits * wait, count), wait)
+            self.due += max(intake.taken - start - 1, 0) // wait * wait
+        else:
+            reason = intake.advance(design, min(start + wait, count))
+        self.age += intake.taken - start
+        return reason, design
+
     def _refresh(self, design: Design, *, force: bool) -> None:
         task, run = self.task, self.run
         if run.changes:
@@ -129,11 +145,8 @@ class OnePass:
 
     def _wait(self) -> int:
         """How many samples may pass before the next refresh."""
-        wait = max(self.age // (_EARLY_GROWTH if self.age < _LATE else _LATE_GROWTH), _LEAST_WAIT)
-        if (decay := self.task.decay) < 1:
-            half_life = math.log(0.5) / math.log(decay)
-            wait = min(wait, max(int(half_life / _REFRESHES_PER_HALF_LIFE), 2 * _LEAST_WAIT))
-        return wait
+        growth = _EARLY_GROWTH if self.age < _LATE else _LATE_GROWTH
+        return int(min(max(self.age // growth, _LEAST_WAIT), self._longest_wait))
 
 
 def merge(task: Task, parts: list[OnePass]) -> OnePass:
