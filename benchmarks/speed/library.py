@@ -1,37 +1,19 @@
-"""Speed and memory of the library, as ratios from one run. The exit status is 1 on a miss.
+"""The library beside statsmodels and filterpy, and how its cost grows with records and models."""
 
-Contenders take turns, on one BLAS thread, and each is given its least CPU time of all rounds.
-"""
-
-import argparse
-import sys
-import time
 import tracemalloc
-from collections.abc import Callable
 
 import numpy as np
 from filterpy.kalman import KalmanFilter
-from tqdm import tqdm
 
 from benchmarks._table import Table
 from benchmarks.accuracy.trials import one_pass
-from mdm_core import Estimator, fit, warm_up
+from benchmarks.speed.timing import race
+from mdm_core import Estimator, fit
 from mdm_core._arrays import weighted_total
 from mdm_core.examples import Example, Simulator, Stretch, simulate, tracker
 from tests.support.baselines import statsmodels_fit, written_out
 
 TRACKER = tracker(dt=0.1, q=1, r=9, samples=100_000)
-
-
-def race(rounds: int, label: str, *contenders: Callable[[], object]) -> list[float]:
-    """Return each contender's CPU seconds."""
-    seconds = np.zeros((rounds, len(contenders)))
-    for row in tqdm(seconds, desc=label, leave=False, disable=None):
-        for at, contender in enumerate(contenders):
-            started = time.process_time()
-            contender()
-            row[at] = time.process_time() - started
-    return seconds.min(axis=0).tolist()
 
 
 def against_statsmodels(rounds: int) -> Table:
@@ -180,24 +162,18 @@ def large_model(rounds: int) -> Table:
     return table
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5, help="turns per contender (default 5)")
-    rounds = max(parser.parse_args().rounds, 1)
-    warm_up()
-    misses = 0
-    for measure in (
-        against_statsmodels,
-        against_filterpy,
-        scaling,
-        lambda _: memory(),
-        large_model,
-    ):
-        table = measure(rounds)
-        print(table, flush=True)
-        misses += table.misses
-    return int(misses > 0)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+def boundary_fit(rounds: int, samples: int = 20_000) -> Table:
+    """A walk and a bank of Gauss-Markov states, of which the data shows only a few."""
+    F, H = np.diag([1, *np.exp(-(3.0 ** -np.arange(1, 8)))]), np.ones((1, 8))
+    spec, each = {"model": {"F": F.tolist(), "H": H.tolist()}}, np.eye(9)[:, :, None] * np.eye(9)
+    truth = np.array([1e-6, 0, 0, 0, 4e-4, 2e-4, 0, 0, 1])
+    Q, R, stretch = each[:, :8, :8], each[:, 8:, 8:], lambda _: Stretch(F, H, 0.0, {})
+    batch = simulate(Example("bank", spec, truth, Q, R, stretch, samples=samples), 0)
+    (seconds,) = race(rounds, "8 states", lambda: fit(spec, **batch))
+    cost, zeros = 1e6 * seconds / samples, sum(p.value == 0 for p in fit(spec, **batch).parameters)
+    table = Table(
+        f"fit of 8 coupled states and 9 parameters, {samples:,} samples", ["", "measured"]
+    )
+    table.add("parameters at their boundary", zeros)
+    table.add("µs per sample (target < 200)", cost, met=cost < 200)
+    return table
