@@ -31,8 +31,9 @@ _WORD = 8  # bytes; every entry starts on one
 
 class _Array:
     def __init__(self, axes: list[str], dtype: np.dtype[Any]) -> None:
-        self.axes, self.dtype = axes, dtype
-        self.words = -(-dtype.itemsize // _WORD)
+        self.length = int(axes[0]) if axes[0].isdigit() else 1  # of a vector of fixed size
+        self.axes, self.dtype = [axis for axis in axes if not axis.isdigit()], dtype
+        self.words = -(-self.length * dtype.itemsize // _WORD)
         self.name = ""
         self.before: Counter[tuple[str, ...]] = Counter()  # its offset, a polynomial in the sizes
 
@@ -45,8 +46,8 @@ class _Array:
 
 
 def array(axes: str, dtype: Any = np.float64) -> Any:
-    """Declare one of a workspace's arrays, as in `P: Floats = array("p n n")`."""
-    return _Array([axis for axis in axes.split() if axis != "1"], np.dtype(dtype))
+    """Declare one of a workspace's arrays, as in `P: Floats = array("p n n")` or `array("3")`."""
+    return _Array(axes.split(), np.dtype(dtype))
 
 
 class Workspace:
@@ -94,7 +95,7 @@ def _words(space: type[Workspace], sizes: tuple[int, ...]) -> int:
 @lru_cache(maxsize=4096)
 def _place(space: type[Workspace], sizes: tuple[int, ...], name: str) -> tuple[list[int], int]:
     field, size = space.ARRAYS[name], dict(zip(space.SIZES, sizes, strict=True))
-    return [size[axis] for axis in field.axes] or [1], _evaluate(field.before, size)
+    return [size[axis] for axis in field.axes] or [field.length], _evaluate(field.before, size)
 
 
 # The rest follows numba's guide to low-level extensions.
@@ -145,7 +146,7 @@ def _view(context: Any, builder: Any, handle: _Handle, value: Any, name: str) ->
     populate_array(
         view,
         data=builder.bitcast(address, view.data.type),
-        shape=[size[axis] for axis in field.axes] or [cgutils.intp_t(1)],
+        shape=[size[axis] for axis in field.axes] or [cgutils.intp_t(field.length)],
         strides=[times(itemsize, field.axes[at + 1 :]) for at in range(len(field.axes) or 1)],
         itemsize=itemsize,
         meminfo=None,

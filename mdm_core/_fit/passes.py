@@ -87,7 +87,7 @@ def stream_through(record: Record, on_pass: Callable[[], object] | None) -> list
 
 
 def _start_as_stream(passes: "_Passes", iterations: list[Iteration], *, adaptive: bool) -> None:
-    """One pass as a stream ends within a standard error of the answer, from any scale of data.
+    """One pass as a stream ends near the answer, from any scale of data.
 
     Where it sees the noise change there is no one α to iterate to, and its answer stands.
     """

@@ -20,9 +20,11 @@ from mdm_core._sums.unbounded.filter import Filter, Step, new_filter, step_sizes
 from mdm_core._sums.unbounded.gate import new_gate
 from mdm_core._sums.unbounded.recursion import FINISHED, Rules, Trace, new_trace
 from mdm_core._sums.weights.changes import Changes
-from mdm_core._sums.weights.refresh import Parameters, new_scratch
+from mdm_core._sums.weights.refresh import SCHEDULE, Parameters, new_scratch
 from mdm_core._sums.weights.reweigh import reweigh
 from mdm_core._sums.windowed.sliding import add_windows
+
+_NO_SCHEDULE = np.zeros(0, SCHEDULE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,20 +198,19 @@ class Intake:
             take_steps, *state, steps, rules, self.trace, task.parameters, new_scratch(p)
         )
 
-    def advance(self, design: Design, stop: int) -> int:
-        """Go on as far as step `stop`. Return FINISHED, or why the recursion stopped short."""
-        reason = FINISHED
-        while reason == FINISHED and self.taken < stop:
-            reason = self.advance_refreshing(design, min(stop, self.taken + self._rows), self._rows)
-        return reason
+    def advance(self, design: Design, stop: int, schedule: Any = _NO_SCHEDULE) -> int:
+        """Go on as far as step `stop`. Return FINISHED, or why the recursion stopped short.
 
-    def advance_refreshing(self, design: Design, stop: int, every: int) -> int:
-        """The same with no checkpoint on the way, refreshing `design` in place every so often."""
-        checkpoint()
-        start = self.taken
-        self.taken, reason, deviance = self._take(design, start, stop, every)
-        self._run.count += self.taken - start
-        self._run.deviance += deviance
+        Args:
+            schedule: by which the kernel is to refresh `design`. Both are changed in place.
+        """
+        reason = FINISHED
+        while reason == FINISHED and (start := self.taken) < stop:
+            checkpoint()
+            until = min(stop, start + self._rows)
+            self.taken, reason, deviance = self._take(schedule, design, start, until)
+            self._run.count += self.taken - start
+            self._run.deviance += deviance
         return reason
 
 

@@ -50,7 +50,7 @@ class Detectors(Workspace):
 
 
 @compiled
-def detect(memory: Floats, s: Step, sums: Sums, centre: Floats) -> bool:
+def detect(memory: Floats, s: Step) -> bool:
     """Take in a step whose `b` has become its g. Return whether a test has passed its limit."""
     d, alarm, rising = Detectors(memory, (len(s.b), len(SHIFTS))), False, False
     for i in range(len(s.b)):
@@ -70,7 +70,7 @@ def detect(memory: Floats, s: Step, sums: Sums, centre: Floats) -> bool:
             if ratio > 0:
                 d.ratio[i, j] = ratio
                 d.samples[i, j] += 1
-                d.own[i, j] += s.b[i] + information * centre[i]
+                d.own[i, j] += s.b[i] + information * s.centre[i]
                 d.information[i, j] += information
                 alarm |= ratio > limit
                 rising |= j < _FAST_TESTS and ratio > _ONSET * limit
@@ -79,8 +79,8 @@ def detect(memory: Floats, s: Step, sums: Sums, centre: Floats) -> bool:
                 d.samples[i, j] = 0
     d.rising[0] = rising
     if not rising:
-        copy(sums.gram, d.gram)
-        copy(sums.scatter, d.scatter)
+        copy(s.gram, d.gram)
+        copy(s.scatter, d.scatter)
         for i in range(len(s.b)):
-            d.moment[i], d.level[i] = sums.moment[i], sums.level[i]
+            d.moment[i], d.level[i] = s.moment[i], s.summed_level[i]
     return alarm

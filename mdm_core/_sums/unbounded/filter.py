@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._jit import compiled
+from mdm_core._jit import compiled, inlined
+from mdm_core._sums.least_squares import Design, Sums
 from mdm_core._sums.matrices import fill
 from mdm_core._sums.unbounded.annihilate import Unfixed
 from mdm_core._workspace import Workspace, array
@@ -44,13 +45,22 @@ class Step(Filter):
 
     SIZES = ("n", "p", "pairs", "m", "d", "annihilation")
     d: int  # with `annihilation`, the third size of an `Unfixed` and its length
-    # The model, and the design weights.
+    # Copies of the sums and the design. In here, the compiler can see that nothing overlaps them.
+    gram: Floats = array("p p")
+    moment: Floats = array("p")
+    scatter: Floats = array("p p")
+    lagged: Floats = array("p")
+    summed_level: Floats = array("p")
+    counts: Floats = array("3")
+    weights: Floats = array("p")
+    level: Floats = array("p")
+    centre: Floats = array("p")
+    # The model.
     F: Floats = array("n n")
     Q: Floats = array("p n n")
     H: Floats = array("m n")
     R: Floats = array("p m m")
     prior: Floats = array("p n n")
-    weights: Floats = array("p")
     # The half that does not depend on the readings' values.
     present: Bools = array("m", np.bool_)
     next_status: Any = array("1", _STATUS)
@@ -99,6 +109,16 @@ def new_filter(n: int, p: int) -> Filter:
 @lru_cache(maxsize=256)
 def step_sizes(n: int, m: int, p: int, k: int) -> tuple[int, ...]:
     return n, p, p * (p + 1) // 2, m, n + k, len(Unfixed.zeros(n, m, n + k).memory)
+
+
+@inlined
+def sums_in(s: Step) -> Sums:
+    return Sums(s.gram, s.moment, s.scatter, s.lagged, s.summed_level, s.counts)
+
+
+@inlined
+def design_in(s: Step) -> Design:
+    return Design(s.weights, s.level, s.centre)
 
 
 @compiled

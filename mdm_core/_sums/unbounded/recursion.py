@@ -7,10 +7,10 @@ import numpy as np
 from mdm_core._arrays import Bools, Floats
 from mdm_core._jit import inlined
 from mdm_core._steps.steps import Steps
-from mdm_core._sums.least_squares import TOO_LARGE, Design, Sums, add_step
+from mdm_core._sums.least_squares import TOO_LARGE, add_step
 from mdm_core._sums.matrices import load, row_dot
 from mdm_core._sums.unbounded.detectors import detect
-from mdm_core._sums.unbounded.filter import Step, restart
+from mdm_core._sums.unbounded.filter import Step, design_in, restart, sums_in
 from mdm_core._sums.unbounded.gains import find_gains, has_settled, take_step
 from mdm_core._sums.unbounded.gate import LIMIT, admit, note_exceedance, worst_channel
 
@@ -50,13 +50,11 @@ def new_trace(count: int, m: int) -> Trace:
 @inlined
 def recurse(
     s: Step,
-    sums: Sums,
     gate: Any,
     detectors: Floats,
     steps: Steps,
     rules: Rules,
     trace: Trace,
-    design: Design,
     start: int,
     stop: int,
 ) -> tuple[int, int, float]:
@@ -65,7 +63,6 @@ def recurse(
     Args:
         detectors: the memory of the `Detectors`; empty if no changes are looked for.
     """
-    load(design.weights, 0, s.weights)
     load(steps.prior, 0, s.prior)
     frozen, move, sense = False, -1, -1  # whether `s` holds the settled gains, and which matrices
     deviance = log_det = 0.0
@@ -110,7 +107,7 @@ def recurse(
             restart(s)
         if not sound:  # not even a fresh start can use this sample
             continue
-        add_step(sums, s.Jk, s.b, design, rules.decay, 0.0)
+        add_step(sums_in(s), s.Jk, s.b, design_in(s), rules.decay, 0.0)
         if s.next_status[0].readings > _GIVEN_READINGS:
             deviance += log_det + _square(s.residue)
         _correct(s)
@@ -121,7 +118,7 @@ def recurse(
                 trace.scores[k, c] = s.scores[c]
                 if c != worst:
                     admit(gate[min(c, len(gate) - 1)], s.scores[c])
-        if len(detectors) and rules.live and detect(detectors, s, sums, design.centre):
+        if len(detectors) and rules.live and detect(detectors, s):
             return k + 1, CHANGED, deviance
     return stop, FINISHED, deviance
 

@@ -18,6 +18,7 @@ EXACT, ROUGH = 1e-5, 3e-2  # tolerances, in standard errors
 # Past this much work, in samples times states times parameters, a pass is too dear to spend on
 # digits that no error bar shows. So the tolerance grows with the work, as far as ROUGH.
 _CHEAP = 4000
+_NEAR, _PINNED = 0.3, 0.015  # a step in standard errors, and as a share of the weights
 _MAX_PASSES = 100
 _UNGATED_PASSES = 2  # the gate needs weights of the right size
 _SCREENING_PASSES = 6
@@ -51,7 +52,12 @@ class _Weights:
         work = sums.counts[1] * len(task.part.model.F) * len(weights)
         tolerance = max(self._tolerance, min(EXACT * (work / _CHEAP) ** 2, ROUGH))
         held = share > tolerance and (share * estimate.error > clear)[task.cone.sign != 0].any()
-        arrived = not length > tolerance and not held
+        # Under a right model, scoring converges all but quadratically once the data pins every
+        # weight to a few per cent, and this pass's own step finishes the job. Needing more passes
+        # to get there is the mark of a wrong model.
+        pinned = length < _NEAR and (np.abs(move) <= _PINNED * self.design.level).all()
+        early = self.passes <= _UNGATED_PASSES + 2 and tolerance > ROUGH / 2
+        arrived = (not length > tolerance or (pinned and early)) and not held
         if may_stop and (arrived or trembling or self.passes >= _MAX_PASSES):
             return True
         self._damp(move, sums.gram)

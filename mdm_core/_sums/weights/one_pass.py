@@ -14,12 +14,10 @@ from mdm_core._sums.run import Intake, Run, Task
 from mdm_core._sums.unbounded.recursion import CHANGED, FINISHED, USELESS_WEIGHTS
 from mdm_core._sums.weights.design import refreshed
 from mdm_core._sums.weights.iteration import EXACT, ROUGH, Iteration
+from mdm_core._sums.weights.refresh import SCHEDULE, next_due
 
 WARM_UP = 256  # samples that are held and fitted by iteration
-# Weights are refreshed each time the count has grown by 1/8, and by 1/4 once they are well known.
-_EARLY_GROWTH, _LATE_GROWTH, _LATE = 8, 4, 4096
-_REFRESHES_PER_HALF_LIFE = 4
-_LEAST_WAIT = 4  # samples
+_REFRESHES_PER_HALF_LIFE, _LEAST_WAIT = 4, 8
 
 
 class OnePass:
@@ -34,16 +32,22 @@ class OnePass:
         self.run = Run.empty(task)
         self.design: Design | None = None
         self.held: Samples | None = task.no_samples()  # None outside a warm-up
-        self.age = 0  # samples since the last warm-up began, or the noise changed
-        self.due = 0  # the age of the next refresh
         self._fitted: Run | None = None
-        self._longest_wait = math.inf
-        if task.decay < 1:
-            half_life = math.log(0.5) / math.log(task.decay)
-            self._longest_wait = max(int(half_life / _REFRESHES_PER_HALF_LIFE), 2 * _LEAST_WAIT)
+        half_life = math.log(0.5) / math.log(task.decay) if task.decay < 1 else math.inf
+        longest_wait = int(min(max(half_life / _REFRESHES_PER_HALF_LIFE, _LEAST_WAIT), 2**62))
+        self._schedule = np.array([(0, 0, longest_wait)], SCHEDULE)
+        self._age, self._due = self._schedule["age"], self._schedule["due"]  # views, (1,)
+
+    @property
+    def age(self) -> int:
+        return int(self._age[0])
 
     def fields(self) -> Fields:
-        fields = {"run": self.run.fields(), "age": np.array(self.age), "due": np.array(self.due)}
+        fields = {
+            "run": self.run.fields(),
+            "age": np.array(self.age),
+            "due": np.array(self._due[0]),
+        }
         if self.design is not None:
             fields["design"] = self.design._asdict()
         if self.held is not None:
@@ -52,8 +56,8 @@ class OnePass:
 
     def restore(self, stored: Fields) -> None:
         self.run.restore(stored["run"])
-        self.age, self.due = int(stored["age"]), int(stored["due"])
-        self.due = min(self.due, self.age + self._wait())  # the half-life may have been shortened
+        self._age[0] = stored["age"]
+        self._due[0] = min(stored["due"], next_due(self._schedule))  # the half-life may be new
         if "design" in stored:
             self.design = Design(*(stored["design"][name].copy() for name in Design._fields))
         self.held = Samples.from_fields(stored["held"]) if "held" in stored else None
@@ -77,7 +81,7 @@ class OnePass:
         self.held = join_samples(held, taken, self.task.part.model)
         if len(self.held) == WARM_UP:
             iteration = self._fit(self.held, ROUGH)
-            self.run, self.held, self.age = iteration.run, None, WARM_UP
+            self.run, self.held, self._age[0] = iteration.run, None, WARM_UP
             self._refresh(iteration.design, force=True)
         return samples[room:]
 
@@ -96,19 +100,14 @@ class OnePass:
         task, run = self.task, self.run
         # A new warm-up wastes the chunk's other steps, so chunks grow with the time since the last.
         chunk = samples[: min(16 * max(self.age, WARM_UP), task.part.chunk_rows)]
-        steps, first, count = task.part.steps(chunk), run.count + 1, len(chunk)
-        intake, reason = Intake(task, run, steps, gated=True, live=True), FINISHED
-        while reason == FINISHED and (start := intake.taken) < count:
-            reason, design = self._advance(intake, count)
-            if task.window:
-                run.slide(task, chunk[start:], intake.trace.between(start, intake.taken), design)
-            if reason == FINISHED and self.age == self.due:
-                self._refresh(design, force=False)
+        steps, first = task.part.steps(chunk), run.count + 1
+        intake = Intake(task, run, steps, gated=True, live=True)
+        reason, design = self._advance(intake, chunk)
         taken = intake.taken
         if self._monitored:
             run.monitor.observe(steps, intake.trace.between(0, taken), first)
         if reason == CHANGED:
-            self.age = run.let_go(design)
+            self._age[0] = run.let_go(design)
             self._refresh(design, force=True)
         elif reason == USELESS_WEIGHTS:
             self.held = samples[np.array([taken])]
@@ -117,20 +116,25 @@ class OnePass:
             taken += 1
         return samples[taken:]
 
-    def _advance(self, intake: Intake, count: int) -> tuple[int, Design]:
-        """Go on until a refresh is due here. Return why that stopped, and the latest design."""
-        task, design, start, wait = self.task, self.design, intake.taken, self.due - self.age
-        assert design is not None
-        waits = task.rows_between_checkpoints // wait
-        if wait == self._longest_wait and waits and task.cone.separate and not task.window:
-            # From here on the refreshes are regular, and so frequent that the kernel makes them.
-            design = self.design = Design(*(each.copy() for each in design))
-            reason = intake.advance_refreshing(design, min(start + waits * wait, count), wait)
-            self.due += max(intake.taken - start - 1, 0) // wait * wait
-        else:
-            reason = intake.advance(design, min(start + wait, count))
-        self.age += intake.taken - start
-        return reason, design
+    def _advance(self, intake: Intake, chunk: Samples) -> tuple[int, Design]:
+        """Take the chunk in, refreshing on the way. Return why that ended, and the last design."""
+        task, reason = self.task, FINISHED
+        assert self.design is not None
+        if task.cone.separate and not (task.window or task.adaptive):
+            # The usual case needs nothing from here, so the kernel makes the refreshes itself.
+            self.design = Design(*(each.copy() for each in self.design))
+            return intake.advance(self.design, len(chunk), self._schedule), self.design
+        while reason == FINISHED and (start := intake.taken) < len(chunk):
+            design, wait = self.design, int(self._due[0]) - self.age
+            reason = intake.advance(design, min(start + wait, len(chunk)))
+            self._age += intake.taken - start
+            if task.window:
+                self.run.slide(
+                    task, chunk[start:], intake.trace.between(start, intake.taken), design
+                )
+            if reason == FINISHED and intake.taken == start + wait:
+                self._refresh(design, force=False)
+        return reason, self.design
 
     def _refresh(self, design: Design, *, force: bool) -> None:
         task, run = self.task, self.run
@@ -141,12 +145,7 @@ class OnePass:
             run.adopt(task, self.design)
         if run.changes:
             run.changes.prepare(run.sums, design, self.design, run.count, run.changed_at)
-        self.due = self.age + self._wait()
-
-    def _wait(self) -> int:
-        """How many samples may pass before the next refresh."""
-        growth = _EARLY_GROWTH if self.age < _LATE else _LATE_GROWTH
-        return int(min(max(self.age // growth, _LEAST_WAIT), self._longest_wait))
+        self._due[0] = next_due(self._schedule)
 
 
 def merge(task: Task, parts: list[OnePass]) -> OnePass:

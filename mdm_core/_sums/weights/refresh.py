@@ -1,6 +1,6 @@
-"""The arithmetic of new design weights. It is compiled, as a short half-life needs it often."""
+"""The arithmetic of new design weights. Compiled, since in NumPy it costs more than the samples."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,17 @@ NEGLIGIBLE = 1e-120  # a variance this small is no noise at all, and 1/α² woul
 LIFT = 0.5  # standard errors
 _STEEPEST_FALL = 4.0  # of a weight at one refresh, unless the data rules the old one out
 _NOT_WORTH_IT = 0.04  # a relative change of weights that would only unsettle the gains
+# Weights are refreshed each time the age has grown by 1/8, and by 1/4 once they are well known.
+_EARLY_GROWTH, _LATE_GROWTH, _LATE = 8, 4, 4096
+_LEAST_WAIT = 4  # samples
+
+SCHEDULE = np.dtype(
+    [
+        ("age", "<i8"),  # samples since the last warm-up began, or the noise changed
+        ("due", "<i8"),  # the age of the next refresh
+        ("longest_wait", "<i8"),
+    ]
+)
 
 
 class Parameters(NamedTuple):
@@ -81,9 +92,19 @@ def next_weights(guess: Guess, parameters: Parameters, old: Design, weights: Flo
     return differ
 
 
+@kernel
+def next_due(schedule: Any) -> int:
+    """The age of the refresh after one that is made now."""
+    age = schedule[0].age
+    wait = max(age // (_EARLY_GROWTH if age < _LATE else _LATE_GROWTH), _LEAST_WAIT)
+    return int(age + min(wait, schedule[0].longest_wait))
+
+
 @compiled
-def refresh_in_place(sums: Sums, parameters: Parameters, design: Design, memory: Floats) -> bool:
-    """A whole refresh, for separate noise sources with a half-life. True if the weights moved."""
+def refresh_in_place(
+    sums: Sums, parameters: Parameters, design: Design, both_ways: bool, memory: Floats
+) -> bool:
+    """A whole refresh, where the parameters are separate noise sources. True if weights moved."""
     # The wider layout's last arrays lie beyond all that the callees use.
     spare = Scratch(memory, (len(design.weights) + 1,))
     guess, weights = Guess(design.centre, spare.past[:-1], spare.present[:-1]), spare.factor[:-1]
@@ -92,5 +113,5 @@ def refresh_in_place(sums: Sums, parameters: Parameters, design: Design, memory:
         return False
     for i in range(len(weights)):
         design.weights[i], design.level[i] = weights[i], abs(weights[i])
-    reweigh(sums, design.level, parameters.known, False, memory)
+    reweigh(sums, design.level, parameters.known, both_ways, memory)
     return True
