@@ -25,7 +25,7 @@ def allan_curve(name: str, octaves: Octaves, noise: ChannelNoise | NoFit | None)
             "model": None,
             "terms": {},
         }
-    m = 2.0**curve.octave
+    m = curve.m
     measured, model, lines = measured_variance(octaves, curve), None, {}
     amounts, time = {"white": 1.0}, 0.0
     if isinstance(noise, ChannelNoise):
@@ -69,7 +69,7 @@ def model_curve(
 
 
 def measured_variance(octaves: Octaves, curve: Curve) -> Floats:
-    return curve.variance / 2 / ((2.0**curve.octave * octaves.period) ** 2 if octaves.clock else 1)
+    return curve.variance / 2 / ((curve.m * octaves.period) ** 2 if octaves.clock else 1)
 
 
 def bias_instability(octaves: Octaves) -> tuple[float, float]:
@@ -78,11 +78,11 @@ def bias_instability(octaves: Octaves) -> tuple[float, float]:
     if not len(curve.octave):
         return 0.0, octaves.period
     variance = measured_variance(octaves, curve)
-    sure = variance[: max(np.count_nonzero(curve.count >= 16), 1)]
+    sure = variance[: max(np.count_nonzero(curve.residues >= 16), 1)]
     # A sensor's filter can make the first octaves the lowest, so look from where the curve falls.
     first = int(np.argmax(np.append(np.diff(sure) < 0, False)))
     lowest = first + int(np.argmin(sure[first:]))
-    tau = 2.0 ** curve.octave[lowest] * octaves.period
+    tau = curve.m[lowest] * octaves.period
     return float(np.sqrt(variance[lowest] * np.pi / (2 * np.log(2)))), float(tau)
 
 
@@ -133,7 +133,7 @@ def _without_bridges(measured: Floats, curve: Curve, lines: dict[str, Floats]) -
 
 def _motion(measured: Floats, noise: Floats, curve: Curve) -> Floats:
     """The line of a steady speed, through the first octave at which motion outweighs the noise."""
-    m = 2.0**curve.octave
+    m = curve.m
     at = int(np.argmax(np.append(measured[:-1] > 10 * noise[:-1], True)))
     return max(measured[at] - noise[at], 0.0) * (m / m[at]) ** 2
 
@@ -146,4 +146,4 @@ def _relative_variance(
     order = 2 if octaves.clock else 1
     seen = {k: a / scale for k, a in amounts.items() if shapes.power_of(k) < 2 * order}
     variance = relative_covariance(curve._replace(order=order), seen, time).diagonal()
-    return variance + max(octaves.kurtosis(), 0.0) / curve.count[0]
+    return variance + max(octaves.kurtosis(), 0.0) / curve.residues[0]

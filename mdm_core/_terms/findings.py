@@ -74,18 +74,32 @@ def _slow_errors(noise: ChannelNoise) -> list[str]:
                 f"The record is too short to pin that time down: {_record_for(noise, 100 * time)}."
             )
     if "flicker" in noise.terms:
-        size = _size(noise.parameters["flicker"].value)
-        what = "The frequency" if noise.preset.startswith("clock") else "The bias"
-        sentences.append(
-            f"{what} flickers by {size} at every time scale (bias instability), which sets a floor "
-            "that no averaging gets below."
-        )
+        sentences.append(_flicker(noise, noise.parameters["flicker"]))
     if sentences and noise.preset in ("level", "constant_velocity", "constant_acceleration"):
         sentences.append(
             "The data cannot tell a slow error of the sensor from real motion of that size. "
             'To be sure, record the sensor at rest and use the preset "static".'
         )
+    if not sentences and noise.preset == "static":
+        sentences.append(
+            f"No slow error shows over times up to {duration(noise.duration / 20)}. To see a "
+            "slower one, record for twenty times as long as it lasts."
+        )
     return sentences
+
+
+def _flicker(noise: ChannelNoise, flicker: Value) -> str:
+    what = "The frequency" if noise.preset.startswith("clock") else "The bias"
+    if flicker.interval[0] > 0:
+        return (
+            f"{what} flickers by {_size(flicker.value)} at every time scale (bias instability), "
+            "which sets a floor that no averaging gets below."
+        )
+    longer = _PLAINLY * min(flicker.interval[1] / flicker.value, 10)
+    return (
+        f"{what} may flicker, by less than {_size(flicker.interval[1])} (bias instability). "
+        f"To measure that, {_record_for(noise, longer * noise.duration)}."
+    )
 
 
 def _process(noise: ChannelNoise) -> list[str]:

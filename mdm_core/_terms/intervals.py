@@ -35,7 +35,7 @@ def errors_of(problem: Problem, fit: Fit, wanted: list[str], kurtosis: float) ->
     raw = amounts + linear.step(own[None, :count])[0]
     covariance = linear.covariance(own[None])[0]
     # Heavy tails make the whole curve less sure, and leave its shape alone.
-    tails = max(kurtosis, 0.0) / max(problem.curve.count[0], 20) * np.outer(amounts, amounts)
+    tails = max(kurtosis, 0.0) / max(problem.curve.residues[0], 20) * np.outer(amounts, amounts)
     widen = np.sqrt(1 + tails.diagonal() / covariance.diagonal()[:count])
     covariance[:count, :count] += tails
     sets, kinds = np.broadcast_to(own, (count, *own.shape)), list(fit.amounts)

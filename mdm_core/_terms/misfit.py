@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from mdm_core._sums.octaves.octaves import Curve
 from mdm_core._terms.choice import GOOD, SLACKS
 from mdm_core._terms.problem import Fit, Problem, base_kinds
 from mdm_core._terms.shapes import cycle_gain
@@ -30,11 +29,11 @@ def find_cycle(problem: Problem, preset: str) -> float | None:
     plain, variance = problem.fit(kinds, SLACKS[-1]).fitted, curve.variance
     ahead = np.append(variance[1:], [np.inf, np.inf])
     falls = variance > 2 * np.minimum(ahead[:-1], ahead[1:])
-    bump = np.where(falls & (curve.count > 8) & (plain > 0), variance / plain, 0.0)
+    bump = np.where(falls & (curve.residues > 8) & (plain > 0), variance / plain, 0.0)
     peak = int(np.argmax(bump))
     if not bump[peak] or peak < 1:
         return None
-    near = Problem(Curve(curve.order, *(part[: peak + 2] for part in curve[1:])), None, ())
+    near = Problem(curve.shortest(peak + 2), None, ())
     near.covariance = np.zeros((peak + 2, peak + 2))  # a cycle does not scatter as noise does
     kinds = kinds[-max(peak - 1, 1) :]  # fewer parameters than octaves
     columns = np.array([near.column(kind)[::-1] for kind in [*kinds, "white"]])

@@ -46,7 +46,7 @@ class Problem:
         """
         self.scale = float(curve.variance[curve.variance > 0][0])
         self.curve = curve._replace(variance=curve.variance / self.scale)
-        self.time, self.m = time, 2.0**curve.octave
+        self.time, self.m = time, curve.m
         self._bridged = curve.excess * shapes.tabulated("white", curve.order)[curve.octave]
         gains = shapes.cycle_gain(1 / np.array(cycles), curve.order, self.m)
         self.cycles = {f"cycle {i}": period for i, period in enumerate(cycles)}
@@ -57,15 +57,15 @@ class Problem:
         # A long octave can come out near zero by chance, and must not get a huge weight for it.
         start = np.maximum(self.curve.variance, 1e-12).tolist()
         for j in range(1, len(start)):
-            start[j] = max(start[j], start[j - 1] / (3 if curve.count[j] < _FEW else 1000))
+            start[j] = max(start[j], start[j - 1] / (3 if curve.residues[j] < _FEW else 1000))
         self._start = np.array(start)
-        self.covariance = np.diag(4 / (curve.count + 1))
+        self.covariance = np.diag(4 / (curve.residues + 1))
 
     def weigh_like(self, fit: Fit) -> None:
         """Take the octaves' covariance from this fit. It depends little on which."""
         self.covariance = relative_covariance(self.curve, fit.amounts, fit.time)
         # Under correlated weights the likelihood has false peaks, far below the longest octaves.
-        unsure = (self.curve.count < _FEW) & (fit.fitted > 0)
+        unsure = (self.curve.residues < _FEW) & (fit.fitted > 0)
         self._start = np.where(unsure, np.maximum(fit.fitted, self._start), self._start)
         self._targets.clear()
         self._fits.clear()

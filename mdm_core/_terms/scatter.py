@@ -6,7 +6,7 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._sums.octaves.octaves import Curve
-from mdm_core._terms.shapes import OCTAVES, SHAPES, Shape, cycle_gain, shape_of, taps
+from mdm_core._terms.shapes import LENGTHS, OCTAVES, SHAPES, Shape, cycle_gain, shape_of, taps
 
 _PER_OCTAVE = 12  # frequencies
 _FREQUENCIES = 0.5 * 2 ** (-(np.arange((OCTAVES + 4) * _PER_OCTAVE) + 0.5) / _PER_OCTAVE)
@@ -19,8 +19,8 @@ def relative_covariance(curve: Curve, amounts: dict[str, float], time: float) ->
     Between octaves it is (2/n) ∫ Gⱼ Gₖ S² df, as if every sample began a residue. The diagonal
     comes from the residues' autocovariance, which also allows for their being fewer.
     """
-    order, octave, count = curve.order, curve.octave, curve.count
-    m, used = 2.0**octave, (int(octave[-1]) + 5) * _PER_OCTAVE
+    order, octave, count = curve.order, curve.octave, curve.residues
+    m, used = curve.m, (int(octave[-1]) + 5) * _PER_OCTAVE
     spectrum, lagged = np.zeros(used), np.zeros((len(m), _lag_filter(order).shape[1]))
     for kind, amount in amounts.items():
         if amount > 0 and kind in SHAPES:
@@ -56,7 +56,7 @@ def _spectrum(kind: str) -> Floats:
 @cache
 def _gains(order: int) -> Floats:
     """(OCTAVES, frequencies), with the mean in place of lobes that are too narrow."""
-    m, f = 2.0 ** np.arange(OCTAVES), _FREQUENCIES[:, None]
+    m, f = LENGTHS, _FREQUENCIES[:, None]
     mean = taps(order)[0] / (2 * m * np.sin(np.pi * f)) ** 2
     return np.where(f * m < _RESOLVED, cycle_gain(_FREQUENCIES, order, m), mean).T.copy()
 
@@ -80,4 +80,4 @@ def _autocovariance(shape: Shape, order: int, m: Floats) -> Floats:
 
 @cache
 def _tabulated_autocovariance(kind: str, order: int) -> Floats:
-    return _autocovariance(SHAPES[kind], order, 2.0 ** np.arange(OCTAVES))
+    return _autocovariance(SHAPES[kind], order, LENGTHS)

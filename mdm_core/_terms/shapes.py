@@ -14,6 +14,7 @@ import numpy as np
 from mdm_core._arrays import Floats
 
 OCTAVES = 44  # more than any stream reaches
+LENGTHS: Floats = np.ldexp(1.0, np.arange(OCTAVES))  # of their blocks
 STEPS = 32  # time constants tabulated in each octave
 SHORTEST_TIME = 0.25  # samples; anything shorter is white
 
@@ -123,11 +124,11 @@ def time_at(index: int) -> float:
 @cache
 def tabulated(kind: str, order: int) -> Floats:
     """(OCTAVES,): `residue_variance` at every octave."""
-    return residue_variance(SHAPES[kind], order, 2.0 ** np.arange(OCTAVES))
+    return residue_variance(SHAPES[kind], order, LENGTHS)
 
 
 @cache
 def correlated_table(order: int, octaves: int) -> Floats:
     """(time constants, octaves): `residue_variance` of Gauss-Markov noise."""
     times = SHORTEST_TIME * 2 ** (np.arange((octaves + 6) * STEPS) / STEPS)
-    return residue_variance(gauss_markov(times[:, None, None]), order, 2.0 ** np.arange(octaves))
+    return residue_variance(gauss_markov(times[:, None, None]), order, LENGTHS[:octaves])

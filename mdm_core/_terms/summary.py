@@ -30,10 +30,12 @@ def summarise(
     period, scale = octaves.period, problem.scale
     kinds = [kinds_of(preset).get(name, TIME) for name in names]
     values, covariance = errors_of(problem, fit, [*kinds, "walk"], octaves.kurtosis())
-    filter_term = 0.0
+    filter_term, shown = 0.0, set(terms)
     if fit.filtered is not None:  # the filter and quantization noise cannot be told apart
         both = values["quantization"]
         own = max(both.value, 0.0) if "quantization" in terms else 0.0
+        if not fit.filtered and both.raw > -2 * both.std_error:
+            shown.remove("low_pass")
         filter_term = scale * (both.value - own)
         values["quantization"] = Value(own, own, both.std_error, (0.0, both.interval[1]))
     units = [period if kind == TIME else scale / period ** power_of(kind) for kind in kinds]
@@ -46,7 +48,7 @@ def summarise(
         misfit = shortest * period, longest * period
     if fit.slack >= GOOD and (samples := find_cycle(problem, preset)):
         cycle = samples * period
-    shown = [t for t in terms if t not in parameters or parameters[t].value]
+    shown -= {name for name, parameter in parameters.items() if not parameter.value}
     return ChannelNoise(
         preset=preset,
         period=period,

@@ -1,6 +1,8 @@
 """Terms fitted to the octave sums: formulas against dense covariances, and awkward records."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -115,7 +117,7 @@ def test_auto_gives_what_naming_its_choice_gives_and_bounds_the_rest():
 
 
 def test_a_named_term_that_is_not_there_is_zero():
-    noise = fitted(white(), terms=["correlated"])
+    noise = fitted(white(), terms=["correlated", "low_pass"])
 
     assert noise.terms == ()
     assert noise.parameters["correlated"].value == noise.parameters["correlation_time"].value == 0
@@ -229,3 +231,11 @@ def test_any_record_gives_finite_numbers_or_a_reason():
             assert np.isfinite([*noise.covariance.flat, noise.density]).all(), seed
             for value, raw, _, (low, high) in [*noise.parameters.values(), noise.walk]:
                 assert 0 <= low <= value <= high < np.inf and np.isfinite(raw), seed
+
+
+def test_the_example_in_the_manual_holds():
+    page = (Path(__file__).parents[2] / "docs" / "noise.md").read_text("utf-8")
+    (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+
+    assert "assert" in example
+    exec(example, {})

@@ -27,8 +27,8 @@ def summed(z, t=None, preset="constant_velocity", **options):
 def over_white(octaves):
     """Second differences over what unit white noise gives, where they are well measured."""
     curve = octaves.curve(2)
-    ratio = curve.variance * 2.0**curve.octave / 6 / (1 + curve.excess)
-    return ratio[curve.count > 1000]
+    ratio = curve.variance * curve.m / 6 / (1 + curve.excess)
+    return ratio[curve.residues > 1000]
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
@@ -156,7 +156,7 @@ def test_a_half_life_forgets_the_noise_and_the_rate_of_the_past():
 
     assert summed(z, t).uneven and not octaves.uneven
     assert octaves.period == pytest.approx(0.7, rel=1e-3)
-    assert octaves.curve(2).count[0] == pytest.approx(2.885 * 800, rel=0.01)
+    assert octaves.curve(2).residues[0] == pytest.approx(2.885 * 800, rel=0.01)
     assert_allclose(over_white(octaves), 1, rtol=0.2)
 
 

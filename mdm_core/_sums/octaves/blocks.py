@@ -78,7 +78,7 @@ def add_readings(
     for k in range(len(slots)):
         for j in range(len(levels) if slots[k] == 0 else 0):
             levels[j].next = levels[j].held = levels[j].usable = levels[j].usable_4 = 0
-        j, number, mean, end = np.intp(0), slots[k], values[k], values[k]
+        j, number, mean, end = 0, slots[k], values[k], values[k]
         bridge, excess, fade = 0.0, 0.0, decay
         bridging = 0  # a bit for each level with a block in waiting
         longest, shared = _note_gap(readings[0], number - levels[0].next)

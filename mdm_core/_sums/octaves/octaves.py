@@ -29,11 +29,19 @@ class Curve(NamedTuple):
     """The mean square residues of one order, at the J octaves that have any."""
 
     order: int
-    octave: Ints  # (J,), rising; the blocks are of 2 ** octave slots
+    octave: Ints  # (J,), rising
     variance: Floats  # (J,)
-    count: Floats  # (J,), residues behind it; with a half-life, as many as would be as precise
+    residues: Floats  # (J,), behind it; with a half-life, as many as would be as precise
     stride: Floats  # (J,), slots from one residue to the next
     excess: Floats  # (J,), the share that bridged gaps add to the part of white noise
+
+    @property
+    def m(self) -> Floats:
+        """(J,): the slots in a block."""
+        return np.ldexp(1.0, self.octave)
+
+    def shortest(self, count: int) -> "Curve":
+        return Curve._make([self.order, *(part[:count] for part in self[1:])])
 
 
 class Octaves:
