@@ -12,6 +12,7 @@ from benchmarks.accuracy import (
     forgetting,
     paper,
     soundness,
+    terms,
     windows,
 )
 
@@ -24,6 +25,7 @@ SECTIONS = {
         windows,
         soundness,
         alarms,
+        terms,
         forgetting,
         adapting,
         filters,
