@@ -201,9 +201,7 @@ class Outbox:
         receipt = decode(response, read_receipt)
         if self._replace(run):
             self._count(receipt)
-        # With stamps, a sample may be rejected for being late, which is no clash of numbers.
-        skipped = receipt.duplicates + receipt.rejected * ("t" not in run.columns)
-        if skipped and call.deliveries == 1 and not self._replaying:
+        if (skipped := receipt.duplicates) and call.deliveries == 1 and not self._replaying:
             clash = ConflictError(
                 f"Stream {self._stream!r} skipped {skipped} new samples, because another sender "
                 "has used their numbers. Keep to one writer per stream, or give each a sender name."

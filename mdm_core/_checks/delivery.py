@@ -31,6 +31,11 @@ def dropped_notice(timeline: Timeline) -> Notice | None:
     cause = LATE + lately.index(max(lately))
     if cause == LATE:
         why = _why_late(timeline)
+    elif cause == CLASH and not timeline.timed:
+        why = (
+            "Their numbers had been taken by samples that came without seq. Send seq with every "
+            "batch, and give each sender a name."
+        )
     elif cause == CLASH:
         why = (
             "Their time stamps had come before, with other readings. Send finer stamps, or seq "

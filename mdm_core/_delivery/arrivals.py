@@ -32,7 +32,7 @@ NEW = 0
 JOINS = 1  # adds channels to the sample before it
 DUPLICATE = 2
 LATE = 3  # later samples have been used
-CLASH = 4  # its stamp has another reading already
+CLASH = 4  # its stamp or number has another reading already
 UNSURE = 5  # may be new, or a resend from before a restart
 
 LABEL = np.dtype(

@@ -85,7 +85,7 @@ def judge(
     evidence = _gather(state, at, axis, labels)
     behind = _is_behind(state, at, axis, first)
     same_device = restarted and labels[0].channels & state.position.channels != 0
-    if (behind and not evidence.replayed) and (
+    if (behind and not evidence.replayed and not state.resent) and (
         _has_restarted(state, at, axis, evidence, interval, same_device, certain)
         or _has_jumped(state.ledger, at, first, last, judged_before, interval)
     ):
@@ -191,7 +191,8 @@ def _pass(
             else:
                 verdict, used, believed = NEW, True, True
         elif not possible:
-            verdict = CLASH if axis == STAMP and covering & (evidence.differing | other) else LATE
+            taken = covering if axis == NUMBER else covering & (evidence.differing | other)
+            verdict = CLASH if taken else LATE
         else:
             replayed |= 0 if possible & current else possible
             # In a forgotten gap, only a stream that was never late gets the benefit of the doubt.

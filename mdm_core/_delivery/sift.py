@@ -32,6 +32,7 @@ from mdm_core._delivery.ledger import (
 from mdm_core._jit import compiled, kernel
 
 _BATCHES = 64
+_IN_PART = 1  # a digest's last bit
 _MEMORY = 5000  # used samples over which the rejected ones fade by a factor of e
 NOTHING_WAITS = -(2**63)
 _ZERO, _NO_STAMP = int64(0), int64(NOTHING_WAITS)
@@ -49,9 +50,10 @@ STATE = np.dtype(
         ("position", POSITION),
         ("ledger", LEDGER),
         ("stretches", STRETCH, 2),
-        ("batches", "<i8"),  # how many were used whole, and a ring of the latest ones' digests
+        ("batches", "<i8"),  # how many had samples used, and a ring of the latest ones' digests
         ("digests", "<u4", _BATCHES),
         ("digest", "<u4"),  # of the batch in hand, or 0
+        ("resent", "?"),  # whether it came before and was used in part, so that it is no restart
     ]
 )
 Motion = tuple[bool, float, bool]
@@ -145,6 +147,8 @@ def settle(
         The fields of the receipt, how many samples were due, and what `release` says of them.
     """
     state, highest, (newest, set_back, lateness, capacity) = states[0], NOTHING_WAITS, limits
+    if set_back >= 0:  # `sift` has last seen only the rest of the batch
+        state.digest = _digest(labels)
     receipt = _count(state, labels, _YES, newest)
     # Due by this batch's stamps and not by the highest ever seen, which may be a stray one.
     for label in labels[max(set_back, 0) :]:
@@ -272,7 +276,7 @@ def _digest(labels: Any) -> int:
     digest = mixed(np.uint64(0), labels[0].sender)
     for label in labels:
         digest = mixed(mixed(digest, label.key[STAMP]), label.fingerprint)
-    return int(int64(mixed(digest, labels[0].key[NUMBER]) >> np.uint64(32)))
+    return int(int64(mixed(digest, labels[0].key[NUMBER]) >> np.uint64(32))) & ~_IN_PART
 
 
 @compiled
@@ -280,11 +284,13 @@ def _was_used_whole(state: Any, labels: Any, stamped: bool) -> bool:
     """Mark a batch as duplicates if it repeats a recent one, which is what most resends do."""
     source, axis = (CLOCK, STAMP) if stamped else (int64(labels[0].sender), NUMBER)
     state.digest = _digest(labels) if stamped or labels[0].key[NUMBER] >= 0 else 0
+    state.resent = False
     # Digests can be equal by chance, so a batch that is plainly new is not compared.
     known = newest_span(state.ledger, source) >= 0
     if not state.digest or (known and _is_ahead(state, source, axis, labels[:1])):
         return False
     for digest in state.digests:
+        state.resent |= digest == state.digest + _IN_PART
         if digest == state.digest:
             for label in labels:
                 label.verdict[STAMP] = DUPLICATE
@@ -317,11 +323,13 @@ def _count(state: Any, labels: Any, stamped: bool, newest: int) -> tuple[int, in
             dropped[verdict - LATE] += 1
             clashes += verdict == CLASH
     _fade(state, used - faded)
-    # Loggers do write a row twice. So one stamp repeated, and no more, passes for a duplicate.
-    duplicates += clashes == 1 and quiet
+    # Clashes pass for duplicates where a logger repeats one stamp, and where a writer's numbers
+    # were taken by samples that had none: that is how a writer learns of a second sender.
+    if clashes and (not stamped or (clashes == 1 and quiet)):
+        duplicates, state.mistaken = duplicates + clashes, state.mistaken + clashes
     rejected = len(labels) - used - duplicates
-    if used and not rejected and state.digest:
-        state.digests[state.batches % _BATCHES] = state.digest
+    if used and state.digest:
+        state.digests[state.batches % _BATCHES] = state.digest + _IN_PART * (rejected > 0)
         state.batches += 1
     state.samples += used
     state.duplicates += duplicates

@@ -200,6 +200,14 @@ def test_a_stray_few_raise_no_warning_and_a_mended_sender_clears_it():
     assert estimator.dropped() is None
 
 
+def test_numbers_that_samples_without_seq_have_taken_are_reported():
+    estimator = Estimator(LEVEL)
+    estimator.update(level(10))
+
+    assert estimator.update(level(12, seed=1), seq=0).accepted == 2
+    assert "10 samples were not used. Their numbers had been taken" in dropped(estimator)
+
+
 def test_a_new_name_does_not_make_old_stamps_new():
     estimator, record = Estimator(TIMED), {"z": level(1000), "t": np.arange(1000)}
     send(estimator, cut(100, **record, seq=0, sender="first")[:8])

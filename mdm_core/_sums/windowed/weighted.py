@@ -21,7 +21,7 @@ from mdm_core._steps.steps import Steps
 from mdm_core._sums.windowed.weighted_residues import (
     Residues,
     choose_design,
-    lead_in,
+    pad_stretches,
     whitened_residues,
 )
 
@@ -45,7 +45,7 @@ class _Block(NamedTuple):
     """The c products of some consecutive windows."""
 
     equations: Floats  # (c, p + 1), [𝒜 y]
-    owner: Ints  # (c,), the window of each product
+    window_of: Ints  # (c,), the window of each product
     left: Ints  # (c,), its two residues, as rows of loading
     right: Ints
     loading: Floats  # (residues, samples, n + m)
@@ -59,7 +59,7 @@ def weighted_sums(steps: Steps, window: int, first: Floats) -> WeightedSums:
     """
     channels, p = steps.z.shape[1], len(first)
     _check_cost(window, channels)
-    record = lead_in(steps, window)
+    record = pad_stretches(steps, window)
     count = len(record.z) - window + 1
     if count <= 0:
         return WeightedSums(np.zeros((p, p)), np.zeros(p), np.zeros((p, p)), 0)
@@ -77,8 +77,8 @@ def weighted_sums(steps: Steps, window: int, first: Floats) -> WeightedSums:
     # Whitened products are all but uncorrelated; what is left dies out within a run of windows.
     run = max(1, min(4 * window, round(sqrt(count) / 2)))
     sums = np.zeros((ceil(count / run), p, p + 1))
-    for owner, equations in _whiten(blocks, window):
-        runs, begins = np.unique(owner // run, return_index=True)
+    for window_of, equations in _whiten(blocks, window):
+        runs, begins = np.unique(window_of // run, return_index=True)
         for at, rows in zip(runs, np.split(equations, begins)[1:], strict=True):
             sums[at] += rows[:, :p].T @ rows
     return _total(sums)
@@ -111,11 +111,11 @@ def _blocks(residues: Residues, starts: Ints, size: int) -> Iterator[_Block]:
 
 
 def _whiten(blocks: Iterable[_Block], window: int) -> Iterator[tuple[Ints, Floats]]:
-    """Factor 𝒫 block by block, and yield each block's owners and whitened equations."""
+    """Factor 𝒫 block by block, and yield the products' windows and whitened equations."""
     before: tuple[_Block, Floats, Floats] | None = None
     for block in blocks:
         checkpoint()
-        if not len(block.owner):
+        if not len(block.window_of):
             before = None
             continue
         own = _product_covariance(block, block, block.loading.shape[1])
@@ -129,7 +129,7 @@ def _whiten(blocks: Iterable[_Block], window: int) -> Iterator[tuple[Ints, Float
         factor = cholesky(own, lower=True, overwrite_a=True, check_finite=False)
         white = _forward(factor, equations)
         before = block, factor, white
-        yield block.owner, white
+        yield block.window_of, white
 
 
 def _product_covariance(early: _Block, late: _Block, shared: int) -> Floats:

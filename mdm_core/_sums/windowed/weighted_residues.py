@@ -37,7 +37,7 @@ class Design(NamedTuple):
     measurement: Floats  # (senses, m, m)
 
 
-def lead_in(steps: Steps, window: int) -> Steps:
+def pad_stretches(steps: Steps, window: int) -> Steps:
     """Put L−1 empty samples before each stretch between restarts; drop those shorter than L.
 
     A stretch's first window then fills up one sample at a time, so that it needs no case of its
@@ -47,7 +47,7 @@ def lead_in(steps: Steps, window: int) -> Steps:
     kept = np.flatnonzero(np.bincount(stretch)[stretch] >= window)
     opens = np.diff(stretch[kept], prepend=-1) != 0
     places = np.arange(len(kept)) + (window - 1) * np.cumsum(opens)
-    count, still = len(kept) + (window - 1) * int(opens.sum()), len(steps.F)
+    count, no_move = len(kept) + (window - 1) * int(opens.sum()), len(steps.F)
 
     def spread(values: Floats | Ints, filler: float) -> np.ndarray:
         result = np.full((count, *values.shape[1:]), filler, values.dtype)
@@ -57,8 +57,8 @@ def lead_in(steps: Steps, window: int) -> Steps:
     def with_zeros(table: Floats) -> Floats:
         return np.concatenate([table, np.zeros((1, *table.shape[1:]))])
 
-    move = spread(steps.move, still)
-    move[places[opens]] = still
+    move = spread(steps.move, no_move)
+    move[places[opens]] = no_move
     drive = spread(steps.drive, 0) if len(steps.drive) else steps.drive
     if len(drive):
         drive[places[opens]] = 0
