@@ -96,7 +96,7 @@ def check_work(
     work = own + min(owed, _MOST_OWED)
     if work > limit:
         room = max(limit - _MOST_OWED, limit / 2)
-        raise _too_much(sent, f"about {work:.2g}", limit, room / sum(cost))
+        raise _too_much(sent, f"about {float(f'{work:.2g}'):,g}", limit, room / sum(cost))
 
 
 def watchdog(
@@ -114,7 +114,7 @@ def watchdog(
         if cancelled and cancelled():
             raise CancelledError("The work was cancelled, and none of it was kept.")
         if limit is not None and time.thread_time() - start > allowed:
-            raise _too_much(sent, f"over {allowed:.2g}", limit, max(sent / 100, _SMALL_BATCH))
+            raise _too_much(sent, f"over {allowed:.0f}", limit, max(sent / 100, _SMALL_BATCH))
 
     return check
 
