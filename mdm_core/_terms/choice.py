@@ -37,11 +37,13 @@ class _Candidate(NamedTuple):
 def choose(problem: Problem, preset: str) -> Choice:
     """The best set of terms, at the least slack at which any fits."""
     weigh(problem, _kinds(preset, _VARIANCES))
+    over_white = problem.curve.variance[:2] / problem.column("white")[:2]
+    smooth = bool(over_white[0] < over_white[-1])  # as the readings are behind any filter
     for slack in SLACKS:
-        richest = (_richest(problem, preset, slack, filtered) for filtered in (None, 1))
+        richest = (_richest(problem, preset, slack, depth) for depth in (None, 1)[: 1 + smooth])
         if slack < SLACKS[-1] and not any(fit.fits or fit.freedom < 1 for fit in richest):
             continue
-        if (choice := best_set(problem, preset, slack, low_pass=True)).fits:
+        if (choice := best_set(problem, preset, slack, low_pass=smooth)).fits:
             break
     # Many free octaves can stand in for anything brief, so prefer a good fit that frees none.
     if (choice.fit.filtered or 0) > 2 and slack <= GOOD:

@@ -39,6 +39,6 @@ def find_cycle(problem: Problem, preset: str) -> float | None:
     columns = np.array([near.column(kind)[::-1] for kind in [*kinds, "white"]])
     periods = np.maximum(problem.m[peak] * _PERIODS, 2.0)
     table = np.ascontiguousarray(cycle_gain(1 / periods, curve.order, near.m)[:, ::-1])
-    found = solve(near.target(GOOD), columns, peak + 2, -1, table, 4)
+    found = solve(near.target(GOOD), columns, peak + 2, -1, table, (4, 1))
     rules_bump = found.amounts[-1] * table[found.row, 1] > 0.5 * found.fitted[1]
     return float(periods[found.row]) if rules_bump and found.misfit < 2 * (peak + 2) else None

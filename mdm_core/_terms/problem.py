@@ -103,7 +103,7 @@ class Problem:
         return self._table
 
     def kept(self, filtered: int | None) -> int:
-        return int(np.count_nonzero(self.curve.octave >= filtered)) if filtered else len(self.m)
+        return len(self.m) - int(self.curve.octave.searchsorted(filtered) if filtered else 0)
 
     def fit(self, kinds: list[str], slack: float, filtered: int | None = None) -> Fit:
         """Beyond its memory, a sensor's filter looks like quantization noise of either sign."""
@@ -124,8 +124,9 @@ class Problem:
         table = self.table() if searched else columns[:0]
         signed = -1 if filtered is None else kinds.index("quantization")
         kept = self.kept(filtered)
+        coarse = 4 if slack >= 0.1 else 1  # so much slack leaves the time constant vague
         deviance, misfit, row, amounts, fitted = solve(
-            self.target(slack), columns, kept, signed, table, 2 * shapes.STEPS
+            self.target(slack), columns, kept, signed, table, (2 * shapes.STEPS, coarse)
         )
         return Fit(
             dict(zip(kinds, amounts.tolist(), strict=True)),

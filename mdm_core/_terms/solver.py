@@ -37,7 +37,7 @@ class Solution(NamedTuple):
 
 
 def solve(
-    target: Target, columns: Floats, kept: int, signed: int, table: Floats, stride: int
+    target: Target, columns: Floats, kept: int, signed: int, table: Floats, strides: tuple[int, int]
 ) -> Solution:
     """Fit by Gauss-Newton steps.
 
@@ -46,12 +46,12 @@ def solve(
         kept: how many octaves to fit.
         signed: the column whose amount may be negative, or -1.
         table: (T, J), curves to try in place of the last column; none if T is 0.
-        stride: rows between those of the table that are tried first.
+        strides: rows between those of the table that are tried first, and last.
     """
     count, octaves = columns.shape
     amounts, rows = np.empty((2, count)), np.empty((count + 4, octaves))
     work = amounts, rows, np.empty((2, count + 1, count + 1))
-    found = _search(*target, columns.copy(), kept, signed, table, stride, *work)
+    found = _search(*target, columns.copy(), kept, signed, table, *strides, *work)
     return Solution(*found, amounts[0], rows[_FITTED])
 
 
@@ -71,6 +71,7 @@ def _search(
     signed: int,
     table: Floats,
     stride: int,
+    finest: int,
     amounts: Floats,
     rows: Floats,
     squares: Floats,
@@ -79,7 +80,7 @@ def _search(
     target = Target(variance, start, whitener, centre, chance)
     least, best, around, step, row = np.inf, 0, -1, stride, 0
     while True:
-        last = step == 0 or len(table) == 0
+        last = step < finest or len(table) == 0
         if inside := 0 <= row < len(table):
             for j in range(len(variance)):
                 columns[-1, j] = table[row, j]
@@ -98,7 +99,7 @@ def _search(
             row = around + step
         else:
             step //= 2
-            around, row = best, best - step
+            around, row = best, best - step * (step >= finest)
 
 
 @compiled
