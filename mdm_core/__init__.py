@@ -23,22 +23,22 @@ from mdm_core._inputs.spec import Spec
 from mdm_core._nonlinear.lineariser import Lineariser
 
 if TYPE_CHECKING:
-    from mdm_core._estimator import Estimator
     from mdm_core._exports.formats import export
     from mdm_core._fit.entry import fit, fit_batches
     from mdm_core._nonlinear.rounds import fit_nonlinear
     from mdm_core._plan import analyze
-    from mdm_core._warm_up import warm_up
+    from mdm_core._streaming.estimator import Estimator
+    from mdm_core._streaming.warm_up import warm_up
 else:
     # These load numba, which a client that only reads estimates has no use for.
     _HOMES = {
-        "Estimator": "_estimator",
+        "Estimator": "_streaming.estimator",
         "analyze": "_plan",
         "export": "_exports.formats",
         "fit": "_fit.entry",
         "fit_batches": "_fit.entry",
         "fit_nonlinear": "_nonlinear.rounds",
-        "warm_up": "_warm_up",
+        "warm_up": "_streaming.warm_up",
     }
 
     def __getattr__(name):

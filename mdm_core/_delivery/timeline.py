@@ -16,7 +16,7 @@ from mdm_core._inputs.batch import Batch, Receipt
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
 from mdm_core._stored.fields import restored
-from mdm_core._work import buffer_capacity
+from mdm_core._streaming.work import buffer_capacity
 
 _COUNTS = frozenset(sift.STATE.names or ())
 

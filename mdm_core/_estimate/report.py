@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core._checks.term_advice import fitted, pin
+from mdm_core._checks.mismatch.check import Rereader
+from mdm_core._checks.mismatch.term_advice import fitted, pin
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import MdmError
 from mdm_core._estimate.coloured import fill_terms, term_findings, term_means
@@ -15,7 +16,7 @@ from mdm_core._estimate.means import read_means
 from mdm_core._estimate.results import Estimate, Status
 from mdm_core._estimate.table import Outcome, Table
 from mdm_core._estimate.uncertainty import has_enough, leaves_no_residue
-from mdm_core._estimate.warnings import Checks, Rereader
+from mdm_core._estimate.warnings import Checks
 from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.model import Model
 from mdm_core._plan import Plan
@@ -57,9 +58,9 @@ def report(
     lifted = filter_values(model, parameters)
     if plan.linear:
         means, findings = read_means(model, outcomes, lifted, table.covariance)
-        found, pinned = checks.of_the_scores(table, lifted), None
+        found, pinned = checks.model.of_the_scores(table, lifted), None
     else:
-        means, found = term_means(spec, model.channels, noise), checks.of_the_terms()
+        means, found = term_means(spec, model.channels, noise), checks.model.of_the_terms()
         findings = term_findings(
             spec, str(preset), model.channels, noise if evidence.octaves else []
         )

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mdm_core
-from mdm_core import Batch, Estimator, StateError, _estimator, fit, fit_batches
+from mdm_core import Batch, Estimator, StateError, fit, fit_batches
+from mdm_core._streaming import estimator as streaming
 from mdm_core._sums.windowed import stacking
 from mdm_core.examples import paper_examples, simulate
 from tests.support.records import LEVEL, assert_near, codes, level, streamed, track
@@ -212,7 +213,7 @@ def test_a_state_of_format_1_opens_and_goes_on(name):
 
 def test_the_public_names_exist_and_the_example_runs():
     assert all(getattr(mdm_core, name) for name in mdm_core.__all__)
-    assert tuple(doctest.testmod(_estimator)) == (0, 5)
+    assert tuple(doctest.testmod(streaming)) == (0, 5)
 
 
 @pytest.mark.parametrize("r", [[1.0, 9.0], [9.0, 1.0]])

@@ -6,8 +6,9 @@ import re
 import numpy as np
 import pytest
 
-from mdm_core import Batch, Estimator, _work
+from mdm_core import Batch, Estimator
 from mdm_core._errors import CancelledError, TooMuchWork
+from mdm_core._streaming import work
 from tests.support.records import LEVEL, level
 
 
@@ -53,7 +54,7 @@ def test_complete_samples_are_cheap_and_duplicates_are_free():
 def test_a_batch_that_takes_far_longer_than_foretold_is_refused_then(monkeypatch):
     estimator, clock = Estimator(LEVEL), itertools.count(step=100.0)
     before = estimator.to_bytes()
-    monkeypatch.setattr(_work.time, "thread_time", lambda: next(clock))
+    monkeypatch.setattr(work.time, "thread_time", lambda: next(clock))
 
     with pytest.raises(TooMuchWork, match="over 90 s"):
         estimator.apply(Batch(level(1000)), max_work=20)

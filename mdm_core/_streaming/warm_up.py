@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdm_core._delivery.arrivals import fingerprint
-from mdm_core._estimator import Estimator
+from mdm_core._streaming.estimator import Estimator
 from mdm_core._sums.weights.one_pass import WARM_UP
 
 

@@ -16,10 +16,10 @@ from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._inputs.spec import Spec
 from mdm_core._plan import plan_for
-from mdm_core._reconfigure import changed_plan
 from mdm_core._stored import state as stored
 from mdm_core._stream import Stream
-from mdm_core._work import check_work, watchdog
+from mdm_core._streaming.reconfigure import changed_plan
+from mdm_core._streaming.work import check_work, watchdog
 
 Cancelled = Callable[[], object] | None
 

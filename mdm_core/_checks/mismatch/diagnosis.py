@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Floats, transposed, weighted_total
-from mdm_core._checks.whiteness import Whiteness
+from mdm_core._checks.mismatch.whiteness import Whiteness
 from mdm_core._steps.parts import Part
 
 _FREQUENCIES = 240

@@ -1,10 +1,10 @@
-"""`model_mismatch`: at which time scales the model fails, what that looks like, and what to try."""
+"""The words of the warning, and the spec to try, for each cause that the scores can show."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdm_core._checks.diagnosis import Cause
+from mdm_core._checks.mismatch.diagnosis import Cause
 from mdm_core._checks.notices import listed
 from mdm_core._estimate.results import Notice
 from mdm_core._inputs.model import Model
