@@ -67,12 +67,12 @@ def _total(plan: Plan, cost: SampleCost, samples: Samples) -> float:
     if samples.matrices or samples.sigma is not None:
         return count * sum(cost)
     changes = np.count_nonzero(interval[1:] != interval[:-1])
-    gaps = changes + np.count_nonzero(np.isnan(samples.z))
+    gaps = changes + int(np.count_nonzero(np.isnan(samples.z)))
     settling = _SETTLING_PER_STATE * len(plan.model.F) + (plan.window or 0)
     if plan.window and changes:  # an interval off the grid is in every window that spans it
         periods = interval / np.sort(interval)[(count - 1) // 2]
         off_grid = np.abs(periods - np.rint(periods)) > 1e-9
-        changes = plan.window * (changes if plan.model.G.size else np.count_nonzero(off_grid))
+        changes = plan.window * (changes if plan.model.G.size else int(np.count_nonzero(off_grid)))
     unsteady, irregular = min(count, (1 + gaps) * settling), min(count, changes)
     return float(count * cost.steady + unsteady * cost.unsteady + irregular * cost.irregular)
 

@@ -120,7 +120,7 @@ class ModelCheck:
         # What fails from one sample to the next is too quick to be a lag.
         if isinstance(one, ChannelNoise) and not failure.test.failing[:4].any():
             return not (one.terms or one.slack or one.cycle)
-        return is_lag_of_weights(failure)
+        return self._rereader is None and is_lag_of_weights(failure)
 
     def _advise(self, failure: Failure, channel: int) -> Advice | None:
         spec, cause = self._plan.spec, diagnose(failure)

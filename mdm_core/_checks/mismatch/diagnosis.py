@@ -16,6 +16,8 @@ from mdm_core._steps.parts import Part
 _FREQUENCIES = 240
 _SLACK = 0.01  # relative error allowed to each variance, as the gains were not always settled
 _FILTER_MEMORY = 4  # samples
+# The excess of variance, in blocks' worth, that a slow start can leave; by simulation.
+_EARLY_EXCESS = 100.0
 _EXPLAINED = 0.2  # the share of the misfit that an explanation may leave
 
 
@@ -44,8 +46,12 @@ def is_lag_of_weights(failure: Failure) -> bool:
     test = failure.test
     if test.mean or (test.variances < test.variances[0])[test.failing].any():
         return False
-    fit = _fit_of(failure) if test.lengths[test.failing][-1] > 2 * _FILTER_MEMORY else None
-    return fit is not None and fit.misfit(None) < 2 * len(test.lengths)
+    if test.lengths[test.failing][-1] <= 2 * _FILTER_MEMORY:
+        return False
+    if fit := _fit_of(failure):
+        return fit.misfit(None) < 2 * len(test.lengths)
+    excess = (test.variances / test.variances[0] - 1) * test.scores / test.lengths
+    return bool(excess[test.failing][-1] < _EARLY_EXCESS)
 
 
 def diagnose(failure: Failure) -> Cause | None:
