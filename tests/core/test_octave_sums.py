@@ -160,6 +160,19 @@ def test_a_half_life_forgets_the_noise_and_the_rate_of_the_past():
     assert_allclose(over_white(octaves), 1, rtol=0.2)
 
 
+def test_a_stream_goes_on_past_four_billion_samples():
+    young, old = summed(noise()[:4096]), summed(noise()[:4096])
+    ahead = 2**32 - 2**14
+    old.fields()["grid"]["slot"] += ahead
+    old.fields()["levels"]["next"] += (ahead >> np.arange(14)).astype(np.uint32)
+    z = np.where(noise(2) > 1.5, np.nan, noise(1))[:16_000]
+
+    for octaves in (young, old):
+        octaves.add(z, np.ones(len(z)))
+
+    assert_allclose(old.curve(2).variance[:12], young.curve(2).variance[:12], rtol=1e-12)
+
+
 def test_the_state_grows_with_the_logarithm_of_the_stream():
     octaves, sizes = Octaves("constant_velocity"), []
     for _ in range(64):

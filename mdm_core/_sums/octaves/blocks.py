@@ -17,17 +17,19 @@ from mdm_core._arrays import Floats, Ints
 from mdm_core._jit import compiled, inlined, kernel
 
 _LONGEST_BRIDGE = 2  # blocks
+_MODULO = 2**32 - 1
+_LEAST_SHARE = 1e-6  # that single precision still adds to a mean without bias
 _FULL = 16  # more blocks than any residue spans
 
 LEVEL = np.dtype(
     [
-        ("next", "<i8"),  # the number of the block that is due
+        ("next", "<u4"),  # the number of the block that is due, modulo 2³²
         ("held", "i1"),  # latest blocks that follow on without a gap
         ("usable", "i1"),  # those of them with no bridge that is too long for a pair of blocks
         ("usable_4", "i1"),  # and for four
         ("bridge", "<f4"),  # the longest in the latest block, in blocks
         ("excess", "<f4"),  # the share that bridges add to that block's white variance
-        ("mean_excess", "<f8"),  # over the residues of order 2
+        ("mean_excess", "<f4"),  # over the residues of order 2
     ]
 )
 READINGS = np.dtype([("fourth", "<f8"), ("last_gap", "<f4"), ("mean_gap", "<f4")])
@@ -39,8 +41,8 @@ class Blocks(NamedTuple):
     levels: Any  # (L,) LEVEL
     means: Floats  # (L, 2D + 1 but at least 7), newest first
     ends: Floats  # (L, 4), each block's last reading, for a clock; else (L, 0)
-    squares: Floats  # (L + 1, D), the mean square residue of each octave and order
-    # (L + 1, D), the weight of the residues behind it. Single precision keeps the stored state
+    squares: Floats  # (L − 1, D), the mean square residue of each octave and order
+    # (L − 1, D), the weight of the residues behind it. Single precision keeps the stored state
     # small; a count stops at 2²⁴, and from there its mean slowly forgets.
     counts: Any
     readings: Any  # (1,) READINGS; `fourth` is the mean fourth power of octave 0 at order 2
@@ -51,8 +53,8 @@ def new_blocks(levels: int, orders: int, clock: bool) -> Blocks:
         np.zeros(levels, LEVEL),
         np.zeros((levels, max(2 * orders + 1, 7))),
         np.zeros((levels, 4 * clock)),
-        np.zeros((levels + 1, orders)),
-        np.zeros((levels + 1, orders), np.float32),
+        np.zeros((levels - 1, orders)),
+        np.zeros((levels - 1, orders), np.float32),
         np.zeros(1, READINGS),
     )
 
@@ -81,10 +83,10 @@ def add_readings(
         j, number, mean, end = 0, slots[k], values[k], values[k]
         bridge, excess, fade = 0.0, 0.0, decay
         bridging = 0  # a bit for each level with a block in waiting
-        longest, shared = _note_gap(readings[0], number - levels[0].next)
+        longest, shared = _note_gap(readings[0], (number - levels[0].next) & _MODULO)
         while True:
             level, row, bit = levels[j], waiting[j], 1 << j
-            gap = number - level.next
+            gap = (number - level.next) & _MODULO
             if gap == 0:
                 bridging &= ~bit
             elif bridging & bit or (level.held and gap <= (_LONGEST_BRIDGE if j else longest)):
@@ -92,7 +94,7 @@ def add_readings(
                     bridging |= bit
                     row[0], row[1], row[2], row[3] = number, mean, end, bridge
                     row[4], row[5], row[6] = excess, fade, gap
-                number, end, bridge = level.next, np.nan, row[6] + 1
+                number, end, bridge = number - gap, np.nan, row[6] + 1
                 mean = means[j, 0] + (mean - means[j, 0]) / (gap + 1)
                 if squares.shape[1] > 2:  # only these orders must be blind to a parabola
                     mean -= _curvature(levels, means, j, bridge) * gap / 2
@@ -109,13 +111,16 @@ def add_readings(
             if j == 0:
                 square, share = _add_higher(squares[0], counts[0], own, mean, 1, usable, fade)
                 readings[0].fourth += share * (square * square - readings[0].fourth)
-            _, share = _add_higher(squares[j + 1], counts[j + 1], own, pair, 2, usable, fade)
-            # A bridge across the edge of a block adds less.
-            level.mean_excess += share * (excess * (1 - 0.55 * bridge) - level.mean_excess)
-            if ends.shape[1]:
-                _add_phase(squares, counts, ends[j], j, end, usable, fade)
-            else:
-                _add_first(squares, counts, own, j, mean, level, fade)
+            if j + 1 < len(squares):  # the top levels hold too few blocks for a residue
+                _, share = _add_higher(squares[j + 1], counts[j + 1], own, pair, 2, usable, fade)
+                added = excess * (1 - 0.55 * bridge)  # less across the edge of a block
+                share = max(share, _LEAST_SHARE) if share else 0.0
+                level.mean_excess += share * (added - level.mean_excess)
+                if ends.shape[1]:
+                    _add_phase(squares, counts, ends[j], j, end, usable, fade)
+                else:
+                    _add_first(squares, counts, own, j, mean, level, fade)
+            _push(ends[j], end)
             _push(own, mean)
 
             if number & 1 and level.held > 1 and j + 1 < len(levels):
@@ -180,7 +185,6 @@ def _add_phase(
         residue = end - 2 * ends[width - 1] + ends[2 * width - 1]
         counted = usable > 2 * width and not np.isnan(residue)
         _average(squares[j + width - 1], counts[j + width - 1], 0, residue, counted, fade)
-    _push(ends, end)
 
 
 @inlined

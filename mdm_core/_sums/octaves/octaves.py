@@ -126,7 +126,7 @@ class Octaves:
         edges = [number << top for number in range(last - held[top], last + 1)]
         values = means[top, : held[top]][::-1].tolist()
         for j in range(top - 1, max(top - 4, -1), -1):  # blocks that still wait for their pair
-            if held[j] and levels["next"][j] << j == edges[-1] + (1 << j):
+            if held[j] and int(levels["next"][j]) << j == edges[-1] + (1 << j):
                 edges.append(edges[-1] + (1 << j))
                 values.append(means[j, 0])
         return np.array(edges, np.float64), np.array(values)
@@ -138,7 +138,8 @@ class Octaves:
         return twin
 
     def fields(self) -> Fields:
-        return {"grid": self._grid, **self._blocks._asdict()}
+        arrays = {"grid": self._grid, **self._blocks._asdict()}
+        return {name: array for name, array in arrays.items() if array.size}
 
     def restore(self, stored: Fields) -> None:
         """Go on from stored sums. Without any, they start here."""
