@@ -15,7 +15,7 @@ from service.api.plumbing.access import Access
 from service.api.plumbing.middleware import EveryRequest
 from service.api.plumbing.problems import refuse_parameter, refuse_route
 from service.api.plumbing.worker import Worker, on_stop_signal
-from service.api.routes import ROUTERS, measurements
+from service.api.routes import ROUTERS, estimates, measurements
 from service.api.schemas.requests import RAW_BODIES
 from service.settings import Settings
 from service.store import Streams
@@ -55,7 +55,9 @@ def create_app(settings: Settings) -> FastAPI:
     )
     app.state.access = Access(settings)
     app.add_middleware(EveryRequest, access=app.state.access)
+    # The busiest routes go first, and on the app's own router: an included one is searched twice.
     measurements.add_push(app.router)
+    estimates.add_poll(app.router)
     for router in (*ROUTERS, dashboard.router):
         app.include_router(router)
     openapi.extend(app, RAW_BODIES)

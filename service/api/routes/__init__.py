@@ -13,7 +13,7 @@ from service.api.routes import (
     templates,
 )
 
-# Paths are tried in this order, so the busiest come first.
+# Paths are tried in this order, so the busier come first.
 _MODULES = (
     estimates,
     measurements,

@@ -4,10 +4,11 @@ from typing import Annotated, Any
 
 import orjson
 from anyio import to_thread
-from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 
 from mdm_core import export
 from service.api.plumbing.dependencies import NO_QUERY, ReadAccess, StreamId
+from service.api.plumbing.direct_route import DirectRoute
 from service.api.plumbing.events import EventStream
 from service.api.plumbing.middleware import is_head
 from service.api.plumbing.openapi import JSON, TEXT, problems
@@ -18,28 +19,37 @@ router = APIRouter(prefix="/v1/streams/{id}", tags=["Estimates"], responses=prob
 
 YAML = {"application/yaml": {"schema": {"type": "object"}}}
 
-_ETAG = {"headers": {"ETag": TEXT}}
+_ETAG: dict[str, Any] = {"headers": {"ETag": TEXT}}
 
 
-@router.get(
-    "/estimate",
-    response_model=Estimate,
-    responses={200: _ETAG, 304: {"description": "It is unchanged.", **_ETAG}},
-)
 async def get_estimate(
     worker: ReadAccess,
     stream_id: StreamId,
     query: Annotated[IntervalQuery, Query()],
-    if_none_match: Annotated[str, Header()] = "",
+    request: Request,
 ) -> Response:
     """Get Q and R from every acknowledged sample."""
     # A proxy that compresses may have weakened the tag.
-    known = [tag.strip().removeprefix("W/") for tag in if_none_match.split(",")]
+    tags = request.headers.get("if-none-match", "").split(",")
+    known = [tag.strip().removeprefix("W/") for tag in tags]
     reading = await worker.streams.estimate(stream_id, query.dt, known)
     headers = {"etag": reading.etag, "cache-control": "no-cache"}
     if reading.json is None or reading.etag in known or known == ["*"]:
         return Response(None, 304, headers)
     return Response(reading.json, 200, headers, JSON)
+
+
+def add_poll(top: APIRouter) -> None:
+    top.add_api_route(
+        "/v1/streams/{id}/estimate",
+        get_estimate,
+        tags=["Estimates"],
+        response_model=Estimate,
+        responses={200: _ETAG, 304: {"description": "It is unchanged.", **_ETAG}}
+        | problems(404, 409, 422),
+        openapi_extra={"parameters": [{"name": "If-None-Match", "in": "header", **TEXT}]},
+        route_class_override=DirectRoute,
+    )
 
 
 @router.get("/history", dependencies=[NO_QUERY], response_model_exclude_unset=True)

@@ -1,20 +1,17 @@
 """Pushing batches, to one stream or to many."""
 
-from collections.abc import Callable, Coroutine
 from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
 import orjson
 from fastapi import APIRouter, Query, Request, Response
-from fastapi.exceptions import RequestValidationError
-from fastapi.routing import APIRoute
-from pydantic import ValidationError
 
 from mdm_core import Batch, BatchError, Receipt
 from service.api import batches, metrics
 from service.api.plumbing.body import media_type, read_body
-from service.api.plumbing.dependencies import NO_QUERY, StreamId, WriteAccess, decoded, token
+from service.api.plumbing.dependencies import NO_QUERY, StreamId, WriteAccess
+from service.api.plumbing.direct_route import DirectRoute
 from service.api.plumbing.openapi import BINARY, JSON, TEXT, described_by, problems, request_body
 from service.api.plumbing.problems import Problem
 from service.api.plumbing.worker import Worker
@@ -29,7 +26,6 @@ router = APIRouter(prefix="/v1", tags=["Measurements"], responses=problems(413, 
 
 _NPY = "application/x-npy"
 _BATCH_OPTIONS = ("seq", "sender", "sigma", "time_unit")
-_NO_OPTIONS = PushQuery.model_validate({})
 _BATCH_BODY = {
     JSON: described_by(requests.Batch, {"z": [20.1, 20.4, None, 19.9], "seq": 0}),
     "text/csv": {**TEXT, "example": "time,temperature\n0,20.1\n1,20.4\n"},
@@ -54,24 +50,7 @@ async def push(
     return Response(orjson.dumps(document), media_type=JSON)
 
 
-class _PushRoute(APIRoute):
-    """Fills in the arguments of `push` itself. FastAPI's solver would take longer than the push.
-
-    The signature still gives the OpenAPI document, so change the two together.
-    """
-
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        async def handle(request: Request) -> Response:
-            worker = token.admit(request, "write")
-            stream_id = decoded(request.path_params["id"])
-            query = _push_query(request) if request.scope["query_string"] else _NO_OPTIONS
-            return await push(worker, stream_id, query, request)
-
-        return handle
-
-
 def add_push(top: APIRouter) -> None:
-    """The busiest route goes first on the app's own router: an included one is searched twice."""
     top.add_api_route(
         "/v1/streams/{id}/measurements",
         push,
@@ -80,7 +59,7 @@ def add_push(top: APIRouter) -> None:
         response_model=replies.Receipt,
         responses=problems(404, 409, 413, 422),
         openapi_extra=request_body(_BATCH_BODY),
-        route_class_override=_PushRoute,
+        route_class_override=DirectRoute,
     )
 
 
@@ -113,14 +92,6 @@ async def push_many(worker: WriteAccess, request: Request) -> Response:
             problem.members = document
             raise problem from outcome.__cause__
     return Response(orjson.dumps(document), media_type=JSON)
-
-
-def _push_query(request: Request) -> PushQuery:
-    try:
-        return PushQuery.model_validate(dict(request.query_params))
-    except ValidationError as error:
-        errors = [{**each, "loc": ("query", *each["loc"])} for each in error.errors()]
-        raise RequestValidationError(errors) from None
 
 
 async def _read_batch(
