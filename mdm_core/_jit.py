@@ -4,6 +4,7 @@ Compiled code allocates nothing: callers pass every array in. That lets numba le
 reference counting, which otherwise costs more than the arithmetic on 2×2 matrices.
 """
 
+import gc
 import re
 import zlib
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from numba.core.compiler import Compiler
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _COMMON = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# numba's passes for array expressions and closures, neither of which can be had without allocating.
+_NEEDLESS = {"nopython_rewrites", "inline_closure_likes"}
 
 
 @cache
@@ -36,8 +39,14 @@ class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
 
     numba would optimise it and turn it into machine code on its own, and then again in each
     caller up the chain. That is over half of the compile time. Should a later numba no longer
-    call this method, compiling is merely slower.
+    call these methods, compiling is merely slower.
     """
+
+    def _optimize_functions(self, module: Any) -> None:
+        if any(b"alwaysinline" in each.attributes for each in module.functions):
+            super()._optimize_functions(module)  # before it is copied to every call
+        else:
+            module.data_layout = self._final_module.data_layout
 
     def _optimize_final_module(self) -> None:
         bodies = [each for each in self._final_module.functions if not each.is_declaration]
@@ -51,13 +60,33 @@ class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
             function.linkage = "available_externally"
 
 
-class _HelperCompiler(Compiler):  # type: ignore[misc]
+class _Compiler(Compiler):  # type: ignore[misc]
+    def define_pipelines(self) -> Any:
+        pipelines = super().define_pipelines()
+        for pipeline in pipelines:
+            pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _NEEDLESS]
+        return pipelines
+
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
+        if self.state.flags.no_cpython_wrapper:
+            self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
+        collecting = gc.isenabled()
+        gc.disable()  # millions of objects are made, and nearly all stay in use
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
 
 
-_HELPER = {"no_cpython_wrapper": True, "pipeline_class": _HelperCompiler, **_COMMON}
+def _compile(function: _Function, **options: bool) -> _Function:
+    dispatcher = numba.njit(pipeline_class=_Compiler, **_COMMON, **options)(function)
+    if template := getattr(dispatcher, "get_call_template", None):
+        # Otherwise a function is compiled again for each constant that it is called with.
+        dispatcher.get_call_template = lambda args, names: template(
+            tuple(map(numba.types.unliteral, args)), names
+        )
+    return cast(_Function, dispatcher)
 
 
 def kernel(function: _Function) -> _Function:
@@ -65,14 +94,14 @@ def kernel(function: _Function) -> _Function:
     # The name is the cache file's. numba looks only at the kernel's own file for changes, and
     # would keep stale callees.
     function.__qualname__ += f"_{zlib.crc32(b''.join(sorted(_sources(function.__module__)))):08x}"
-    return cast(_Function, numba.njit(cache=True, nogil=True, **_COMMON)(function))
+    return _compile(function, cache=True, nogil=True)
 
 
 def compiled(function: _Function) -> _Function:
     """Compile a function that only kernels call."""
-    return cast(_Function, numba.njit(**_HELPER)(function))
+    return _compile(function, no_cpython_wrapper=True)
 
 
 def inlined(function: _Function) -> _Function:
     """The same, for those that run at every sample, and gain from their caller's constant sizes."""
-    return cast(_Function, numba.njit(forceinline=True, **_HELPER)(function))
+    return _compile(function, no_cpython_wrapper=True, forceinline=True)

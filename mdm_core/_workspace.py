@@ -8,11 +8,11 @@ constants, so is every shape and offset, and the compiler unrolls the loops.
 import math
 from collections import Counter
 from functools import lru_cache, reduce
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
+from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     infer_getattr,
@@ -26,6 +26,8 @@ from numba.np.arrayobj import populate_array
 
 from mdm_core._arrays import Floats
 
+types: Any = numba.types
+
 _WORD = 8  # bytes; every entry starts on one
 
 
@@ -37,10 +39,10 @@ class _Array:
         self.name = ""
         self.before: Counter[tuple[str, ...]] = Counter()  # its offset, a polynomial in the sizes
 
-    def __get__(self, space: "Workspace | None", _: type) -> Any:
+    def __get__(self, space: "Workspace | None", owner: Any) -> Any:
         if space is None:
             return self
-        shape, offset = _place(type(space), space.sizes, self.name)
+        shape, offset = _place(owner, space.sizes, self.name)
         view = vars(space)[self.name] = np.ndarray(shape, self.dtype, space.memory, offset * _WORD)
         return view
 
@@ -66,7 +68,7 @@ class Workspace:
 
     @classmethod
     def zeros(cls, *sizes: int) -> Self:
-        return cls(np.zeros(_words(cls, sizes)), sizes)
+        return cls(np.zeros(_words(cast(Any, cls), sizes)), sizes)
 
     def copy(self) -> Self:
         return type(self)(self.memory.copy(), self.sizes)
@@ -88,12 +90,12 @@ def _evaluate(polynomial: Counter[tuple[str, ...]], size: dict[str, int]) -> int
 
 
 @lru_cache(maxsize=1024)
-def _words(space: type[Workspace], sizes: tuple[int, ...]) -> int:
+def _words(space: Any, sizes: tuple[int, ...]) -> int:
     return _evaluate(space._extent, dict(zip(space.SIZES, sizes, strict=True)))
 
 
 @lru_cache(maxsize=4096)
-def _place(space: type[Workspace], sizes: tuple[int, ...], name: str) -> tuple[list[int], int]:
+def _place(space: Any, sizes: tuple[int, ...], name: str) -> tuple[list[int], int]:
     field, size = space.ARRAYS[name], dict(zip(space.SIZES, sizes, strict=True))
     return [size[axis] for axis in field.axes] or [field.length], _evaluate(field.before, size)
 

@@ -26,20 +26,21 @@ def against_release(rounds: int, release: Path) -> Table:
     table = Table(
         "Beside the earlier release, in CPU time",
         ["", "now", "then", "ratio", "target"],
-        "Each compiles once, into an empty cache.",
+        "The first two rows start from an empty cache, and have one turn.",
     )
     z = simulate(tracker(0.1, 1, 9, 10_000), 0)["z"]
     with TemporaryDirectory() as folder:
         np.savetxt(long := Path(folder, "long.csv"), z)
         np.savetxt(short := Path(folder, "short.csv"), z[:1000])
 
-        def run(tree: Path, *command: object) -> Finished:
-            return python(*command, tree=tree, NUMBA_CACHE_DIR=str(Path(folder, tree.name)))
+        def run(tree: Path, *command: object, cache: str = "all") -> Finished:
+            return python(*command, tree=tree, NUMBA_CACHE_DIR=str(Path(folder, cache, tree.name)))
 
         small_fit = MDM, "fit", short, "--preset", "constant_velocity", "--dt", 0.1
         warm_up = "import mdm_core; mdm_core.warm_up()"
         for label, turns, measure in (
-            ("first compile, s", 1, lambda tree: run(tree, warm_up).cpu),
+            ("first mdm fit, s", 1, lambda tree: run(tree, *small_fit, cache="fit").cpu),
+            ("first compile of every kernel, s", 1, lambda tree: run(tree, warm_up).cpu),
             ("warm mdm fit of 1,000 rows, s", rounds + 1, lambda tree: run(tree, *small_fit).cpu),
             (
                 "single update, µs",

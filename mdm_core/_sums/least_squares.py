@@ -1,6 +1,6 @@
 """Recursive least squares as running sums: J ← λJ + J_k and b ← λb + b_k, with α = J⁻¹b."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,8 @@ class Sums(NamedTuple):
     level: Floats  # (p,), Σ J_ii times the noise level that J_ii was worked out for
     counts: Floats  # (3,), steps with any information: their number, Σ λᵏ and Σ λ²ᵏ
 
-    def copy(self) -> Self:
-        return self._make(each.copy() for each in self)
+    def copy(self) -> "Sums":
+        return Sums(*(each.copy() for each in self))
 
 
 class Design(NamedTuple):
@@ -103,8 +103,9 @@ class Solver(Workspace):
 def solve(gram: Floats, moment: Floats, known: Floats) -> Solution:
     """Solve J α = b for the parameters whose entry in `known` is NaN."""
     w = Solver.zeros(len(known))
-    inputs = (np.array(each, np.float64, order="C") for each in (gram, moment, known))
-    nullity = _solve(*inputs, w.memory)
+    # Copies, since each kind of array (strided, read-only) would be compiled for anew.
+    gram, moment, known = (np.array(each, np.float64, order="C") for each in (gram, moment, known))
+    nullity = _solve(gram, moment, known, w.memory)
     null_space = (w.null[:nullity] * np.where(w.scale, w.scale, 1.0)).T
     return Solution(w.raw, w.inverse, w.identifiable, null_space)
 

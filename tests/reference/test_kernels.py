@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
+from scipy.signal import lfilter
 
 from mdm_core import Batch, fit, fit_batches
 from mdm_core._fit.passes import converge
@@ -94,3 +95,13 @@ def test_axes_side_by_side_and_in_batches_equal_each_alone():
     alone = [fit(LEVEL, column) for column in z.T]
     assert_allclose(np.sort(together.alpha), np.sort([e.alpha for e in alone], None), rtol=1e-12)
     assert len(passes) <= 5
+
+
+def test_a_long_fit_of_a_wrong_model_still_converges():
+    """Scoring then creeps, and short steps are no sign of being near."""
+    z = lfilter([1], [1, -0.3], walk(4, 100_000, 1e-4)[:, 0])
+    estimate = fit(LEVEL, z)
+    (again,) = iterate(LEVEL, z, start=estimate.alpha * [3, 1])
+    distance = np.abs(estimate.alpha - again.design.weights)
+    assert (distance < 0.2 * np.sqrt(estimate.covariance.diagonal())).all()
+    assert "model_mismatch" in estimate.warnings

@@ -9,6 +9,8 @@ from mdm_core._jit import compiled, inlined
 
 LIMIT = 6.0  # standard deviations; Gaussian noise passes it twice in a billion readings
 _MOST_IN_A_ROW = 4  # outliers in a row that mean the state has jumped, or the noise has
+_POWER_SPAN = 16  # scores in the recent mean square
+_POWER_SCATTER = 0.7  # by which steady noise can raise that mean, so that this widens no limit
 
 GATE = np.dtype(
     [
@@ -40,8 +42,9 @@ def worst_channel(gate: Any, scores: Floats, few_readings: bool) -> int:
     worst, furthest = -1, 1.0
     for c in range(len(scores)):
         channel = gate[min(c, len(gate) - 1)]
-        limit = LIMIT**2 * channel.unit * max(1.0, channel.power - 0.7)
+        limit = LIMIT**2 * channel.unit * max(1.0, channel.power - _POWER_SCATTER)
         if scores[c] ** 2 > furthest * limit:
+            # As Student's quantile does, this falls to the plain limit as readings come in.
             limit *= 1 + (20 / (channel.seen + 0.1)) ** 2 * few_readings
             if scores[c] ** 2 > furthest * limit:
                 worst, furthest = c, scores[c] ** 2 / limit
@@ -79,8 +82,9 @@ def _widen_limit(channel: Any) -> None:
 
 @inlined
 def admit(channel: Any, score: float) -> None:
+    """Take in a used reading's score. It is clipped, or one spike would open the gate."""
     if channel.exceedances:
         _widen_limit(channel)
     square = min(score**2 / channel.unit, LIMIT**2 * max(channel.power, 1.0))
-    channel.power += (square - channel.power) / 16
+    channel.power += (square - channel.power) / _POWER_SPAN
     channel.seen += score != 0

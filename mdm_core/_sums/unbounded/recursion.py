@@ -1,6 +1,6 @@
 """The efficient method with an unbounded window, one sample at a time and at constant cost."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,8 +37,8 @@ class Trace(NamedTuple):
     rejected: Bools  # (N, m)
     restarted: Bools  # (N,), by the gate
 
-    def between(self, start: int, stop: int) -> Self:
-        return self._make(array[start:stop] for array in self)
+    def between(self, start: int, stop: int) -> "Trace":
+        return Trace(self.scores[start:stop], self.rejected[start:stop], self.restarted[start:stop])
 
 
 def new_trace(count: int, m: int) -> Trace:

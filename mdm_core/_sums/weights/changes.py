@@ -81,7 +81,7 @@ class Changes:
         for total in (sums.gram, sums.moment, sums.scatter, sums.level):
             total[:] = 0.0
         _add(sums, past, _without(past.gram, suspects))
-        for i in np.flatnonzero(suspects):
+        for i in np.flatnonzero(suspects).tolist():
             _add_recent(sums, past.gram, i, d.own[i, tests[i]], d.information[i, tests[i]], design)
         lasted = int(samples[suspects].min())
         sums.counts[1:] = lasted  # so that the error bars allow for how few samples are left

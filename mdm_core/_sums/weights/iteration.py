@@ -17,7 +17,8 @@ from mdm_core._sums.weights.design import first_design, guess, lifted
 EXACT, ROUGH = 1e-5, 3e-2  # tolerances, in standard errors
 # Past this much work, in samples times states times parameters, a pass is too dear to spend on
 # digits that no error bar shows. So the tolerance grows with the work, as far as ROUGH.
-_CHEAP = 4000
+_CHEAP, _DEAR = 4000, 150_000
+_WORTH_STRETCHING, _LONGEST = 1.5, 4.0  # times its own length, for the step of a dear pass
 _NEAR, _PINNED = 0.3, 0.015  # a step in standard errors, and as a share of the weights
 _MAX_PASSES = 100
 _UNGATED_PASSES = 2  # the gate needs weights of the right size
@@ -29,7 +30,7 @@ class _Weights:
     """One sequence of weights on its way to the fixed point."""
 
     def __init__(self, task: Task, design: Design, tolerance: float, passes: int = 0) -> None:
-        self._task, self._tolerance = task, tolerance
+        self._task, self.tolerance = task, tolerance
         self.design, self.passes = design, passes
         self._move: Floats | None = None
         self._damping, self._shortest, self._stalled = 1.0, float("inf"), 0
@@ -45,32 +46,37 @@ class _Weights:
         target = lifted(task, estimate, np.maximum(share * estimate.error - clear, 0))
         move = target - weights
         length = float(np.sqrt(abs(move @ sums.gram @ move) / 2))
-        self._stalled = 0 if length < 0.9 * self._shortest else self._stalled + 1
+        on_its_way = length < 0.9 * self._shortest or self._damping > 1
+        self._stalled = 0 if on_its_way else self._stalled + 1
         self._shortest = min(self._shortest, length)
         # Round-off, or a reading on the edge of the gate, can keep the weights trembling.
         trembling = self._stalled >= (4 if length < ROUGH else 12)
         work = sums.counts[1] * len(task.part.model.F) * len(weights)
-        tolerance = max(self._tolerance, min(EXACT * (work / _CHEAP) ** 2, ROUGH))
+        dear = work > _DEAR
+        tolerance = max(self.tolerance, min(EXACT * (work / _CHEAP) ** 2, ROUGH))
         held = share > tolerance and (share * estimate.error > clear)[task.cone.sign != 0].any()
         # Under a right model, scoring converges all but quadratically once the data pins every
         # weight to a few per cent, and this pass's own step finishes the job. Needing more passes
         # to get there is the mark of a wrong model.
         pinned = length < _NEAR and (np.abs(move) <= _PINNED * self.design.level).all()
-        early = self.passes <= _UNGATED_PASSES + 2 and tolerance > ROUGH / 2
-        arrived = (not length > tolerance or (pinned and early)) and not held
+        early = self.passes <= _UNGATED_PASSES + 2
+        arrived = (not length > tolerance or (dear and pinned and early)) and not held
         if may_stop and (arrived or trembling or self.passes >= _MAX_PASSES):
             return True
-        self._damp(move, sums.gram)
+        self._damp(move, sums.gram, _LONGEST if task.cone.separate and dear else 1.0)
         blend = (1 - self._damping) * weights + self._damping * target
+        if self._damping > 1:  # going past the target must not take a variance near zero
+            blend = task.cone.sign * np.maximum(task.cone.sign * blend, np.abs(target) / 2)
         self.design = task.design(np.where(task.cone.free, blend, weights), estimate.raw)
         return False
 
-    def _damp(self, move: Floats, gram: Floats) -> None:
-        """Shorten the step by the secant rule where scoring overshoots."""
+    def _damp(self, move: Floats, gram: Floats, longest: float) -> None:
+        """Scale the step by the secant rule: under a wrong model scoring overshoots, or creeps."""
         last, self._move = self._move, move
         if last is not None and self.passes > 3 and (size := last @ gram @ last) > 0:
             ratio = float(move @ gram @ last / size)
-            self._damping = float(np.clip(self._damping / max(1 - ratio, 0.5), 0.02, 1.0))
+            scale = self._damping / max(1 - ratio, 0.5)
+            self._damping = max(min(scale, longest if scale > _WORTH_STRETCHING else 1.0), 0.02)
 
 
 class Iteration:
@@ -116,6 +122,8 @@ class Iteration:
         """Let sums that were made elsewhere, lately under `design`, stand for the first passes."""
         self._main.design, self._main.passes = design, _UNGATED_PASSES
         self._main.advance(sums, may_stop=False)
+        # That step was no step of scoring, so the later ones are not to be judged by it.
+        self._main = _Weights(self.task, self.design, self._main.tolerance, self._main.passes)
 
     def finish_with(self, run: Run, design: Design) -> None:
         """Take a run that was made elsewhere as the last pass."""
