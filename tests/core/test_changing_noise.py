@@ -45,7 +45,7 @@ def test_only_what_changed_is_forgotten(estimate_of, after):
             assert new.std_error < 1.2 * old.std_error
         else:
             assert abs(new.changed_at - STRETCH) < 300
-    assert "noise_changed" not in estimate.warnings
+    assert "noise_changed" not in [warning.code for warning in estimate.warnings]
 
 
 def test_steady_noise_is_remembered():

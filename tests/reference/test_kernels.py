@@ -104,4 +104,4 @@ def test_a_long_fit_of_a_wrong_model_still_converges():
     (again,) = iterate(LEVEL, z, start=estimate.alpha * [3, 1])
     distance = np.abs(estimate.alpha - again.design.weights)
     assert (distance < 0.2 * np.sqrt(estimate.covariance.diagonal())).all()
-    assert "model_mismatch" in estimate.warnings
+    assert "model_mismatch" in [warning.code for warning in estimate.warnings]
