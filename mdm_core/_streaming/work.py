@@ -66,7 +66,7 @@ def _total(plan: Plan, cost: SampleCost, samples: Samples) -> float:
     count, interval = len(samples), samples.interval
     if samples.matrices or samples.sigma is not None:
         return count * sum(cost)
-    changes = np.count_nonzero(interval[1:] != interval[:-1])
+    changes = int(np.count_nonzero(interval[1:] != interval[:-1]))
     gaps = changes + int(np.count_nonzero(np.isnan(samples.z)))
     settling = _SETTLING_PER_STATE * len(plan.model.F) + (plan.window or 0)
     if plan.window and changes:  # an interval off the grid is in every window that spans it
