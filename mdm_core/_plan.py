@@ -14,7 +14,7 @@ from mdm_core._estimate.results import Analysis, ParameterInfo
 from mdm_core._inputs.build import build_model
 from mdm_core._inputs.extra_states import with_means
 from mdm_core._inputs.model import Model
-from mdm_core._inputs.noise import Term
+from mdm_core._inputs.noise import NoiseParameter
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.samples import Samples
 from mdm_core._inputs.spec import Spec
@@ -74,14 +74,14 @@ class Plan:
         return replace(self.white_model(follower), preset=preset)
 
     @cached_property
-    def coloured_terms(self) -> list[Term]:
+    def coloured_parameters(self) -> list[NoiseParameter]:
         """The parameters that follow those of the white model."""
         spec, model = self.spec, self.white.model
         names = parameter_names("static", named_terms(spec), spec.correlation_time)[1:]
         units = UNITS | ({"flicker": "unit²/s²"} if spec.model.preset == "clock" else {})
         reading, empty = "m" if spec.coordinates else "unit", np.zeros((0, 0))
         return [
-            Term(name, units[stem].replace("unit", reading), np.nan, empty, empty)
+            NoiseParameter(name, units[stem].replace("unit", reading), np.nan, empty, empty)
             for stem in names
             for name in labelled(stem, list(model.channels))
         ]
@@ -139,7 +139,7 @@ class Plan:
         if self.linear:
             return describe(self.model, self.identifiability, self.window)
         white = self.white.analysis
-        more = [ParameterInfo(term.name, term.unit, True, None) for term in self.coloured_terms]
+        more = [ParameterInfo(one.name, one.unit, True, None) for one in self.coloured_parameters]
         return replace(white, parameters=(*white.parameters, *more))
 
     def check(self) -> None:
@@ -191,7 +191,7 @@ def _recent_plan(text: bytes) -> Plan:
 @lru_cache(maxsize=2048)
 def _light_plan(text: bytes) -> Plan | None:
     plan = _recent_plan(text)
-    size = sum(term.BQ.size + term.BR.size + plan.model.F.size for term in plan.model.terms)
+    size = sum(one.BQ.size + one.BR.size + plan.model.F.size for one in plan.model.parameters)
     return plan if size <= _LIGHT_ENTRIES else None
 
 

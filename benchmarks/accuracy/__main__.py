@@ -26,6 +26,7 @@ SECTIONS = {
         soundness,
         alarms,
         terms,
+        exported,
         forgetting,
         adapting,
         filters,

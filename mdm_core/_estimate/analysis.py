@@ -76,7 +76,7 @@ def _combinations(solution: Solution) -> list[Floats]:
 
 
 def describe(model: Model, reach: Identifiability, window: int | None) -> Analysis:
-    names = [term.name for term in model.terms]
+    names = [one.name for one in model.parameters]
     combinations = tuple(
         {names[i]: float(f"{weights[i]:.8g}") for i in np.flatnonzero(weights)}
         for weights in reach.combinations
@@ -102,10 +102,8 @@ def describe(model: Model, reach: Identifiability, window: int | None) -> Analys
     elif notes:
         notes.append("Add a channel, merge the parameters, or declare some of them as known.")
     parameters = tuple(
-        ParameterInfo(
-            term.name, term.unit, bool(visible), None if np.isnan(term.known) else term.known
-        )
-        for term, visible in zip(model.terms, reach.identifiable, strict=True)
+        ParameterInfo(one.name, one.unit, bool(visible), None if np.isnan(one.known) else one.known)
+        for one, visible in zip(model.parameters, reach.identifiable, strict=True)
     )
     return Analysis(
         min_window=reach.min_window,

@@ -16,7 +16,7 @@ def filter_values(model: Model, parameters: Sequence[Parameter]) -> Floats:
     A filter that is given a variance of zero stops listening to what it stands for.
     """
     named = {parameter.name: parameter for parameter in parameters}
-    own = [named[term.name] for term in model.terms]
+    own = [named[one.name] for one in model.parameters]
     value, error = np.array([(p.value, p.std_error) for p in own], dtype=np.float64).T
     return np.where(model.semidefinite & np.isnan(model.known), np.maximum(value, error / 2), value)
 

@@ -44,9 +44,9 @@ def report(
         noise = evidence.noise() or [NoFit("uneven", "")] * len(readings)
         preset = next((one.preset for one in fitted(noise)), plan.white.spec.model.preset)
         model = plan.white_model(preset)
-        table = Table([*model.terms, *plan.coloured_terms])
+        table = Table([*model.parameters, *plan.coloured_parameters])
         fill_terms(table, model.channels, noise)
-    own = len(model.terms)
+    own = len(model.parameters)
     gains = np.pad(model.variances, ((0, len(table.value) - own), (0, 0)))
     checks.allow_for_coarseness(table, gains)
     unknown = np.isnan(table.value)
@@ -90,7 +90,7 @@ def report(
 
 
 def _from_recursion(plan: Plan, samples: int, readings: Any, outcomes: Sequence[Outcome]) -> Table:
-    table = Table(plan.model.terms)
+    table = Table(plan.model.parameters)
     for task, run, answer in outcomes:
         hopeless = leaves_no_residue(task, run, readings["seen"][task.part.channels].max())
         if hopeless or (samples >= _MIN_SAMPLES and has_enough(task, run)):

@@ -8,7 +8,7 @@ import numpy as np
 from mdm_core._arrays import Bools, Floats
 from mdm_core._estimate.results import Parameter
 from mdm_core._estimate.uncertainty import Fitted, at_least, conclude
-from mdm_core._inputs.noise import Term
+from mdm_core._inputs.noise import NoiseParameter
 from mdm_core._sums.run import Run, Task
 
 
@@ -23,9 +23,9 @@ class Outcome(NamedTuple):
 class Table:
     """NaN until a part fills them in."""
 
-    def __init__(self, terms: Sequence[Term]) -> None:
-        self._terms, self.names = terms, [term.name for term in terms]
-        known, p = np.array([term.known for term in terms]), len(terms)
+    def __init__(self, parameters: Sequence[NoiseParameter]) -> None:
+        self._parameters, self.names = parameters, [parameter.name for parameter in parameters]
+        known, p = np.array([parameter.known for parameter in parameters]), len(parameters)
         self._free = np.isnan(known)
         self.raw, self.value, self.low, self.high = (known.copy() for _ in range(4))
         self.covariance = np.zeros((p, p))
@@ -65,17 +65,17 @@ class Table:
     def parameters(self, identifiable: Bools) -> tuple[Parameter, ...]:
         columns = self.value, self.raw, np.sqrt(self.covariance.diagonal()), self.low, self.high
         rows = zip(
-            self._terms,
+            self._parameters,
             identifiable.tolist(),
             self.changed_at.tolist(),
             np.array(columns).T.tolist(),
             strict=True,
         )
         return tuple(
-            Parameter(term.name, None, None, None, None, visible, term.unit)
+            Parameter(parameter.name, None, None, None, None, visible, parameter.unit)
             if value != value
             else Parameter(
-                term.name, value, raw, error, (low, high), visible, term.unit, at or None
+                parameter.name, value, raw, error, (low, high), visible, parameter.unit, at or None
             )
-            for term, visible, at, (value, raw, error, low, high) in rows
+            for parameter, visible, at, (value, raw, error, low, high) in rows
         )

@@ -42,7 +42,7 @@ def write(source: Source) -> Export:
 
 def _figures(source: Source) -> tuple[Floats, Floats]:
     """Return each channel's density and walk, (2, 6), and the tops of their intervals."""
-    own = [source.parameters[term.name] for term in source.model.terms]
+    own = [source.parameters[one.name] for one in source.model.parameters]
     noises = source.noise(), source.noise(np.array([(p.interval or (0, p.value))[1] for p in own]))
     best, most = (np.sqrt([np.diag(R) * source.period(), np.diag(W)]) for W, R in noises)
     for c in range(len(source.model.channels)):

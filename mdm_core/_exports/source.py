@@ -39,7 +39,7 @@ class Source:
             means = []
         model = build_model(amended(spec, preset=preset, terms=means, correlation_time=None))
         parameters = {parameter.name: parameter for parameter in estimate.parameters}
-        own = {term.name for term in model.terms}
+        own = {one.name for one in model.parameters}
         coloured = {*named_terms(spec), *(["correlated"] if spec.correlation_time else [])}
         own |= {n for term in coloured & set(COLOURS) for n in labelled(term, list(model.channels))}
         stems = ["correlation_time", *(COLOURS if is_automatic(spec) else ())]
@@ -97,7 +97,7 @@ class Source:
         if self.estimate.status == "warming_up":
             raise ExportError("The estimate is still warming up. Export it after more samples.")
         # A ready estimate may still lack terms that uneven stamps hide. They count as absent.
-        needed = [term.name for term in self.model.terms]
+        needed = [one.name for one in self.model.parameters]
         if self.estimate.status != "ready":
             needed = list(self.parameters)
         if unknown := [name for name in needed if self.parameters[name].value is None]:
@@ -106,11 +106,11 @@ class Source:
                 "Declare enough parameters known for the rest to be identifiable.",
             )
             raise ExportError(f"The data gives no value for {', '.join(unknown)}. {remedy}")
-        return np.array([self.parameters[term.name].value for term in self.model.terms])
+        return np.array([self.parameters[one.name].value for one in self.model.parameters])
 
     def per_channel(self, stem: str, figure: str = "value") -> Floats:
         """A figure of each channel's parameter of this name; 0 where there is none."""
-        white = {term.name for term in self.model.terms}  # which a spec may call what it likes
+        white = {one.name for one in self.model.parameters}  # which a spec may call what it likes
         names = labelled(stem, list(self.model.channels))
         found = [None if name in white else self.parameters.get(name) for name in names]
         return np.array([getattr(parameter, figure, None) or 0.0 for parameter in found])

@@ -164,9 +164,9 @@ def _as_asked(
     """Give the estimate of the pinned spec the parameters and means of the spec that was asked."""
     spec, channels = plan.spec, list(estimate.channels)
     parameters = {p.name: p for p in estimate.parameters}
-    for term in plan.coloured_terms:
+    for one in plan.coloured_parameters:
         parameters.setdefault(
-            term.name, Parameter(term.name, None, None, None, None, False, term.unit)
+            one.name, Parameter(one.name, None, None, None, None, False, one.unit)
         )
     findings = preset_finding(spec, str(estimate.preset))
     if found:

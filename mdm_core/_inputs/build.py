@@ -8,7 +8,13 @@ from mdm_core._arrays import Floats
 from mdm_core._errors import SpecError
 from mdm_core._inputs.extra_states import with_cycles, with_gauss_markov, with_means
 from mdm_core._inputs.model import Model
-from mdm_core._inputs.noise import Sources, Term, check_terms, check_unique, expand_noise
+from mdm_core._inputs.noise import (
+    NoiseParameter,
+    Sources,
+    check_parameters,
+    check_unique,
+    expand_noise,
+)
 from mdm_core._inputs.presets import Preset, default_channels, expand_preset, labelled, numbered
 from mdm_core._inputs.spec import ModelSpec, Shorthand, Spec
 from mdm_core._inputs.terms import named_terms
@@ -28,9 +34,9 @@ def build_model(spec: Spec) -> Model:
         v = Sources(labelled("r", channels), _units(spec, m))
     else:
         v = Sources(numbered("r_", D.shape[1]) if D.shape[1] > 1 else ["r"], [None] * D.shape[1])
-    terms = expand_noise(spec.noise or Shorthand(), w, v)
+    parameters = expand_noise(spec.noise or Shorthand(), w, v)
     if given.preset == "static":
-        terms = _without_process_noise(spec, terms)
+        parameters = _without_process_noise(spec, parameters)
     model = Model(
         continuous=given.F is None,
         unknown_input=given.input == "unknown",
@@ -40,7 +46,7 @@ def build_model(spec: Spec) -> Model:
         E=system.E,
         H=system.H,
         D=D,
-        terms=tuple(terms),
+        parameters=tuple(parameters),
         states=tuple(states),
         channels=tuple(channels),
         full_turn=_full_turns(spec, channels),
@@ -54,17 +60,17 @@ def build_model(spec: Spec) -> Model:
     model = with_cycles(with_means(model, named_terms(spec), system.drifts), spec.periods or [])
     if spec.correlation_time is not None:
         model = with_gauss_markov(model, spec.correlation_time)
-    check_terms(list(model.terms))
+    check_parameters(list(model.parameters))
     if spec.coordinates == "geodetic":
-        metres = [t._replace(unit=t.unit and t.unit.replace("unit", "m")) for t in model.terms]
-        model = replace(model, terms=tuple(metres))
+        metres = [t._replace(unit=t.unit and t.unit.replace("unit", "m")) for t in model.parameters]
+        model = replace(model, parameters=tuple(metres))
     return model
 
 
-def _without_process_noise(spec: Spec, terms: list[Term]) -> list[Term]:
-    if isinstance(spec.noise, list) and any(term.BQ.any() for term in terms):
+def _without_process_noise(spec: Spec, parameters: list[NoiseParameter]) -> list[NoiseParameter]:
+    if isinstance(spec.noise, list) and any(one.BQ.any() for one in parameters):
         raise SpecError('noise: the preset static has no Q. Remove it, or use the preset "level".')
-    return [term for term in terms if not term.BQ.any()]
+    return [one for one in parameters if not one.BQ.any()]
 
 
 def _check_coordinates(spec: Spec, m: int) -> None:

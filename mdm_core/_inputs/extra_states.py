@@ -11,7 +11,7 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._errors import BatchError, SpecError
 from mdm_core._inputs.model import Model
-from mdm_core._inputs.noise import Term
+from mdm_core._inputs.noise import NoiseParameter
 from mdm_core._inputs.presets import labelled, numbered
 from mdm_core._inputs.spec import MAX_DIMENSION
 
@@ -77,13 +77,17 @@ def with_gauss_markov(model: Model, time_constant: float) -> Model:
     else:
         periods = (model.dt or 1.0) / time_constant
         decay, supply = np.exp(-periods), -np.expm1(-2 * periods)
-    terms = [term._replace(BQ=np.pad(term.BQ, (0, m))) for term in model.terms]
+    parameters = [one._replace(BQ=np.pad(one.BQ, (0, m))) for one in model.parameters]
     for channel, name in enumerate(labelled("correlated", list(model.channels))):
         BQ = np.diag(supply * (np.arange(n_w + m) == n_w + channel))
-        terms.append(Term(name, "unit²", np.nan, BQ, np.zeros_like(terms[0].BR)))
+        parameters.append(
+            NoiseParameter(name, "unit²", np.nan, BQ, np.zeros_like(parameters[0].BR))
+        )
     longer = _append(model, decay * np.eye(m), np.eye(m), limited=False)
     E = np.hstack([longer.E, np.eye(len(longer.F))[:, -m:]])
-    return replace(longer, E=E, terms=tuple(terms), lost_in_gaps=longer.lost_in_gaps[:, :-m])
+    return replace(
+        longer, E=E, parameters=tuple(parameters), lost_in_gaps=longer.lost_in_gaps[:, :-m]
+    )
 
 
 def _append(model: Model, F: Floats, H: Floats, *, limited: bool = True) -> Model:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats, Ints
-from mdm_core._inputs.noise import Term
+from mdm_core._inputs.noise import NoiseParameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Model:
     E: Floats  # (n, n_w)
     H: Floats  # (m, n)
     D: Floats  # (m, n_v)
-    terms: tuple[Term, ...]
+    parameters: tuple[NoiseParameter, ...]
     states: tuple[str, ...]  # the declared ones
     channels: tuple[str, ...]
     full_turn: Floats  # (m,), a full turn for an angle and 0 otherwise
@@ -60,11 +60,11 @@ class Model:
 
     @cached_property
     def BQ(self) -> Floats:
-        return np.array([term.BQ for term in self.terms])
+        return np.array([one.BQ for one in self.parameters])
 
     @cached_property
     def BR(self) -> Floats:
-        return np.array([term.BR for term in self.terms])
+        return np.array([one.BR for one in self.parameters])
 
     @cached_property
     def variances(self) -> Floats:
@@ -79,4 +79,4 @@ class Model:
 
     @cached_property
     def known(self) -> Floats:
-        return np.array([term.known for term in self.terms])
+        return np.array([one.known for one in self.parameters])

@@ -10,7 +10,7 @@ from mdm_core._errors import SpecError
 from mdm_core._inputs.spec import MAX_PARAMETERS, Pattern, Shorthand, Structure
 
 
-class Term(NamedTuple):
+class NoiseParameter(NamedTuple):
     """One noise parameter."""
 
     name: str
@@ -27,34 +27,40 @@ class Sources(NamedTuple):
     units: list[str | None]
 
 
-def expand_noise(noise: list[Structure] | Shorthand, w: Sources, v: Sources) -> list[Term]:
-    """Return one term per parameter: for a shorthand Q first, upper triangles by rows."""
+def expand_noise(
+    noise: list[Structure] | Shorthand, w: Sources, v: Sources
+) -> list[NoiseParameter]:
+    """Return the parameters: for a shorthand Q first, upper triangles by rows."""
     no_Q, no_R = np.zeros((len(w.names),) * 2), np.zeros((len(v.names),) * 2)
     if isinstance(noise, Shorthand):
-        terms = [Term(name, unit, np.nan, B, no_R) for name, unit, B in _spell(noise.Q, "q", w)]
-        terms += [Term(name, unit, np.nan, no_Q, B) for name, unit, B in _spell(noise.R, "r", v)]
-        return terms
-    terms = []
+        parameters = [
+            NoiseParameter(name, unit, np.nan, B, no_R) for name, unit, B in _spell(noise.Q, "q", w)
+        ]
+        parameters += [
+            NoiseParameter(name, unit, np.nan, no_Q, B) for name, unit, B in _spell(noise.R, "r", v)
+        ]
+        return parameters
+    parameters = []
     for i, structure in enumerate(noise):
         BQ = _symmetric(structure.Q, no_Q, f"noise[{i}].Q", "column of E, or per state without E")
         BR = _symmetric(structure.R, no_R, f"noise[{i}].R", "column of D, or per channel without D")
         if not (BQ.any() or BR.any()):
             raise SpecError(f"noise[{i}]: its matrices are all zero. Remove it, or fill one in.")
         known = np.nan if structure.known is None else structure.known
-        terms.append(Term(structure.name or f"alpha_{i + 1}", None, known, BQ, BR))
-    return terms
+        parameters.append(NoiseParameter(structure.name or f"alpha_{i + 1}", None, known, BQ, BR))
+    return parameters
 
 
-def check_terms(terms: list[Term]) -> None:
+def check_parameters(parameters: list[NoiseParameter]) -> None:
     """Refuse too many parameters, none to estimate, and names that cannot be told apart."""
-    if len(terms) > MAX_PARAMETERS:
+    if len(parameters) > MAX_PARAMETERS:
         raise SpecError(
-            f"noise: {len(terms)} parameters are past the limit of {MAX_PARAMETERS}. "
+            f"noise: {len(parameters)} parameters are past the limit of {MAX_PARAMETERS}. "
             'Use "diagonal", or list only the entries that matter.'
         )
-    if not any(np.isnan(term.known) for term in terms):
+    if not any(np.isnan(parameter.known) for parameter in parameters):
         raise SpecError("noise: every parameter is known. Remove `known` from those to estimate.")
-    check_unique([term.name for term in terms], "noise")
+    check_unique([parameter.name for parameter in parameters], "noise")
 
 
 def check_unique(names: list[str], field: str) -> None:

@@ -152,12 +152,12 @@ class Part:
 
 
 def whole_part(model: Model) -> Part:
-    return Part(model, np.arange(len(model.H)), np.arange(len(model.terms)))
+    return Part(model, np.arange(len(model.H)), np.arange(len(model.parameters)))
 
 
 def _part(whole: Model, states: Ints, channels: Ints, parameters: Ints) -> Part:
     model = whole
-    if (len(channels), len(states), len(parameters)) != (*whole.H.shape, len(whole.terms)):
+    if (len(channels), len(states), len(parameters)) != (*whole.H.shape, len(whole.parameters)):
         model = replace(
             whole.named_as(states),
             F=whole.F[np.ix_(states, states)],
@@ -165,7 +165,7 @@ def _part(whole: Model, states: Ints, channels: Ints, parameters: Ints) -> Part:
             E=whole.E[states],
             H=whole.H[np.ix_(channels, states)],
             D=whole.D[channels],
-            terms=tuple(whole.terms[i] for i in parameters),
+            parameters=tuple(whole.parameters[i] for i in parameters),
             mean_rows=whole.mean_rows[:, states],
             lost_in_gaps=whole.lost_in_gaps[states][:, whole.lost_in_gaps[states].any(axis=0)],
             channels=tuple(whole.channels[i] for i in channels),
@@ -189,7 +189,7 @@ def split_model(model: Model) -> list[Part]:
     """Return the independent parts that have a channel and a parameter to estimate."""
     if model.coordinates == "polar":  # the bearing mixes the axes, differently at each sample
         return [whole_part(model)]
-    n, m, p = len(model.F), len(model.H), len(model.terms)
+    n, m, p = len(model.F), len(model.H), len(model.parameters)
     states, channels, parameters = slice(0, n), slice(n, n + m), slice(n + m, None)
     w, v = (np.abs(B).sum(axis=2) > 0 for B in (model.BQ, model.BR))  # what each parameter touches
     link = np.eye(n + m + p, dtype=bool)
