@@ -37,7 +37,7 @@ STEADY = {"tracker": tracker(DT, 1, 1, 3 * STRETCH), "level": level(0.01, 1, 3 *
 STEADY_TARGET = 1.3
 
 _RATES = (0.001, 0.003, 0.01, 0.03, 0.1)
-# Each rival's settings: those that adapt both Q and R, then those that hold one at its start.
+# A rate of 0 holds that noise at the truth, which only one who knew the change could choose.
 RIVALS = {
     "Sage-Husa": (sage_husa, list(product((*_RATES, 0.0), (*_RATES, 0.0), (True, False)))),
     "variational Bayes": (
@@ -117,7 +117,9 @@ def run(runs: int) -> Iterator[Table]:
         f"A tracker at {1 / DT:g} Hz with q = r = 1. One of them steps up after {STRETCH:,} "
         f"samples and back after {STRETCH:,} more. mdm is asked every {POLL} samples. The rivals "
         "start from the truth, and their settings are chosen on the records that they are scored "
-        'on. Targets for "auto": ' + ", ".join(f"{c.target:.0%}" for c in CHANGES.values()) + ".",
+        "on. Sage-Husa's are its rates for Q and R, and whether it is the unbiased form. Those of "
+        "variational Bayes are its confidence in the predicted covariance and its rate for R. "
+        'Targets for "auto": ' + ", ".join(f"{c.target:.0%}" for c in CHANGES.values()) + ".",
     )
 
     def add(name: str, setting: str, figures: list[float], met: bool | None = None) -> None:
@@ -131,7 +133,8 @@ def run(runs: int) -> Iterator[Table]:
         found = rival(name, runs)
         best = found.mean(axis=1).argmin()
         add(name, f"best for all three: {settings[best]}", found[best])
-        add(name, "best for each", found.min(axis=0))
+        each = ", ".join(str(settings[i]) for i in found.argmin(axis=0))
+        add(name, f"best for each: {each}", found.min(axis=0))
     add("never adapting", "", [excess(c, runs, lambda z: kalman(z, ones, ones)) for c in changes])
     yield table
 
