@@ -31,13 +31,13 @@ _FIRST, _ENOUGH = 50, 300
 _GROWTH = 1.5  # of the samples, from one fit to the next
 _MOST_SAMPLES = 5000  # in one fit
 _TOLERANCE = 3.0  # the factor by which a filter's variance may lie outside the interval
-_MAX_ROUNDS = 10
+_MANY_ROUNDS = 10  # of forgetting, after which it is logged
 _STREAM_ONLY = ("half_life", "expire_after")
 _NOT_SETTLED = Notice(
     "not_settled",
-    f"More than {_MAX_ROUNDS} fits have each refuted the values that the filter had, so do not "
-    "trust these. The filter loses track, or the noise keeps changing. Check f, h and their "
-    "Jacobians, and that residuals of angles are wrapped.",
+    "These values come from a filter that was badly tuned, so do not trust them yet. That is "
+    "usual at the start. If it lasts, the filter loses track or the noise keeps changing: check "
+    "f, h and their Jacobians, and that residuals of angles are wrapped.",
 )
 
 
@@ -150,15 +150,14 @@ class Tuning:
             # Those that came during the fit have the same variances as the last in it.
             self._forget(self._made if refuted[-1] == held[-1].number else refuted[-1] + 1)
             self._due, self._rounds = _FIRST, self._rounds + 1
+            self._estimate = replace(estimate, warnings=(_NOT_SETTLED, *estimate.warnings))
+            if self._rounds == _MANY_ROUNDS:
+                _log.warning("%r, round %d: %s", self._stream, self._rounds, _NOT_SETTLED.message)
         elif closing or full or len(updates) >= _ENOUGH:
             self._forget(updates[min(_FIRST, len(updates) // 2)])
             self.settled = True
         else:
             self._due = min(int(_GROWTH * len(updates)), _ENOUGH)
-        if self._rounds > _MAX_ROUNDS and not self.settled:
-            self._estimate = replace(estimate, warnings=(_NOT_SETTLED, *estimate.warnings))
-            if refuted and self._rounds == _MAX_ROUNDS + 1:
-                _log.warning("%r: %s", self._stream, _NOT_SETTLED.message)
 
     def _adopt(self, estimate: Estimate, last: Estimate | None) -> None:
         variances = self._lineariser.variances(estimate, self.variances, last)

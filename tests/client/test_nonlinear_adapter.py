@@ -101,6 +101,7 @@ def test_what_a_badly_tuned_filter_saw_is_forgotten_without_admin_rights(client,
     with robot_adapter(Robot(), client, stream, 100, 0.01) as adapter:
         drive(adapter, range(50), **FIX)
         assert adapter.estimate.alpha[0] > 10 * robot.TRUTH[0]
+        assert adapter.estimate.warnings[0].code == "not_settled"
         assert (adapter.settled, client.estimate(stream).samples) == (False, 0)
         drive(adapter, range(50, 900), **FIX)
 
@@ -156,7 +157,7 @@ def test_an_outage_stops_neither_the_filter_nor_the_tuning(client, network, stre
 
 
 def test_tuning_that_does_not_settle_is_warned_of(client, stream, monkeypatch, caplog):
-    monkeypatch.setattr(tuning, "_MAX_ROUNDS", 1)
+    monkeypatch.setattr(tuning, "_MANY_ROUNDS", 2)
     kf, rng = ExtendedKalmanFilter(1, 1), np.random.default_rng(0)
 
     with FilterAdapter(kf, client, stream, interval=RARELY) as adapter:

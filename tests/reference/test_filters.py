@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.accuracy import filters, paper
+from benchmarks.accuracy import adapting, filters, paper
+from benchmarks.accuracy.rivals.adaptive import sage_husa, variational_bayes
 from mdm_core import fit
 
 CO2 = Path(__file__).parents[3] / "shared" / "data" / "co2.csv"
@@ -52,3 +53,16 @@ def test_a_yearly_period_takes_the_season_out_of_the_co2_record():
     assert plain.R[0, 0] == 0 < yearly.parameters[1].interval[0]
     low, high = rising.means[0].interval
     assert low < (z[-52:].mean() - np.nanmean(z[52:104])) / ((len(z) - 104) * week) < high
+
+
+def test_auto_forgetting_beats_the_adaptive_filters_on_a_step_in_q(monkeypatch):
+    monkeypatch.setattr(adapting, "POLL", 20)
+    change = adapting.CHANGES["q to 100"]
+
+    ours = adapting.ours(change, runs=1)
+
+    # At the settings that the benchmark finds best for this change.
+    sage = adapting.excess(change, 1, lambda z: sage_husa(z, 0.03, 0.0, True))
+    bayes = adapting.excess(change, 1, lambda z: variational_bayes(z, 1.0, 0.0))
+    assert ours < change.target
+    assert ours < sage < bayes < 0.5
