@@ -8,6 +8,7 @@ from benchmarks.accuracy import (
     alarms,
     coverage,
     efficiency,
+    exported,
     filters,
     forgetting,
     paper,
