@@ -87,6 +87,7 @@ def judge(
     same_device = restarted and labels[0].channels & state.position.channels != 0
     if (behind and not evidence.replayed and not state.resent) and (
         _has_restarted(state, at, axis, evidence, interval, same_device, certain)
+        or _has_persisted(state, at, axis, evidence, labels)
         or _has_jumped(state.ledger, at, first, last, judged_before, interval)
     ):
         return stretch.assumed
@@ -156,10 +157,19 @@ def _has_restarted(
     # A clock that counts from power-on comes back near its start, but not to the same stamps.
     if at_start and stretch.length >= NEAR and evidence.ruled_out >> newest.run & 1:
         return True
-    if same_device and (evidence.ruled_out or (certain and (evidence.covering or at_start))):
-        return True
+    return bool(
+        same_device and (evidence.ruled_out or (certain and (evidence.covering or at_start)))
+    )
+
+
+@compiled
+def _has_persisted(state: Any, at: int, axis: int, evidence: Evidence, labels: Any) -> bool:
+    """Whether new samples have come under used keys for too long to be a passing overlap."""
+    overlap = int64(state.stretches[axis].length)
+    for label in labels:
+        overlap -= not _is_behind(state, at, axis, label.key[axis])
     unexplained = not evidence.covering & ~evidence.ruled_out
-    return bool(evidence.ruled_out and unexplained and stretch.length >= _PATIENCE)
+    return bool(evidence.ruled_out and unexplained and overlap >= _PATIENCE)
 
 
 @compiled

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdm_core._arrays import Floats
-from mdm_core._fit.record import Record
+from mdm_core._fit.record import OutOfOrder, Record
 
 _MOST_SLOTS, _PADDING = 2**18, 8
 _NEIGHBOURS = 24  # frequencies on either side, from which the noise under a peak is judged
@@ -13,7 +13,10 @@ _MOST_CYCLES = 3
 
 def find_periods(record: Record, channel: int) -> list[float]:
     """Return the periods of the sharp peaks in a channel's periodogram, longest first."""
-    changes, period = _changes(record, channel)
+    try:
+        changes, period = _changes(record, channel)
+    except OutOfOrder:  # the record now reads sorted
+        changes, period = _changes(record, channel)
     if len(changes) < 4 * _NEIGHBOURS:
         return []
     size = _PADDING * len(changes)

@@ -30,7 +30,7 @@ def test_only_the_assets_are_served(service_url, name):
 def test_the_api_page_needs_no_other_origin(visit):
     page = visit()
 
-    page.get_by_role("link", name="API").click()
+    page.get_by_role("link", name="API", exact=True).click()
     page.wait_for_url("**/docs")
 
     expect(page.get_by_text("/v1/streams/{id}/estimate").first).to_be_visible()
