@@ -155,3 +155,13 @@ def test_at_boundary_names_only_what_was_constrained():
 
     (text,) = [w.message for w in estimate.warnings if w.code == "at_boundary"]
     assert "so q was constrained" in text
+
+
+@pytest.mark.parametrize("count", [150, 300, 600])
+def test_pauses_of_a_moving_target_do_not_pass_for_a_buffers_bursts(count):
+    for seed in range(6):
+        intervals = np.random.default_rng(seed).choice([0.1, 0.13, 2.0], count)
+
+        estimate = streamed(AUTO, track(intervals, 1.0, 9.0, seed), t=intervals.cumsum())
+
+        assert "terms_unavailable" in codes(estimate)

@@ -191,10 +191,13 @@ def is_uneven(grid: Any) -> bool:
     """Jitter and bursts are made up for within a stretch. Uneven intervals add up, like a walk."""
     single, short, long = grid["ahead_squared"].tolist()
     enough = max(0.2**2, 0.3 * single)
+    if grid["bursts"]:
+        # Stamps that the readings move with are true times. Otherwise only the longest stretch
+        # tells an even sensor behind a buffer from one that pauses.
+        true_times = grid["fixed_period"] > 0 or grid["gain"] > 10
+        return bool(true_times or grid["intervals"] < 2 * _STRETCHES[2] or long > enough)
     if grid["intervals"] >= 12 * _STRETCHES[2]:
         return long > enough
     if grid["intervals"] >= 12 * _STRETCHES[1]:
-        return short > enough and not grid["bursts"]
-    if grid["bursts"]:
-        return bool(grid["spread"] > 0.1 * grid["mean"])
+        return short > enough
     return bool(single > 0.4**2 or grid["spread"] > 0.25 * grid["median"])
