@@ -1,6 +1,7 @@
 """Q and R from the parameters: as they were estimated, and as a filter should have them."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -36,21 +37,25 @@ def assemble(values: Floats, matrices: Floats) -> Floats:
     """Σ α_i B_i, with NaN in the entries that an unknown α_i reaches."""
     unknown = np.isnan(values)
     total = weighted_total(np.where(unknown, 0.0, values), matrices)
-    total[matrices[unknown].any(axis=0)] = np.nan
+    if unknown.any():
+        total[matrices[unknown].any(axis=0)] = np.nan
     return (total + total.T) / 2 + 0.0
 
 
 def process_noise(model: Model, values: Floats, dt: float | None) -> Floats:
     """Q of the declared states, which leaves out the extra ones."""
-    n, n_w = len(model.states), model.E.shape[1] - model.correlated_states
-    Q = assemble(values, model.BQ[:, :n_w, :n_w])
     if not model.continuous:
-        return Q
+        n_w = model.E.shape[1] - model.correlated_states
+        return assemble(values, model.BQ[:, :n_w, :n_w])
     if dt is None:
-        return np.full((n, n), np.nan)
-    A, E = model.F[:n, :n], model.E[:n, :n_w]
-    intensities = np.stack(
-        [E @ np.nan_to_num(Q) @ E.T, congruence(np.abs(E), np.isnan(Q)[None] * 1.0)[0]]
-    )
-    Q, unknown = discretise(A, intensities[None], np.empty((1, n, 0)), np.array([dt])).Q[0]
-    return np.where((unknown != 0) | ~np.isfinite(Q), np.nan, (Q + Q.T) / 2)
+        return np.full((len(model.states),) * 2, np.nan)
+    Q = assemble(values, _noise_over(model, dt))
+    return np.where(np.isfinite(Q), Q, np.nan)
+
+
+@lru_cache(maxsize=16)
+def _noise_over(model: Model, dt: float) -> Floats:
+    """What a unit of each parameter adds to the declared states' covariance in this time."""
+    n = len(model.states)
+    intensities = congruence(model.E[:n], model.BQ)[None]
+    return discretise(model.F[:n, :n], intensities, np.empty((1, n, 0)), np.array([dt])).Q[0]

@@ -47,7 +47,8 @@ def report(
         table = Table([*model.parameters, *plan.coloured_parameters])
         fill_terms(table, model.channels, noise)
     own = len(model.parameters)
-    gains = np.pad(model.variances, ((0, len(table.value) - own), (0, 0)))
+    gains = np.zeros((len(table.value), len(readings)))
+    gains[:own] = model.variances
     checks.allow_for_coarseness(table, gains)
     unknown = np.isnan(table.value)
     # Until the data has spoken, the model alone says what is identifiable.

@@ -10,6 +10,7 @@ from mdm_core._errors import BatchError
 
 _PLAIN = {float, int, type(None)}
 _SEQUENCES = (list, tuple)
+_FEW = 16
 
 
 def to_floats(value: Any, field: str, *, missing: bool = False) -> Floats | None:
@@ -18,6 +19,8 @@ def to_floats(value: Any, field: str, *, missing: bool = False) -> Floats | None
     Args:
         missing: whether null and NaN are allowed.
     """
+    if type(value) is list and len(value) <= _FEW and all(map(_is_usable, value)):
+        return np.array(value)  # a single push, where NumPy's calls would be most of the cost
     array = _convert(value, field)
     if array is None:
         return None
@@ -26,6 +29,10 @@ def to_floats(value: Any, field: str, *, missing: bool = False) -> Floats | None
     if np.count_nonzero(size > MAX_MAGNITUDE if missing else ~(size <= MAX_MAGNITUDE)):
         _refuse_entry(array, field, missing)
     return array
+
+
+def _is_usable(entry: Any) -> bool:
+    return type(entry) is float and abs(entry) <= MAX_MAGNITUDE
 
 
 def to_lists(value: Any, field: str, *, missing: bool) -> Any:

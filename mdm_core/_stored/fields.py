@@ -22,8 +22,10 @@ from mdm_core._errors import StateError
 
 _SIZE = struct.Struct("<I")
 _MAX_LAYOUT = 2**22
+_BYTE = np.dtype(np.uint8)
 
-_Layout = tuple[tuple[tuple[str, ...], np.dtype[Any], tuple[int, ...] | None], ...]
+# Each path is text when it is written, and its names when it is read.
+_Layout = tuple[tuple[Any, np.dtype[Any], tuple[int, ...] | None], ...]
 
 
 def damaged(cause: str) -> StateError:
@@ -34,11 +36,14 @@ def damaged(cause: str) -> StateError:
 
 
 def pack_fields(fields: Fields) -> bytes:
-    arrays = _flatten(fields, ())
-    layout = tuple([(path, a.dtype, a.shape[1:] if a.ndim else None) for path, a in arrays])
-    head, lengths = _write_layout(layout)
-    sizes = lengths.pack(*[len(array) for _, array in arrays if array.ndim])
-    return b"".join([head, sizes, *[array.tobytes() for _, array in arrays]])
+    """`bytes` may stand for an array of uint8."""
+    layout: list[Any] = []
+    sizes: list[int] = []
+    contents = [b"", b""]
+    _gather(fields, "", layout, sizes, contents)
+    contents[0], lengths = _write_layout(tuple(layout))
+    contents[1] = lengths.pack(*sizes)
+    return b"".join(contents)
 
 
 def unpack_fields(data: bytes | memoryview) -> Fields:
@@ -75,14 +80,22 @@ def _are_equal(first: Any, second: Any) -> bool:
     return bool(first == second)
 
 
-def _flatten(fields: Fields, path: tuple[str, ...]) -> list[tuple[tuple[str, ...], Any]]:
-    arrays = []
+def _gather(
+    fields: Fields, group: str, layout: list[Any], sizes: list[int], contents: list[bytes]
+) -> None:
+    """One loop for all three lists, as the service packs a stream at every push."""
     for name, value in fields.items():
-        if isinstance(value, dict):
-            arrays += _flatten(value, (*path, name))
+        if type(value) is dict:
+            _gather(value, f"{group}{name}/", layout, sizes, contents)
+        elif type(value) is bytes:
+            layout.append((group + name, _BYTE, ()))
+            sizes.append(len(value))
+            contents.append(value)
         else:
-            arrays.append(((*path, name), value))
-    return arrays
+            shape = value.shape
+            layout.append((group + name, value.dtype, shape[1:] if shape else None))
+            sizes += shape[:1]
+            contents.append(value.tobytes())
 
 
 def _lengths(layout: _Layout) -> struct.Struct:
@@ -91,7 +104,7 @@ def _lengths(layout: _Layout) -> struct.Struct:
 
 @lru_cache(maxsize=1024)
 def _write_layout(layout: _Layout) -> tuple[bytes, struct.Struct]:
-    entries = [["/".join(path), dtype_to_descr(dtype), row] for path, dtype, row in layout]
+    entries = [[path, dtype_to_descr(dtype), row] for path, dtype, row in layout]
     text = zlib.compress(json.dumps(entries, separators=(",", ":")).encode(), 9)
     return _SIZE.pack(len(text)) + text, _lengths(layout)
 

@@ -12,8 +12,6 @@ import struct
 import zlib
 from typing import NamedTuple
 
-import numpy as np
-
 from mdm_core._delivery.inbox import Inbox
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import StateError
@@ -38,10 +36,10 @@ class State(NamedTuple):
 def pack(state: State) -> bytes:
     body = pack_fields(
         {
-            "spec": np.frombuffer(state.plan.text, np.uint8),
+            "spec": state.plan.text,
             "timeline": state.timeline.fields(),
             "inbox": state.inbox.fields(),
-            "stream": np.frombuffer(state.stream, np.uint8),
+            "stream": state.stream,
         }
     )
     return _HEAD.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
