@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import httpx
@@ -22,6 +23,7 @@ from benchmarks._table import Table
 from benchmarks.service.fleet import SPEC, Fleet, Library, there_and_back
 from benchmarks.service.floor import floor_server
 from benchmarks.service.load import Load, Target, request
+from benchmarks.service.release import beside_release
 from mdm_core import warm_up
 from tests.support.http import connect, ok
 from tests.support.servers import RedisServer, Service
@@ -121,6 +123,9 @@ def resident_mib(service: Service) -> float:
 
 
 def measure(options: argparse.Namespace, folder: Path) -> Iterator[Table]:
+    if options.release:
+        yield beside_release(folder, options.release, partial(race, options))
+        return
     with (
         RedisServer(folder / "redis", appendfsync="everysec") as redis,
         Service(folder / "service", "--redis-url", redis.url) as service,
@@ -158,6 +163,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.service", description=__doc__)
     parser.add_argument("--rounds", type=int, default=13, help="turns that each contender gets")
     parser.add_argument("--seconds", type=float, default=0.4, help="length of a turn")
+    parser.add_argument("--release", type=Path, help="compare with this checkout instead")
     options = parser.parse_args()
     warm_up()
     misses = 0
