@@ -59,7 +59,7 @@ class Arrivals:
     stamped: bool = True
 
     def __len__(self) -> int:
-        return len(self.samples)
+        return len(self.samples.z)
 
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(self.samples[rows], self.labels[rows], self.stamped)
@@ -81,14 +81,14 @@ def check_batch(batch: Batch, model: Model) -> Arrivals:
     """Raise BatchError for anything wrong with a batch in itself."""
     batch = plain_batch(batch, model.channels)
     samples, seq, sender = read_samples(batch, model), _seq(batch.seq), _sender(batch.sender)
-    t = _NO_STAMPS
+    t, count = _NO_STAMPS, len(samples.z)
     if batch.t is not None or batch.time_unit is not None:
         t = to_nanoseconds([] if batch.t is None else batch.t, batch.time_unit)
-    if batch.t is not None and len(t) != len(samples):
-        raise BatchError(f"t: has {len(t)} stamps for {len(samples)} samples. Give one for each.")
+    if batch.t is not None and len(t) != count:
+        raise BatchError(f"t: has {len(t)} stamps for {count} samples. Give one for each.")
     own = sum([1 << MATRICES.index(name) for name in samples.matrices])
     # With neither stamps nor numbers all samples are new, and a few labels tell enough.
-    labelled = len(samples) if len(t) or seq >= 0 else min(len(samples), _BARE_LABELS)
+    labelled = count if len(t) or seq >= 0 else min(count, _BARE_LABELS)
     labels = records(LABEL, labelled * LABEL.itemsize)
     _label(labels, samples.z, t, seq, sender, own)
     return Arrivals(samples, labels, len(t) > 0)

@@ -5,6 +5,9 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
+# One long pipeline would leave the worker idle while Redis works. With a few short ones, it handles
+# the replies to the first while Redis does the next.
+_SHORT, _MOST_UNDERWAY = 4, 4
 
 
 class AutoPipeline(Generic[T]):
@@ -17,16 +20,19 @@ class AutoPipeline(Generic[T]):
 
     def submit(self, command: T) -> asyncio.Future[Any]:
         loop = asyncio.get_running_loop()
-        if not self._waiting:
-            task = loop.create_task(self._flush())
+        split = len(self._waiting) >= _SHORT and len(self._underway) < _MOST_UNDERWAY
+        if split or not self._waiting:
+            self._waiting = []
+            task = loop.create_task(self._flush(self._waiting))
             self._underway.add(task)
             task.add_done_callback(self._underway.discard)
         future = loop.create_future()
         self._waiting.append((command, future))
         return future
 
-    async def _flush(self) -> None:
-        queued, self._waiting = self._waiting, []
+    async def _flush(self, queued: list[tuple[T, asyncio.Future[Any]]]) -> None:
+        if queued is self._waiting:
+            self._waiting = []
         try:
             replies = await self._send([command for command, _ in queued])
             for (_, future), reply in zip(queued, replies, strict=True):
