@@ -182,6 +182,17 @@ def test_a_barely_observable_state_gives_a_varying_model_the_right_answer_or_non
         assert np.isnan(estimate.alpha).all()
 
 
+@pytest.mark.parametrize("gap", np.geomspace(2e-6, 1e-5, 12))
+def test_no_wrong_answer_comes_where_round_off_begins_to_tell(gap):
+    model = {"F": np.diag([1, 1 - gap]), "H": [[1, 1]], "E": [[1], [0]]}
+
+    for seed in range(10):
+        z = level(1000, q=1.0, seed=seed)
+        estimate = streamed({"model": model}, z, H=np.ones((1000, 1, 2)))
+        if estimate.status == "ready":
+            assert_near(estimate, [1.0, 1.0], errors=4)
+
+
 @pytest.mark.parametrize("options", [{}, {"window": 12}])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_fast_sampled_chain_gives_the_same_in_any_coordinates(seed, options):

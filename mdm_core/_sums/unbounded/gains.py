@@ -24,7 +24,8 @@ from mdm_core._sums.unbounded.filter import Step
 
 ROUND_OFF = 1e-13  # a variance this far below the terms it was summed from is zero
 # The share of its terms that a residue's variance keeps: too little to use, and enough to trust.
-_UNUSABLE, _TRUSTED = 3e-12, 1e-8
+# The steps after a restart lose half as many digits again, which is what sets the first.
+_UNUSABLE, _TRUSTED = 2e-11, 1e-8
 _SETTLED = 1e-9  # relative change in P and J below which the gains stand still
 _LOOK_BACK = 1024  # steps, at most, over which round-off may turn the unfixed directions
 
