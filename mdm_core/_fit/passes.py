@@ -1,12 +1,12 @@
 """Passes over a record, until the design weights of every part have converged."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import replace
 from functools import partial
 from itertools import chain
+from multiprocessing import cpu_count
 from typing import NamedTuple, TypeVar
 
 from mdm_core._arrays import Floats, overflow_allowed
@@ -108,7 +108,7 @@ def _run(
 ) -> _T:
     """Start the job over whenever the record turns out to be other than it assumed."""
     merged = False
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(cpu_count()) as pool:
         while True:
             try:
                 return job(_Passes(record, pool, on_pass, merged=merged))
