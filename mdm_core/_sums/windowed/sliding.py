@@ -53,6 +53,9 @@ def add_windows(
             counted = terms.of(chunk[again], length - 1)
             J[again] -= counted[0]
             b[again] -= counted[1]
+            # If that sample has no reading, round-off is left, and would count as information.
+            blank = again & np.isnan(steps.z[chunk + length - 1]).all(axis=1)
+            J[blank], b[blank] = 0.0, 0.0
         usable = np.abs(b).sum(axis=1) + 1e-150 * np.abs(J).sum(axis=(1, 2)) < TOO_LARGE
         add_steps(sums, J[usable], b[usable], design, decay, overlap(length, efficient))
 
