@@ -12,6 +12,7 @@ from mdm_core import Estimate, Estimator
 from mdm_core.examples import Example, Simulator, clock_ensemble
 
 RUNS = 100  # batches
+PER_DOUBLING = 130  # bytes
 BATCH = 100_000
 
 
@@ -45,8 +46,8 @@ def run(runs: int) -> Iterator[Table]:
     table = Table(
         f"One stream of {batches * BATCH:,} samples, unbounded window",
         ["problem", "worst error", "in standard errors", "bytes, first", "last", "warnings"],
-        "Target: every parameter within 4 standard errors, and a state that has not grown since "
-        f"the first {BATCH:,} samples.",
+        f"Target: every parameter within 4 standard errors. After the first {BATCH:,} samples the "
+        f"state grows only by a preset's octave sums: {PER_DOUBLING} bytes for each doubling.",
     )
     figure = Figure(figsize=(9, 5))
     axes = figure.subplots()
@@ -56,7 +57,8 @@ def run(runs: int) -> Iterator[Table]:
         off = np.abs(standard_errors_off(example, estimates[-1])).max()
         codes = ", ".join(notice.code for notice in estimates[-1].warnings) or "none"
         cells = f"{errors[-1]:.2%}", f"{off:.1f}", sizes[0], sizes[-1], codes
-        table.add(problem, *cells, met=off <= 4 and sizes[-1] <= sizes[0])
+        growth = PER_DOUBLING * (batches.bit_length() if estimates[-1].preset else 0)
+        table.add(problem, *cells, met=off <= 4 and sizes[-1] <= sizes[0] + growth)
         style = "k:" if "turned" in problem else "-"  # it lies on the plain clocks' line
         axes.loglog([estimate.samples for estimate in estimates], errors, style, label=problem)
     axes.set(xlabel="samples", ylabel="relative error of the worst parameter")
