@@ -59,7 +59,7 @@ def fill_from(stored: Fields, targets: Fields) -> None:
 def _fill_common(source: Any, target: Any) -> None:
     """Copy the entries of a record, and the leading rows and columns, that both have."""
     common = tuple(map(slice, map(min, source.shape, target.shape)))
-    if target.dtype.names is None:
+    if target.dtype.names is None or source.dtype == target.dtype:
         target[common] = source[common]
         return
     for name in set(target.dtype.names) & set(source.dtype.names):

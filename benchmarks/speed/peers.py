@@ -4,6 +4,7 @@ import gzip
 import shutil
 import subprocess
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -36,6 +37,16 @@ def _kalman_like(path: Path, states: int, dt: float, ratio: float) -> Callable[[
     return contender
 
 
+def _timed_as_r_is(job: Callable[[], object]) -> Callable[[], float]:
+    """The mean of three calls, after one that is not timed."""
+
+    def contender() -> float:
+        job()
+        return timed(lambda: [job() for _ in range(3)])() / 3
+
+    return contender
+
+
 def against_r(rounds: int) -> Table:
     table = Table(
         f"Beside R's KalmanLike under optimize, {SAMPLES:,} samples",
@@ -64,7 +75,9 @@ def against_r(rounds: int) -> Table:
                 "one pass, jittered stamps": (one_pass, stamped, {"z": z, "t": jittered}, 1, 3),
                 "one pass, half-life 200": (one_pass, spec | {"half_life": 200}, {"z": z}, 0.5, 2),
             }
-        jobs = [timed(lambda c=case: c[0](c[1], **c[2])) for case in cases.values()]
+        jobs = [
+            _timed_as_r_is(partial(run, given, **batch)) for run, given, batch, *_ in cases.values()
+        ]
         with TemporaryDirectory() as folder:
             z.tofile(path := Path(folder, "z"))
             peer = _kalman_like(path, states, dt, np.divide(*fit(spec, z).alpha))

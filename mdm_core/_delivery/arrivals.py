@@ -13,7 +13,7 @@ from mdm_core._inputs.frames import plain_batch
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import MATRICES, Samples, join_samples, read_samples
 from mdm_core._inputs.times import to_nanoseconds
-from mdm_core._jit import compiled, inlined, kernel
+from mdm_core._jit import inlined, kernel
 
 MAX_SEQ = 2**62
 _MAX_SENDER = 200
@@ -158,7 +158,7 @@ def same_channels(first: int, second: int) -> bool:
     return first >> 24 == second >> 24
 
 
-@compiled
+@inlined
 def elapsed(later: int, earlier: int) -> float:
     """Subtract exactly, unless the difference would overflow."""
     rough = float(later) - float(earlier)

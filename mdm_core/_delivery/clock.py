@@ -83,14 +83,14 @@ def _recent_interval(position: Any, back: int) -> float:
 
 @compiled
 def _median_interval(position: Any) -> float:
-    count, median = min(position.stamps, RECENT) - 1, np.inf
+    count, below, median = min(position.stamps, RECENT) - 1, 0.0, np.inf
     for i in range(count):
         step, rising, within = _recent_interval(position, i), 0, 0
-        for j in range(count):
-            other = _recent_interval(position, j)
-            rising, within = rising + (other > 0), within + (0 < other <= step)
-        if step > 0 and 2 * within >= rising:
-            median = min(median, step)
+        if below < step < median:
+            for j in range(count):
+                other = _recent_interval(position, j)
+                rising, within = rising + (other > 0), within + (0 < other <= step)
+            below, median = (below, step) if 2 * within >= rising else (step, median)
     return median if median < np.inf else 0.0
 
 

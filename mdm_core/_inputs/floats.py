@@ -24,9 +24,10 @@ def to_floats(value: Any, field: str, *, missing: bool = False) -> Floats | None
     array = _convert(value, field)
     if array is None:
         return None
-    # NaN fails every comparison: the first test lets it pass and the second does not.
-    size = np.abs(array)
-    if np.count_nonzero(size > MAX_MAGNITUDE if missing else ~(size <= MAX_MAGNITUDE)):
+    # The first pair passes over NaN. The second returns it, and it fails every comparison.
+    least, most = (np.fmin, np.fmax) if missing else (np.minimum, np.maximum)
+    low, high = least.reduce(array, None, initial=0.0), most.reduce(array, None, initial=0.0)
+    if not -MAX_MAGNITUDE <= low <= high <= MAX_MAGNITUDE:
         _refuse_entry(array, field, missing)
     return array
 

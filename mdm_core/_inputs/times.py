@@ -64,10 +64,9 @@ def _from_floats(stamps: Floats, scale: int) -> Ints:
     else:
         grain = _grain(np.abs(stamps) * scale, scale)
         rest = np.rint(rest / grain) * grain
-    nanoseconds = whole.astype(np.int64)
-    nanoseconds *= scale
-    nanoseconds += rest.astype(np.int64)
-    return nanoseconds
+    nanoseconds = whole.view(np.int64)  # fresh memory costs more than the arithmetic
+    np.multiply(whole, scale, out=nanoseconds, dtype=np.int64, casting="unsafe")
+    return np.add(nanoseconds, rest, out=nanoseconds, dtype=np.int64, casting="unsafe")
 
 
 def _from_numpy(stamps: Any) -> Ints:

@@ -29,13 +29,13 @@ def discretise(A: Floats, B: Floats, G: Floats, intervals: Floats) -> Moves:
         B: (1 or N, p, n, n), intensities in state space.
         G: (1 or N, n, k).
     """
-    n, unit = len(A), 1.0
-    doublings = np.zeros(len(intervals), dtype=np.int64)
+    n, unit, t, doublings = len(A), 1.0, intervals, np.zeros(0, np.int64)
     nilpotent = not np.linalg.matrix_power((A != 0).astype(float), n).any()
     if not nilpotent:
         # Time is counted in a unit that keeps the powers of A from overflowing.
         unit = 0.5 / max(np.abs(A).sum(axis=0).max(), np.abs(A).sum(axis=1).max())
         doublings = np.maximum(np.frexp(intervals / unit)[1], 0).astype(np.int64)
+        t = np.ldexp(intervals / unit, -doublings)
     A = A * unit
     terms = [Moves(np.eye(n)[None], B * unit, G * unit)]
     for order in range(1, 2 * n + (0 if nilpotent else _SERIES_TERMS)):
@@ -45,7 +45,6 @@ def discretise(A: Floats, B: Floats, G: Floats, intervals: Floats) -> Moves:
         if nilpotent and not any(part.any() for part in term):
             break
         terms.append(term)
-    t = np.ldexp(intervals / unit, -doublings)
     F_terms, Q_terms, G_terms = zip(*terms, strict=True)
     total = Moves(_series(F_terms, t, 1.0), _series(Q_terms, t, t), _series(G_terms, t, t))
     for level in range(doublings.max(initial=0)):
@@ -57,11 +56,13 @@ def discretise(A: Floats, B: Floats, G: Floats, intervals: Floats) -> Moves:
 
 def _series(terms: Sequence[Floats], t: Floats, factor: Floats | float) -> Floats:
     """Return factor · Σ terms_j tʲ by Horner's rule. Each term has a leading axis of 1 or N."""
-    total = np.zeros((*terms[0].shape[:0:-1], len(t)))  # t last: NumPy is slow along short axes
-    for term in reversed(terms):
+    total = np.empty((*terms[0].shape[:0:-1], len(t)))  # t last: NumPy is slow along short axes
+    total[:] = terms[-1].T
+    for term in reversed(terms[:-1]):
         total *= t
         total += term.T
-    return np.ascontiguousarray((total * factor).T)
+    total *= factor
+    return np.ascontiguousarray(total.T)
 
 
 def repeat(F: Floats, Q: Floats, G: Floats, periods: Floats) -> Moves:

@@ -27,7 +27,7 @@ class Part:
     @cached_property
     def chunk_rows(self) -> int:
         """How many samples to work on at once, so that their tables stay near 8 MB."""
-        return int(np.clip(1e6 // (self.Q.size + self.R.size + 1), 16, 16384))
+        return int(np.clip(1e6 // (self.Q.size + self.R.size + 1), 16, 32768))
 
     @cached_property
     def usual_interval(self) -> float:
@@ -65,21 +65,22 @@ class Part:
         """Return the steps for samples that hold this part's channels only."""
         own, count = extend(self.model, samples.matrices), len(samples)
         restart = np.isnan(samples.interval)
-        unused = self.usual_interval if restart[-1] else samples.interval[-1]
-        intervals = (
-            np.where(restart, unused, samples.interval) if restart.any() else samples.interval
-        )
+        intervals, first = samples.interval, np.zeros(count, np.int64)  # row of a table
+        if restart.any():
+            unused = self.usual_interval if restart[-1] else intervals[-1]
+            intervals = np.where(restart, unused, intervals)
         # Jittered intervals have too little in common to be worth sorting.
         if own.keys() & {"F", "G", "E"} or (count > 64 and len(set(intervals[:64].tolist())) > 48):
             move, (moves, overflowed) = np.arange(count), self._moves(intervals, own)
         elif (intervals == intervals[0]).all():
-            move, (moves, overflowed) = np.zeros(count, np.int64), self.moves_over(intervals[0])
+            move, (moves, overflowed) = first, self.moves_over(intervals[0])
         else:
             distinct, move = np.unique(intervals, return_inverse=True)
             moves, overflowed = self._moves(distinct, {})
         if overflowed.any():
             restart |= overflowed[move]
-        sense, H, R = self._senses(own, count)
+        H, R = self._senses(own, count)
+        sense = np.arange(count) if len(H) > 1 else first
         if (sigma := samples.sigma) is not None:
             H, R = H[sense], R[sense] * (sigma[:, :, None] * sigma[:, None, :])[:, None]
             sense = np.arange(count)
@@ -142,13 +143,13 @@ class Part:
             part[overflowed] = 0.0
         return moves, overflowed
 
-    def _senses(self, own: dict[str, Floats], count: int) -> tuple[Ints, Floats, Floats]:
+    def _senses(self, own: dict[str, Floats], count: int) -> tuple[Floats, Floats]:
         H, R = np.ascontiguousarray(self.model.H[None]), self.R[None]
         if not own.keys() & {"H", "D"}:
-            return np.zeros(count, np.int64), H, R
+            return H, R
         H = np.ascontiguousarray(own["H"]) if "H" in own else np.repeat(H, count, axis=0)
         R = congruence(own["D"], self.BR) if "D" in own else np.repeat(R, count, axis=0)
-        return np.arange(count), H, R
+        return H, R
 
 
 def whole_part(model: Model) -> Part:

@@ -119,6 +119,7 @@ class Estimator:
         if not due or (len(due) == 1 and self._inbox.put(due[0])):
             return receipt
         samples, sent = self._after_inbox(due), len(arrivals)
+        del arrivals  # its labels take more memory than the samples
         try:
             if max_work is not None:
                 earlier = timeline["steps"] - len(samples)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mdm_core._arrays import Bools, Floats
 from mdm_core._jit import compiled, inlined, kernel
-from mdm_core._sums.matrices import row_dot
+from mdm_core._sums.matrices import NOTHING, row_dot
 from mdm_core._sums.pivoting import pseudo_invert
 from mdm_core._workspace import Workspace, array
 
@@ -47,21 +47,20 @@ def add_step(s: Sums, J: Floats, b: Floats, design: Design, decay: float, overla
         overlap: the factor by which `lagged` fades in a step; 0 where the g_k are uncorrelated.
             Lags weighted as its powers keep the scatter positive semidefinite.
     """
-    p, informative = len(b), False
+    p, informative, kept = len(b), False, decay * overlap
     for i in range(p):
         informative |= J[i, i] != 0
         s.moment[i] = decay * s.moment[i] + b[i]
         s.level[i] = decay * s.level[i] + J[i, i] * design.level[i]
-        s.lagged[i] *= decay * overlap
         for j in range(p):
             s.gram[i, j] = decay * s.gram[i, j] + J[i, j]
             b[i] -= J[i, j] * design.centre[j]
     for i in range(p):
         for j in range(p):
-            fresh = b[i] * (b[j] + s.lagged[j]) + s.lagged[i] * b[j]
-            s.scatter[i, j] = decay * decay * s.scatter[i, j] + fresh
-    for i in range(p):
-        s.lagged[i] += b[i]
+            lags = kept * (b[i] * s.lagged[j] + s.lagged[i] * b[j]) if overlap else NOTHING
+            s.scatter[i, j] = decay * decay * s.scatter[i, j] + (b[i] * b[j] + lags)
+    for i in range(p if overlap else 0):
+        s.lagged[i] = kept * s.lagged[i] + b[i]
     s.counts[0] += informative
     s.counts[1] = decay * s.counts[1] + informative
     s.counts[2] = decay * decay * s.counts[2] + informative

@@ -3,6 +3,9 @@
 from mdm_core._arrays import Floats
 from mdm_core._jit import inlined
 
+# What a sum starts from. Adding −0 never changes a number, so the compiler leaves that step out.
+NOTHING = -0.0
+
 
 @inlined
 def fill(out: Floats, value: float) -> None:
@@ -47,7 +50,7 @@ def product(a: Floats, b: Floats, out: Floats, keep: float, scale: float) -> Non
     """out ← keep · out + scale · a b, where `keep` is 0 or 1."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
-            total = 0.0
+            total = NOTHING
             for k in range(a.shape[1]):
                 total += a[i, k] * b[k, j]
             out[i, j] = scale * total + out[i, j] if keep else scale * total
@@ -65,7 +68,7 @@ def product_t(a: Floats, b: Floats, out: Floats, keep: float) -> None:
         for half_j in range((columns + 1) >> 1):
             i, j = 2 * half_i, 2 * half_j
             u, v = min(i + 1, rows - 1), min(j + 1, columns - 1)
-            ij = iv = uj = uv = 0.0
+            ij = iv = uj = uv = NOTHING
             if keep:
                 ij, iv, uj, uv = out[i, j], out[i, v], out[u, j], out[u, v]
             for k in range(a.shape[1]):
@@ -84,7 +87,7 @@ def transform(a: Floats, b: Floats, out: Floats, keep: float, scratch: Floats) -
 @inlined
 def inner(a: Floats, b: Floats) -> float:
     """Σ a_ij b_ij"""
-    total = 0.0
+    total = NOTHING
     for i in range(a.shape[0]):
         for j in range(a.shape[1]):
             total += a[i, j] * b[i, j]
@@ -93,7 +96,7 @@ def inner(a: Floats, b: Floats) -> float:
 
 @inlined
 def row_dot(a: Floats, row: int, v: Floats) -> float:
-    total = 0.0
+    total = NOTHING
     for j in range(len(v)):
         total += a[row, j] * v[j]
     return total

@@ -131,6 +131,7 @@ class Run:
             self.tail = Samples.from_fields(stored["tail"])
 
     def copy(self) -> Self:
+        """The monitor is shared, since most copies are for passes that never feed it."""
         return replace(
             self,
             filter=self.filter.copy(),
@@ -138,7 +139,6 @@ class Run:
             gate=self.gate.copy(),
             changes=self.changes and self.changes.copy(),
             changed_at=self.changed_at.copy(),
-            monitor=self.monitor.copy(),
             window_sums=self.window_sums and self.window_sums.copy(),
         )
 

@@ -15,6 +15,7 @@ LENGTHS: Floats = np.exp2(np.arange(SCALES), dtype=np.float64)
 
 _CLIP = 8.0  # standard deviations; one kept spike must not pass for a trend
 _SPANS = (32.0, 192.0, 1536.0)  # samples in the averages of the scores' size
+_LOOK_EVERY = 4  # scores, which is far less than any of those spans
 _SMALLEST_CHANGE = 0.1  # in size, that is worth a warning
 
 MOMENTS = np.dtype(
@@ -58,7 +59,8 @@ def observe(moments: Any, scores: Floats, first: int, decay: float) -> None:
                 score = min(max(scores[k, c], -_CLIP), _CLIP)
                 _add_powers(moments[c], score, decay)
                 _add_blocks(moments[c], score, decay)
-                if _size_is_off(moments[c], min(abs(score), 4.0)):
+                _add_size(moments[c], min(abs(score), 4.0))
+                if moments[c].seen & (_LOOK_EVERY - 1) == 0 and _size_is_off(moments[c]):
                     moments[c].changed_at = first + k
 
 
@@ -91,15 +93,20 @@ def _add_blocks(h: Any, score: float, decay: float) -> None:
 
 
 @inlined
-def _size_is_off(h: Any, size: float) -> bool:
+def _add_size(h: Any, size: float) -> None:
     """Sizes, unlike squares, vary about as little under heavy tails as under Gaussian noise."""
     share = 1 / h.seen
     h.size += share * (size - h.size)
     h.size_squared += share * (size * size - h.size_squared)
+    for j in range(len(_SPANS)):
+        h.recent_size[j] += max(share, 1 / _SPANS[j]) * (size - h.recent_size[j])
+
+
+@inlined
+def _size_is_off(h: Any) -> bool:
     usual = h.size * h.size
     spread, off = min(h.size_squared - usual, 1.2 * usual), False
     for j in range(len(_SPANS)):
-        h.recent_size[j] += max(share, 1 / _SPANS[j]) * (size - h.recent_size[j])
         excess = h.recent_size[j] - h.size
         if _SPANS[j] * excess**2 > 8 * spread and excess**2 > _SMALLEST_CHANGE**2 * usual:
             # The cube root makes the average near normal; the limit grows with the chances had.

@@ -36,12 +36,12 @@ class Monitor:
         observe(self.moments, trace.scores, first, self._decay)
         count = len(trace.scores)
         interval, readings = steps.interval[:count], steps.z[:count]
-        unknown, restart = np.isnan(interval), steps.restart[:count]
-        self._steps += count, int(np.count_nonzero(unknown > restart))
+        restart = steps.restart[:count]
+        self._steps += count, int(np.count_nonzero(np.isnan(interval) > restart))
         if not self.octaves:
             return
-        if (restart := restart | trace.restarted[:count]).any():
-            interval = np.where(restart, np.nan, interval)
+        if restart.any() or trace.restarted.any():
+            interval = np.where(restart | trace.restarted, np.nan, interval)
         if trace.rejected.any():
             readings = np.where(trace.rejected, np.nan, readings)
         for octaves, z in zip(self.octaves, readings.T, strict=False):

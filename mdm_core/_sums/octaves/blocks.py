@@ -2,7 +2,8 @@
 
 Level j holds the latest means of 2ʲ readings, and passes the mean of each pair up. Its pairs are
 also the blocks of octave j + 1, whose residues therefore come every half block. The first octaves,
-which have no level below them, are taken from level 0 as well.
+which have no level below them, are taken from level 0 as well. An unbroken run of readings goes
+through one level at a time, in plain loops.
 
 A gap is bridged by interpolation at the level where it is one or two blocks long, so that its ends
 are means of about as many readings as it lacks. Only octaves with much longer blocks use the
@@ -15,11 +16,15 @@ import numpy as np
 
 from mdm_core._arrays import Floats, Ints
 from mdm_core._jit import compiled, inlined, kernel
+from mdm_core._workspace import Workspace, array
 
 _LONGEST_BRIDGE = 2  # blocks
+_SPARSEST = 4096  # slots between the readings of a slow channel that level 0 still bridges
 _MODULO = 2**32 - 1
-_LEAST_SHARE = 1e-6  # that single precision still adds to a mean without bias
 _FULL = 16  # more blocks than any residue spans
+_RUN = 512  # readings at once, so that the rows stay in the fastest cache
+_START = _SPARSEST + 256  # of a run in the rows. Bridges and the latest means go before it.
+_ROOM = _START + _RUN
 
 LEVEL = np.dtype(
     [
@@ -29,23 +34,21 @@ LEVEL = np.dtype(
         ("usable_4", "i1"),  # and for four
         ("bridge", "<f4"),  # the longest in the latest block, in blocks
         ("excess", "<f4"),  # the share that bridges add to that block's white variance
-        ("mean_excess", "<f4"),  # over the residues of order 2
+        ("excesses", "<f8"),  # summed over the residues of order 2
     ]
 )
 READINGS = np.dtype([("fourth", "<f8"), ("last_gap", "<f4"), ("mean_gap", "<f4")])
 
 
 class Blocks(NamedTuple):
-    """L levels, and residues of the orders 1 to D, where D is 2, 3 or 4."""
+    """L levels, and residues of the orders 1 to D, where D is 2, 3 or 4. All sums fade alike."""
 
     levels: Any  # (L,) LEVEL
     means: Floats  # (L, 2D + 1 but at least 7), newest first
     ends: Floats  # (L, 4), each block's last reading, for a clock; else (L, 0)
-    squares: Floats  # (L − 1, D), the mean square residue of each octave and order
-    # (L − 1, D), the weight of the residues behind it. Single precision keeps the stored state
-    # small; a count stops at 2²⁴, and from there its mean slowly forgets.
-    counts: Any
-    readings: Any  # (1,) READINGS; `fourth` is the mean fourth power of octave 0 at order 2
+    squares: Floats  # (L − 1, D), the sum of the squared residues of each octave and order
+    counts: Floats  # (L − 1, D), their number
+    readings: Any  # (1,) READINGS; `fourth` sums the fourth powers of octave 0 at order 2
 
 
 def new_blocks(levels: int, orders: int, clock: bool) -> Blocks:
@@ -54,87 +57,69 @@ def new_blocks(levels: int, orders: int, clock: bool) -> Blocks:
         np.zeros((levels, max(2 * orders + 1, 7))),
         np.zeros((levels, 4 * clock)),
         np.zeros((levels - 1, orders)),
-        np.zeros((levels - 1, orders), np.float32),
+        np.zeros((levels - 1, orders)),
         np.zeros(1, READINGS),
     )
 
 
+class _Rows(Workspace):
+    """A run of blocks at one level, with the entries of LEVEL for each."""
+
+    SIZES = ("room",)
+    mean: Floats = array("room")
+    end: Floats = array("room")
+    bridge: Any = array("room", np.float32)
+    excess: Any = array("room", np.float32)
+    usable: Ints = array("room", np.int64)
+    usable_4: Ints = array("room", np.int64)
+    residue: Floats = array("room")
+
+
+def add_readings(blocks: Blocks, slots: Ints, values: Floats, decay: float) -> None:
+    """Take in readings in rising slots. Slot 0 starts every level anew."""
+    _add_readings(blocks, slots, values, decay, np.empty(len(_Rows.ARRAYS) * _ROOM))
+
+
 @kernel
-def add_readings(
-    levels: Any,
-    means: Floats,
-    ends: Floats,
-    squares: Floats,
-    counts: Any,
-    readings: Any,
-    slots: Ints,
-    values: Floats,
-    decay: float,
-    waiting: Floats,
-) -> None:
-    """Take in readings in rising slots. Slot 0 starts every level anew.
-
-    Args:
-        waiting: (L, 7), work space for each level's block while the gap before it is bridged.
-    """
-    for k in range(len(slots)):
-        for j in range(len(levels) if slots[k] == 0 else 0):
-            levels[j].next = levels[j].held = levels[j].usable = levels[j].usable_4 = 0
-        j, number, mean, end = 0, slots[k], values[k], values[k]
-        bridge, excess, fade = 0.0, 0.0, decay
-        bridging = 0  # a bit for each level with a block in waiting
-        longest, shared = _note_gap(readings[0], (number - levels[0].next) & _MODULO)
-        while True:
-            level, row, bit = levels[j], waiting[j], 1 << j
+def _add_readings(b: Blocks, slots: Ints, values: Floats, decay: float, memory: Floats) -> None:
+    rows, k = _Rows(memory, (_ROOM,)), 0
+    while k < len(slots):
+        number, count, fade = slots[k], _run_length(slots[k : k + _RUN]), decay
+        for j in range(len(b.levels) if number == 0 else 0):
+            b.levels[j].next = b.levels[j].held = 0
+        first, stop, run, k = _START, _START + count, values[k : k + count], k + count
+        for i in range(count):
+            rows.mean[_START + i] = rows.end[_START + i] = run[i]
+        for i in range(count):
+            rows.bridge[_START + i] = rows.excess[_START + i] = 0.0
+        longest, shared = _note_gap(b.readings[0], (number - b.levels[0].next) & _MODULO)
+        for _ in range(count - 1 if b.readings[0].mean_gap > 1e-3 else 0):
+            _note_gap(b.readings[0], 0)
+        for j in range(len(b.levels)):
+            level = b.levels[j]
             gap = (number - level.next) & _MODULO
-            if gap == 0:
-                bridging &= ~bit
-            elif bridging & bit or (level.held and gap <= (_LONGEST_BRIDGE if j else longest)):
-                if not bridging & bit:
-                    bridging |= bit
-                    row[0], row[1], row[2], row[3] = number, mean, end, bridge
-                    row[4], row[5], row[6] = excess, fade, gap
-                number, end, bridge = number - gap, np.nan, row[6] + 1
-                mean = means[j, 0] + (mean - means[j, 0]) / (gap + 1)
-                if squares.shape[1] > 2:  # only these orders must be blind to a parabola
-                    mean -= _curvature(levels, means, j, bridge) * gap / 2
-                # The two ends stand in for the gap, so white noise in them counts for more.
-                excess = (1 + excess) * (1 + row[6] / 2) + (0.0 if j else shared)
-            else:
+            if gap > longest or not level.held:
                 level.held = level.usable = level.usable_4 = 0
-
-            level.next = number + 1
-            level.held = min(level.held + 1, _FULL)
-            level.usable = usable = min(level.usable + 1, _FULL) if bridge <= 1 else 0
-            level.usable_4 = min(level.usable_4 + 1, _FULL) if bridge <= 2 else 0
-            own, pair = means[j], 0.5 * (mean + means[j, 0])
-            if j == 0:
-                square, share = _add_higher(squares[0], counts[0], own, mean, 1, usable, fade)
-                readings[0].fourth += share * (square * square - readings[0].fourth)
-            if j + 1 < len(squares):  # the top levels hold too few blocks for a residue
-                _, share = _add_higher(squares[j + 1], counts[j + 1], own, pair, 2, usable, fade)
-                added = excess * (1 - 0.55 * bridge)  # less across the edge of a block
-                share = max(share, _LEAST_SHARE) if share else 0.0
-                level.mean_excess += share * (added - level.mean_excess)
-                if ends.shape[1]:
-                    _add_phase(squares, counts, ends[j], j, end, usable, fade)
-                else:
-                    _add_first(squares, counts, own, j, mean, level, fade)
-            _push(ends[j], end)
-            _push(own, mean)
-
-            if number & 1 and level.held > 1 and j + 1 < len(levels):
-                bridge, excess = 0.5 * max(bridge, level.bridge), 0.5 * (excess + level.excess)
-                j, number, mean, fade = j + 1, number >> 1, pair, fade * fade
-                continue
-            level.bridge, level.excess = bridge, excess
-            if not bridging:
+            elif gap:
+                _bridge(b, j, rows, first, gap, shared)
+                number, first = number - gap, first - gap
+            unpaired = number & 1 and not level.held
+            _enter(b, j, rows, first, stop)
+            level.next = number + stop - first
+            _add_residues(b, j, rows, first, stop, fade)
+            stop = _pair_up(rows, first, first + (2 if unpaired else ~number & 1), stop)
+            if stop == first:
                 break
-            while not bridging >> j & 1:
-                j -= 1
-            row = waiting[j]
-            number, mean, end = int(row[0]), row[1], row[2]
-            bridge, excess, fade = row[3], row[4], row[5]
+            number, fade = (number >> 1) + unpaired, fade * fade
+            longest, shared = _LONGEST_BRIDGE, 0.0
+
+
+@inlined
+def _run_length(slots: Ints) -> int:
+    for i in range(len(slots)):
+        if slots[i] != slots[0] + i:
+            return i
+    return len(slots)
 
 
 @inlined
@@ -144,7 +129,8 @@ def _note_gap(readings: Any, gap: int) -> tuple[float, float]:
     A channel that is read less often than the others has gaps throughout, and no level above
     could bridge them.
     """
-    longest, shared = _LONGEST_BRIDGE + 4 * readings.mean_gap, 0.5 * readings.last_gap
+    longest = min(_LONGEST_BRIDGE + 4 * readings.mean_gap, _SPARSEST)
+    shared = 0.5 * readings.last_gap
     if gap or readings.mean_gap > 1e-3:
         readings.mean_gap += (min(gap, longest) - readings.mean_gap) * (1 / 16)
         readings.last_gap = gap if gap <= longest else 0
@@ -152,79 +138,153 @@ def _note_gap(readings: Any, gap: int) -> tuple[float, float]:
 
 
 @compiled
-def _curvature(levels: Any, means: Floats, j: int, bridge: float) -> float:
+def _bridge(b: Blocks, j: int, rows: _Rows, first: int, gap: int, shared: float) -> None:
+    """Put `gap` blocks before the run, on a curve from the level's latest mean."""
+    # Only the orders above 2 must be blind to a parabola.
+    curvature = _curvature(b, j, gap + 1) if b.squares.shape[1] > 2 else 0.0
+    # The two ends stand in for the gap, so white noise in them counts for more.
+    excess, mean = (1 + rows.excess[first]) * (1 + gap / 2) + shared, b.means[j, 0]
+    for left in range(gap, 0, -1):
+        mean += (rows.mean[first] - mean) / (left + 1) - curvature * left / 2
+        rows.mean[first - left], rows.end[first - left] = mean, np.nan
+        rows.bridge[first - left], rows.excess[first - left] = gap + 1, excess
+
+
+@compiled
+def _curvature(b: Blocks, j: int, bridge: int) -> float:
     """The second difference at level j, taken from a level above, where it has less noise."""
     length = 1.0
-    while length < 2 * bridge and j + 1 < len(levels) and levels[j + 1].held > 2:
+    while length < 2 * bridge and j + 1 < len(b.levels) and b.levels[j + 1].held > 2:
         j, length = j + 1, 2 * length
-    if levels[j].held <= 2 or length < bridge - 2:
+    if b.levels[j].held <= 2 or length < bridge - 2:
         return 0.0
-    return (means[j, 0] - 2 * means[j, 1] + means[j, 2]) / (length * length)
+    return (b.means[j, 0] - 2 * b.means[j, 1] + b.means[j, 2]) / (length * length)
 
 
 @inlined
-def _add_first(
-    squares: Floats, counts: Any, means: Floats, j: int, mean: float, level: Any, fade: float
+def _enter(b: Blocks, j: int, rows: _Rows, first: int, stop: int) -> None:
+    """Put the level's latest blocks before the run, and keep the run's last ones in their place."""
+    level = b.levels[j]
+    level.held = min(level.held + stop - first, _FULL)
+    _exchange(b.means[j], rows.mean, first, stop)
+    _exchange(b.ends[j], rows.end, first, stop)
+    rows.bridge[first - 1], level.bridge = level.bridge, rows.bridge[stop - 1]
+    rows.excess[first - 1], level.excess = level.excess, rows.excess[stop - 1]
+    usable, usable_4 = level.usable + 0, level.usable_4 + 0  # as wide integers
+    while first < stop and rows.bridge[first]:  # bridges come first in a run
+        rows.usable[first] = usable = usable + 1 if rows.bridge[first] <= 1 else 0
+        rows.usable_4[first] = usable_4 = usable_4 + 1 if rows.bridge[first] <= 2 else 0
+        first += 1
+    for i in range(stop - first):
+        at, usable, usable_4 = np.uintp(first + i), usable + 1, usable_4 + 1
+        rows.usable[at], rows.usable_4[at] = usable, usable_4
+    level.usable, level.usable_4 = min(usable, _FULL), min(usable_4, _FULL)
+
+
+@compiled
+def _exchange(latest: Floats, row: Floats, first: int, stop: int) -> None:
+    for back in range(len(latest)):
+        row[first - 1 - back] = latest[back]
+    for back in range(len(latest)):
+        latest[back] = row[stop - 1 - back]
+
+
+@inlined
+def _add_residues(b: Blocks, j: int, rows: _Rows, first: int, stop: int, fade: float) -> None:
+    """Add all that end in the run, for blocks of 1, 2 or 4 means."""
+    orders, clock, level, row = b.squares.shape[1], b.ends.shape[1] > 0, b.levels[j], rows.residue
+    for up in range(1 if j else 0, min(2 if clock else 3, len(b.squares) - j)):
+        width, squares, counts = 1 << up, b.squares[j + up], b.counts[j + up]
+        usable = (rows.usable_4 if up == 2 else rows.usable)[first:stop]
+        end = _block_means(rows.mean[first - b.means.shape[1] : stop], width, row)
+        # Order 1 is the Allan curve that users see, so its residues come every quarter block.
+        for at in range(1 if up == 2 else orders):
+            end = _differences(row[:end], width)
+            residues = row[end - len(usable) : end]
+            if at or not (clock or (j and up == 1)):
+                _add_squares(squares, counts, at, residues, usable, (at + 2) * width, fade)
+            if at == 1 and up == 0:
+                b.readings[0].fourth = _fourth(b.readings[0].fourth, residues, usable, fade)
+        if up == 1:
+            level.excesses = _excesses(level.excesses, rows, first, stop, fade)
+        if clock:  # in order 1's place: second differences of single readings of the phase
+            end = _block_means(rows.end[first - 2 * width : stop], 1, row)
+            for _ in range(2):
+                end = _differences(row[:end], width)
+            _add_squares(squares, counts, 0, row[:end], usable, 2 * width + 1, fade)
+
+
+@inlined
+def _block_means(means: Floats, width: int, out: Floats) -> int:
+    """Write the mean of every `width` neighbours, and return how many there are."""
+    count = len(means) + 1 - width
+    for i in range(count):
+        if width == 1:
+            out[i] = means[i]
+        elif width == 2:
+            out[i] = 0.5 * (means[i] + means[i + 1])
+        else:
+            out[i] = 0.25 * ((means[i] + means[i + 1]) + (means[i + 2] + means[i + 3]))
+    return count
+
+
+@inlined
+def _differences(row: Floats, lag: int) -> int:
+    """Write them over the row's first entries, and return how many there are."""
+    later = row[lag:]
+    for i in range(len(later)):
+        row[i] = later[i] - row[i]
+    return len(later)
+
+
+@compiled
+def _add_squares(
+    squares: Floats, counts: Floats, at: int, residues: Floats, usable: Ints, span: int, fade: float
 ) -> None:
-    """Order 1 is the Allan curve that users see, so its residues come every quarter block."""
-    a, b = mean + means[0], means[1] + means[2]
-    if j == 0:
-        _average(squares[0], counts[0], 0, mean - means[0], level.usable >= 2, fade)
-        _average(squares[1], counts[1], 0, 0.5 * (a - b), level.usable >= 4, fade)
-    if j + 2 < len(squares):
-        residue = 0.25 * ((a + b) - ((means[3] + means[4]) + (means[5] + means[6])))
-        _average(squares[j + 2], counts[j + 2], 0, residue, level.usable_4 >= 8, fade)
+    """Leave out each residue whose `span` of blocks has a gap."""
+    total, count = squares[at], counts[at]
+    if fade == 1 and usable[-1] >= len(usable) + span - 1:  # the same sum, three times as fast
+        for i in range(len(residues)):
+            total += residues[i] ** 2
+        if not np.isnan(total):  # as a bridge's phase is
+            squares[at], counts[at] = total, count + len(residues)
+            return
+        total = squares[at]
+    for i in range(len(residues)):
+        total, count = fade * total, fade * count
+        if usable[i] >= span and not np.isnan(residues[i]):
+            total, count = total + residues[i] ** 2, count + 1
+    squares[at], counts[at] = total, count
 
 
 @inlined
-def _add_phase(
-    squares: Floats, counts: Any, ends: Floats, j: int, end: float, usable: int, fade: float
-) -> None:
-    """In order 1's place, a clock keeps second differences of single readings of its phase."""
-    for width in range(2 if j else 1, 3):
-        residue = end - 2 * ends[width - 1] + ends[2 * width - 1]
-        counted = usable > 2 * width and not np.isnan(residue)
-        _average(squares[j + width - 1], counts[j + width - 1], 0, residue, counted, fade)
+def _fourth(total: float, residues: Floats, usable: Ints, fade: float) -> float:
+    for i in range(len(residues)):
+        total = fade * total + ((residues[i] ** 2) ** 2 if usable[i] >= 3 else 0.0)
+    return total
 
 
 @inlined
-def _add_higher(
-    squares: Floats, counts: Any, means: Floats, a: float, width: int, usable: int, fade: float
-) -> tuple[float, float]:
-    """Add the residues from order 2 up that end with the block a, of `width` means.
+def _excesses(total: float, rows: _Rows, first: int, stop: int, fade: float) -> float:
+    for i in range(first, stop):
+        if not rows.excess[i] and (fade == 1 or not total):
+            break
+        added = rows.excess[i] * (1 - 0.55 * rows.bridge[i])  # less across the edge of a block
+        total = fade * total + (added if rows.usable[i] >= 6 else 0.0)
+    return total
 
-    Returns:
-        The square of order 2, and its share of that order's weight.
+
+@inlined
+def _pair_up(rows: _Rows, first: int, second: int, stop: int) -> int:
+    """Turn the run into that of the level above, and return its end.
+
+    Args:
+        second: the first block that completes a pair.
     """
-    # Each block is the mean of two entries, which are the same one where the width is 1.
-    w = width - 1
-    b, c = 0.5 * (means[w] + means[2 * w]), 0.5 * (means[1 + 2 * w] + means[1 + 3 * w])
-    second = (a - b) - (b - c)
-    share = _average(squares, counts, 1, second, usable >= 3 * width, fade)
-    if len(squares) > 2:
-        d = 0.5 * (means[2 + 3 * w] + means[2 + 4 * w])
-        third = (a - d) - 3 * (b - c)
-        _average(squares, counts, 2, third, usable >= 4 * width, fade)
-        if len(squares) > 3:
-            e = 0.5 * (means[3 + 4 * w] + means[3 + 5 * w])
-            fourth = third - ((b - e) - 3 * (c - d))
-            _average(squares, counts, 3, fourth, usable >= 5 * width, fade)
-    return second * second, share
-
-
-@inlined
-def _average(
-    squares: Floats, counts: Any, at: int, residue: float, counted: bool, fade: float
-) -> float:
-    counts[at] = count = fade * counts[at] + counted
-    if not counted:
-        return 0.0
-    share = 1 / count
-    squares[at] += share * (residue * residue - squares[at])
-    return share
-
-
-@inlined
-def _push(row: Floats, value: float) -> None:
-    for i in range(len(row)):
-        row[i], value = value, row[i]
+    pairs = max((stop - second + 1) >> 1, 0)
+    for k in range(pairs):
+        to, i, before = np.uintp(first + k), np.uintp(second + 2 * k), np.uintp(second + 2 * k - 1)
+        rows.mean[to], rows.end[to] = 0.5 * (rows.mean[i] + rows.mean[before]), rows.end[i]
+        rows.bridge[to] = max(rows.bridge[i], rows.bridge[before]) * np.float32(0.5)
+        rows.excess[to] = (rows.excess[i] + rows.excess[before]) * np.float32(0.5)
+    return first + pairs

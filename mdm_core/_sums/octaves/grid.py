@@ -59,18 +59,19 @@ def place(
     grid, count, highest, discard = state[0], 0, 0, False
     # The period is remembered for longer than the noise: a few bursts would not fix it.
     fade = max(decay, 1 - 1 / _EARLY)
-    for k in range(len(z)):
-        value, seconds = z[k], interval[k]
+    k = 0
+    while k < len(z):
+        alike = _count_on_time(grid, z[k:], interval[k:])
+        if alike:  # there is nothing to learn from these, but for the period
+            _go_on(grid, z[k : k + alike], interval[k], fade, slots[count:], values[count:])
+            k, count, highest = k + alike, count + alike, max(highest, grid.slot)
+            continue
+        value, seconds, k = z[k], interval[k], k + 1
         grid.intervals += seconds >= 0
-        if _is_on_time(grid, seconds):  # then there is nothing to learn, but for the period
-            grid.seconds, grid.periods = fade * grid.seconds + seconds, fade * grid.periods + 1
-            grid.mean += (seconds - grid.mean) * (1 / _EARLY)
-            periods, grid.rates = 1, 0
-        else:
-            periods = _count_periods(grid, seconds, dt) if seconds >= 0 else _RESTART
-            if periods > 0:
-                _compare_with_even_clock(grid, seconds, periods, fade)
-                periods = _follow_motion(grid, value, seconds, periods)
+        periods = _count_periods(grid, seconds, dt) if seconds >= 0 else _RESTART
+        if periods > 0:
+            _compare_with_even_clock(grid, seconds, periods, fade)
+            periods = _follow_motion(grid, value, seconds, periods)
         if periods == _DISCARD:
             count, discard = 0, True
             grid.seconds = grid.periods = 0.0
@@ -93,12 +94,34 @@ def place(
 
 
 @inlined
-def _is_on_time(grid: Any, seconds: float) -> bool:
-    """False once in each longest stretch, so that the statistics of the stamps go on fading."""
-    settled = grid.intervals > 2 * _EARLY and grid.intervals & (_STRETCHES[-1] - 1) != 0
-    plain = not grid.bursts and not grid.fixed_period and grid.spread < 0.02 * seconds
-    usual = abs(seconds * grid.periods - grid.seconds) < 1e-3 * grid.seconds
-    return settled and plain and usual and abs(seconds - grid.median) < 1e-4 * seconds
+def _count_on_time(grid: Any, z: Floats, interval: Floats) -> int:
+    """How many samples in a row have a reading, and come at just the usual interval.
+
+    They end before each longest stretch does, so that the statistics of the stamps go on fading.
+    """
+    seconds, longest = interval[0], _STRETCHES[-1] - 1
+    if not (abs(seconds - grid.median) < 1e-4 * seconds and grid.spread < 0.02 * seconds):
+        return 0
+    settled = grid.intervals >= 2 * _EARLY and grid.slot and not (grid.bursts or grid.fixed_period)
+    if not (settled and abs(seconds * grid.periods - grid.seconds) < 1e-3 * grid.seconds):
+        return 0
+    most = min(len(z), longest - (grid.intervals & longest))
+    for k in range(most):
+        if interval[k] != seconds or np.isnan(z[k]):
+            return k
+    return most
+
+
+@inlined
+def _go_on(grid: Any, z: Floats, seconds: float, fade: float, slots: Ints, values: Floats) -> None:
+    total, periods, mean, slot = grid.seconds, grid.periods, grid.mean, grid.slot
+    for k in range(len(z)):
+        total, periods = fade * total + seconds, fade * periods + 1
+        mean = mean * np.float32(1 - 1 / _EARLY) + np.float32(seconds / _EARLY)
+        slots[k], values[k] = slot + k, z[k]
+    grid.seconds, grid.periods, grid.mean, grid.slot = total, periods, mean, slot + len(z)
+    grid.intervals, grid.readings = grid.intervals + len(z), grid.readings + len(z)
+    grid.last, grid.rates = z[-1], 0
 
 
 @inlined

@@ -64,8 +64,7 @@ class Octaves:
         levels = int(min(highest, self._memory)).bit_length()
         if levels > len(self._blocks.levels):
             self._fill(self._blocks._asdict(), levels)
-        waiting = np.empty((len(self._blocks.levels), 7))
-        add_readings(*self._blocks, slots[:count], values[:count], self._decay, waiting)
+        add_readings(self._blocks, slots[:count], values[:count], self._decay)
 
     @property
     def readings(self) -> int:
@@ -100,14 +99,16 @@ class Octaves:
         stride = np.maximum(length[octave] / (4 if order == 1 and not self.clock else 2), 1)
         weight, fade = weight[octave], self._decay**stride
         count = weight * (1 + fade) / np.maximum(2 - weight * (1 - fade), 1)
-        excess = np.append(0.0, blocks.levels["mean_excess"])[octave]
-        variance = blocks.squares[octave, order - 1]
+        excess = np.append(0.0, blocks.levels["excesses"])[octave]
+        excess /= np.maximum(blocks.counts[octave, 1], 1e-300)
+        variance = blocks.squares[octave, order - 1] / weight
         return Curve(order, octave, variance, np.maximum(count, 1), stride, excess)
 
     def kurtosis(self) -> float:
         """The excess kurtosis of white noise that would give that of the second differences."""
-        fourth, square = self._blocks.readings["fourth"][0], self._blocks.squares[0, 1]
-        return float(2 * (fourth / square**2 - 3)) if square**2 > 0 else 0.0
+        blocks = self._blocks
+        fourth, squares = blocks.readings["fourth"][0], blocks.squares[0, 1]
+        return float(2 * (fourth * blocks.counts[0, 1] / squares**2 - 3)) if squares**2 > 0 else 0.0
 
     def latest_means(self, at_least: int) -> tuple[Floats, Floats]:
         """Return the edges, in slots, and the means of a few blocks that cover the record.

@@ -9,6 +9,7 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._jit import compiled, inlined
 from mdm_core._sums.matrices import (
+    NOTHING,
     add,
     copy,
     fill,
@@ -42,8 +43,8 @@ def find_gains(s: Step, G: Floats, diffuse: int) -> bool:
     fill(s.gain, 0.0)
     if status.rank or G.shape[1] or not status.steps:
         _follow_unfixed(s, G, diffuse)
-    fill(s.PH0, 0.0)
-    fill(s.S0, 0.0)
+    fill(s.PH0, NOTHING)
+    fill(s.S0, NOTHING)
     for i in range(len(s.weights)):
         P = s.predicted[i]
         if status.steps:
@@ -151,7 +152,7 @@ def _whiten(s: Step) -> float:
         else:
             lost |= terms != 0
     for c in range(m):
-        precision = 0.0
+        precision = NOTHING
         for j in range(m):
             precision += s.Z[j, c] * s.Z[j, c]
         s.spread[c] = 1 / np.sqrt(precision) if precision else 0.0
@@ -162,7 +163,7 @@ def _whiten(s: Step) -> float:
 @inlined
 def _variance(covariances: Floats, weights: Floats, a: int) -> float:
     """Entry (a, a) at the design weights, with nothing allowed to cancel."""
-    total = 0.0
+    total = NOTHING
     for i in range(len(weights)):
         total += abs(weights[i] * covariances[i, a, a])
     return total
@@ -220,7 +221,7 @@ def take_step(s: Step, interval: float) -> None:
     """Move the covariances on by the step, and note whether it was like the last."""
     status, n, pair = s.status[0], len(s.F), 0
     steady = interval == status.interval and s.next_status[0].rank == status.rank
-    for a in range(n):
+    for a in range(n if steady else 0):
         s.n1[a] = _variance(s.P, s.weights, a)
     for i in range(len(s.J)):
         transform(s.T, s.predicted[i], s.P[i], 0.0, s.nn)
@@ -231,7 +232,7 @@ def take_step(s: Step, interval: float) -> None:
             pair += 1
         steady &= abs(s.Jk[i, i] - s.J[i, i]) <= _SETTLED * s.Jk[i, i]
     # J alone can stand still while the error of a state without noise goes on falling.
-    for a in range(n):
+    for a in range(n if steady else 0):
         change = abs(_variance(s.P, s.weights, a) - s.n1[a])
         steady &= change <= _SETTLED * _variance(s.predicted, s.weights, a)
     copy(s.Jk, s.J)

@@ -8,7 +8,7 @@ from mdm_core._arrays import Bools, Floats
 from mdm_core._jit import inlined
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.least_squares import TOO_LARGE, add_step
-from mdm_core._sums.matrices import load, row_dot
+from mdm_core._sums.matrices import NOTHING, load, row_dot
 from mdm_core._sums.unbounded.detectors import detect
 from mdm_core._sums.unbounded.filter import Step, design_in, restart, sums_in
 from mdm_core._sums.unbounded.gains import find_gains, has_settled, take_step
@@ -108,7 +108,7 @@ def recurse(
         if not sound:  # not even a fresh start can use this sample
             continue
         add_step(sums_in(s), s.Jk, s.b, design_in(s), rules.decay, 0.0)
-        if s.next_status[0].readings > _GIVEN_READINGS:
+        if not rules.live and s.next_status[0].readings > _GIVEN_READINGS:
             deviance += log_det + _square(s.residue)
         _correct(s)
         if not settled:
@@ -185,9 +185,9 @@ def _meets_new_channel(gate: Any, scores: Floats) -> bool:
 @inlined
 def _emit(s: Step) -> bool:
     """b_i = εᵀ(Λ_i ε + 2 ZHF ξ_i). False if that is not a usable number."""
-    size = 0.0
+    size = NOTHING
     for i in range(len(s.b)):
-        total = 0.0
+        total = NOTHING
         for j in range(len(s.residue)):
             s.mu[i, j] = row_dot(s.ZHF, j, s.xi[i])
             total += s.residue[j] * (row_dot(s.Lambda[i], j, s.residue) + 2 * s.mu[i, j])

@@ -131,6 +131,8 @@ class Iteration:
 
     def begin(self) -> None:
         self.run = run = self._start.copy()
+        if self._replay:
+            run.monitor = run.monitor.copy()
         run.adopt(self.task, self.design)
         # The start's ξ and C have the scale of other weights, and would swamp these samples'.
         run.filter.xi[:], run.filter.C[:] = 0.0, 0.0
@@ -160,6 +162,7 @@ class Iteration:
         elif self._is_last_pass():
             self._replay = self._monitored and self._size > self._budget
             self.done = not self._replay
+            self.run.monitor = self.run.monitor.copy()
             for traced in self._traced if self.done else ():
                 self.run.monitor.observe(*traced)
         self._traced = []
