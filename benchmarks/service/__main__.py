@@ -163,7 +163,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.service", description=__doc__)
     parser.add_argument("--rounds", type=int, default=13, help="turns that each contender gets")
     parser.add_argument("--seconds", type=float, default=0.4, help="length of a turn")
-    parser.add_argument("--release", type=Path, help="compare with this checkout instead")
+    parser.add_argument("--release", type=Path, help="compare with the release installed here")
     options = parser.parse_args()
     warm_up()
     misses = 0

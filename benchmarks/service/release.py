@@ -1,4 +1,4 @@
-"""The service's rates beside those of a checkout of an earlier release, on one Redis."""
+"""The service's rates beside those of an earlier release, on one Redis."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -26,7 +26,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default all)")
     parser.add_argument("--rounds", type=int, default=5, help="turns per contender (default 5)")
-    parser.add_argument("--release", type=Path, help="a checkout of the release to compare with")
+    parser.add_argument(
+        "--release", type=Path, help="an earlier release, from pip install --target"
+    )
     imu = ROOT.parent / "shared" / "data" / "adis16405_imu.csv.gz"
     parser.add_argument("--imu", type=Path, default=imu, help=f"the record {imu.name}")
     given = parser.parse_args()
@@ -35,8 +37,8 @@ def main() -> int:
         parser.error(f"no section is named {', '.join(sorted(unknown))}")
     if "release" in given.sections and not given.release:
         parser.error("the section release needs --release")
-    if given.release and not (given.release / "mdm_core").is_dir():
-        parser.error(f"--release: {given.release} is not a checkout of this project")
+    if given.release and not any(given.release.glob("mdm*.dist-info")):
+        parser.error(f"--release: no release is installed in {given.release}")
     warm_up()
     misses = 0
     for name in given.sections or [name for name in SECTIONS if name != "release" or given.release]:

@@ -1,4 +1,4 @@
-"""What every user waits for, beside a checkout of an earlier release."""
+"""What every user waits for, beside an earlier release."""
 
 from pathlib import Path
 from tempfile import TemporaryDirectory

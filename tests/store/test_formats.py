@@ -1,7 +1,6 @@
-"""Streams stored in format 1 must stay readable by every later release.
+"""Streams stored in any released format must stay readable by every later release.
 
-`python -m tests.store.test_format_1` writes the fixture. Do that for a new format only, under a
-new name, and keep the old files.
+`python -m tests.store.test_formats` writes the newest format's fixture, and never replaces one.
 """
 
 import asyncio
@@ -20,7 +19,7 @@ from service.settings import Settings
 from service.store import Streams
 from tests.support.servers import RedisServer
 
-BACKUP = Path(__file__).with_name("format_1.jsonl.gz")
+BACKUPS = [Path(__file__).with_name(f"format_{number}.jsonl.gz") for number in (1, 2)]
 TRACKER = {"preset": "constant_velocity", "axes": 2}
 # Each stream's spec, and how many of its samples are in the fixture.
 STREAMS = {
@@ -38,8 +37,9 @@ def samples(start, stop):
 
 
 @pytest.mark.anyio
-async def test_streams_of_format_1_go_on_where_they_stopped(server, streams):
-    assert await asyncio.to_thread(main, ["restore", str(BACKUP), "--redis-url", server.url]) == 0
+@pytest.mark.parametrize("backup", BACKUPS, ids=lambda path: path.name)
+async def test_restored_streams_go_on_where_they_stopped(server, streams, backup):
+    assert await asyncio.to_thread(main, ["restore", str(backup), "--redis-url", server.url]) == 0
 
     for name, (spec, stored) in STREAMS.items():
         assert (await streams.history(name))[0]["samples"] == 50
@@ -55,7 +55,7 @@ async def test_streams_of_format_1_go_on_where_they_stopped(server, streams):
 @pytest.mark.anyio
 async def test_hashes_of_format_1_are_served_in_place(server, streams):
     """As a Redis holds them after an upgrade, with no restore in between."""
-    for line in map(json.loads, gzip.decompress(BACKUP.read_bytes()).splitlines()[1:-1]):
+    for line in map(json.loads, gzip.decompress(BACKUPS[0].read_bytes()).splitlines()[1:-1]):
         fields = {name: base64.b64decode(text) for name, text in line["fields"].items()}
         server.client.hset(f"mdm:{{stream:{line['stream']}}}", mapping=fields)
         server.client.zadd("mdm:index", {line["stream"]: 0})
@@ -81,7 +81,7 @@ async def fill(url):
                 await streams.push(name, samples(start, start + 50))
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and not BACKUPS[-1].exists():
     with tempfile.TemporaryDirectory() as folder, RedisServer(folder) as redis:
         asyncio.run(fill(redis.url))
-        main(["backup", str(BACKUP), "--redis-url", redis.url])
+        main(["backup", str(BACKUPS[-1]), "--redis-url", redis.url])
