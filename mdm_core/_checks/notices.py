@@ -53,7 +53,8 @@ def window_notice(
 def boundary_notice(names: list[str]) -> Notice:
     return Notice(
         "at_boundary",
-        f"The raw estimate is not positive semidefinite, so {listed(names)} was constrained. "
+        f"The raw estimate is not positive semidefinite, so {listed(names)} "
+        f"{'was' if len(names) == 1 else 'were'} constrained. "
         "Some of this noise is too small to tell from zero: read the intervals, collect more "
         "samples, or declare it known.",
     )
