@@ -24,9 +24,10 @@ print(1e6 * (time.process_time() - started) / len(readings))
 
 def against_release(rounds: int, release: Path) -> Table:
     table = Table(
-        "Beside the earlier release, in CPU time",
+        "Beside the earlier release",
         ["", "now", "then", "ratio", "target"],
-        "The first two rows start from an empty cache, and have one turn.",
+        "The first two rows start from an empty cache, have one turn, and give elapsed time. The "
+        "others give CPU time.",
     )
     z = simulate(tracker(0.1, 1, 9, 10_000), 0)["z"]
     with TemporaryDirectory() as folder:
@@ -39,8 +40,8 @@ def against_release(rounds: int, release: Path) -> Table:
         small_fit = MDM, "fit", short, "--preset", "constant_velocity", "--dt", 0.1
         warm_up = "import mdm_core; mdm_core.warm_up()"
         for label, turns, measure in (
-            ("first mdm fit, s", 1, lambda tree: run(tree, *small_fit, cache="fit").cpu),
-            ("first compile of every kernel, s", 1, lambda tree: run(tree, warm_up).cpu),
+            ("first mdm fit, s", 1, lambda tree: run(tree, *small_fit, cache="fit").elapsed),
+            ("warm_up() in one process, s", 1, lambda tree: run(tree, warm_up).elapsed),
             ("warm mdm fit of 1,000 rows, s", rounds + 1, lambda tree: run(tree, *small_fit).cpu),
             (
                 "single update, µs",

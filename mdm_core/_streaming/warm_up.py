@@ -1,21 +1,63 @@
 """Have every kernel ready before the first real sample."""
 
+from typing import Any, Literal
+
 import numpy as np
 
+from mdm_core._arrays import overflow_allowed
 from mdm_core._delivery.arrivals import fingerprint
-from mdm_core._streaming.estimator import Estimator
-from mdm_core._sums.weights.one_pass import WARM_UP
+from mdm_core._delivery.timeline import Timeline
+from mdm_core._inputs.batch import Batch
+from mdm_core._inputs.samples import Samples
+from mdm_core._plan import plan_for
+from mdm_core._stream import Readings
+from mdm_core._sums.least_squares import solve
+from mdm_core._sums.monitor.monitor import Monitor
+from mdm_core._sums.unbounded.recursion import new_trace
+from mdm_core._sums.weights.one_pass import WARM_UP, OnePass
+from mdm_core._terms.channels import fit_terms
+
+_LEVEL: dict[str, Any] = {"model": {"preset": "level", "dt": 1}}
 
 
-def warm_up() -> None:
-    """Compile the kernels, which takes up to a minute once, or load them from numba's cache."""
-    count = np.arange(WARM_UP + 1)  # past the warm-up, so that the weights are refreshed
-    z = np.sin(3.0 * count) + np.sin(count**2.0)  # alternates, so that q needs its constraint
-    for options in ({"window": 3}, {"terms": ["quantization"]}):
-        estimator = Estimator({"model": {"preset": "level"}, **options})
-        estimator.update(z, t=count)
-        estimator.estimate()
-    estimator = Estimator({"model": {"preset": "level", "dt": 1}, "lateness": 1})
-    estimator.update(z[:8], t=count[:8] ^ 1)
-    estimator.update(z)
+@overflow_allowed
+def warm_up(half: Literal[1, 2] | None = None) -> None:
+    """Compile the kernels, which takes up to a minute once, or load them from numba's cache.
+
+    Args:
+        half: only that half of them, so that two processes can share the work.
+    """
+    count = np.arange(WARM_UP + 1)[:, None]  # past the warm-up, so that the weights are refreshed
+    z = np.sin(count**2.0)
+    samples = Samples(z, z[:, :0], np.ones(len(z)), {})
+    if half != 2:
+        _recursion(samples)
+    if half != 1:
+        _delivery(samples)
+        _readings(samples)
+        _estimate(samples)
+
+
+def _recursion(samples: Samples) -> None:
+    part = OnePass(plan_for(_LEVEL | {"window": 3}).whole_task, monitored=False)
+    part.consume(samples)
+
+
+def _delivery(samples: Samples) -> None:
+    timeline = Timeline(plan_for(_LEVEL | {"lateness": 1}))
+    for batch in (Batch(samples.z[:8], t=np.arange(8) ^ 1), Batch(samples.z)):
+        timeline.place(timeline.check(batch))
     fingerprint(1, 0)  # for states of format 1
+
+
+def _readings(samples: Samples) -> None:
+    fixes = Samples(np.zeros((1, 2)), samples.u[:1], samples.interval[:1], {})
+    Readings(plan_for(_LEVEL | {"coordinates": "geodetic"})).condition(fixes)
+
+
+def _estimate(samples: Samples) -> None:
+    task = plan_for(_LEVEL).whole_task
+    task.cone.nearest(solve(np.eye(2), -np.ones(2), task.part.known).raw, np.eye(2))
+    monitor = Monitor(task.part, task.decay)
+    monitor.observe(task.part.steps(samples), new_trace(len(samples), 1), 1)
+    fit_terms(monitor.octaves, "level", ["quantization"])

@@ -133,8 +133,8 @@ def _url(listener: socket.socket) -> str:
 
 def _prepare(settings: Settings, stack: ExitStack) -> Settings:
     """Do what is needed once for all workers, and return their settings."""
-    from mdm_core import warm_up
     from service.api.logs import configure_logging
+    from service.cli.work.kernels import load_kernels
     from service.store.redis.clients import make_client
     from service.store.redis.embedded import embedded_server
 
@@ -145,8 +145,7 @@ def _prepare(settings: Settings, stack: ExitStack) -> Settings:
         settings = settings.model_copy(update={"redis_url": url})
     else:
         make_client(settings.redis_url, settings.redis_timeout)  # refuses a malformed URL
-    logger.info("Loading the kernels; the first start compiles them, which takes a while")
-    warm_up()
+    load_kernels(logger.info)
     return settings
 
 

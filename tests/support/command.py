@@ -8,7 +8,7 @@ from typing import NamedTuple
 from unittest import mock
 
 from service.cli import main
-from service.cli.work.fitting import COMPILING
+from service.cli.work.kernels import COMPILING
 from tests.support.servers import clean_environment
 
 

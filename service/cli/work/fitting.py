@@ -3,21 +3,18 @@
 import argparse
 import json
 import tempfile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import quote
-
-from numba.core import event
 
 from mdm_core import MdmError, Spec, analyze, export, fit_batches
 from service.cli.errors import CommandError
 from service.cli.output.summary import describe
 from service.cli.work.files import note, open_table, progress, requested_spec
+from service.cli.work.kernels import load_kernels
 from service.cli.work.spool import Spool, spool_groups
 from service.readers.cells.names import printable
 from service.readers.specs import spec_with
 from service.readers.table import spec_for
-
-COMPILING = "Compiling the estimator for this machine. That takes up to a minute, and only once."
 
 _LONG_RECORD = 100_000  # rows
 _NO_MODEL = {"model": {"preset": "auto"}}
@@ -30,10 +27,10 @@ class _Result(NamedTuple):
 
 def fit_file(args: argparse.Namespace) -> None:
     spec = requested_spec(args, _NO_MODEL)
-    explaining = event.install_listener("numba:compile", _CompileNote())
-    with tempfile.TemporaryFile(prefix="mdm-fit-") as file, explaining:
+    with tempfile.TemporaryFile(prefix="mdm-fit-") as file:
         with open_table(args, spec, any_order=True) as (table, batches):
             spec = spec_for(spec, table)
+            load_kernels(note)
             remarks = analyze(spec).notes  # refuses a bad spec before a long file is read
             spools = spool_groups(file, batches)
         for remark in remarks:
@@ -101,17 +98,3 @@ def _one_pass_will_do(spec: Spec, export_format: str | None, rows: int) -> bool:
     tuned = spec.model_dump(exclude_defaults=True).keys() - {"model", "channels", "angle_unit"}
     is_plain_imu = spec.model.preset == "imu" and not tuned
     return export_format == "kalibr" and is_plain_imu and rows >= _LONG_RECORD
-
-
-class _CompileNote(event.Listener):  # type: ignore[misc]
-    """Compiling moves no progress bar, and would look like a hang."""
-
-    said = False
-
-    def on_start(self, _: Any) -> None:
-        if not self.said:
-            note(COMPILING)
-        self.said = True
-
-    def on_end(self, _: Any) -> None:
-        pass
