@@ -197,7 +197,8 @@ def _run_workers(settings: Settings, listener: socket.socket) -> None:
 
         def stop(self) -> None:
             self.should_exit.set()
-            self.terminate_all()
+            for worker in self.processes:
+                worker.process.terminate()  # Its pipes are left for the main thread to close.
             time.sleep(_DRAIN_SECONDS + _LINGER_SECONDS)
             for worker in self.processes:
                 worker.process.kill()
