@@ -19,7 +19,8 @@ def to_floats(value: Any, field: str, *, missing: bool = False) -> Floats | None
     Args:
         missing: whether null and NaN are allowed.
     """
-    if type(value) is list and len(value) <= _FEW and all(map(_is_usable, value)):
+    few = value if type(value) is list and len(value) <= _FEW else [value]
+    if all(map(_is_usable, few)):
         return np.array(value)  # a single push, where NumPy's calls would be most of the cost
     array = _convert(value, field)
     if array is None:
@@ -33,7 +34,7 @@ def to_floats(value: Any, field: str, *, missing: bool = False) -> Floats | None
 
 
 def _is_usable(entry: Any) -> bool:
-    return type(entry) is float and abs(entry) <= MAX_MAGNITUDE
+    return isinstance(entry, float) and abs(entry) <= MAX_MAGNITUDE
 
 
 def to_lists(value: Any, field: str, *, missing: bool) -> Any:
