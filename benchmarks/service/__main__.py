@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -25,7 +25,7 @@ from benchmarks.service.floor import floor_server
 from benchmarks.service.load import Load, Target, request
 from benchmarks.service.release import beside_release
 from mdm_core import warm_up
-from tests.support.http import connect, ok
+from tests.support.http import connect, npy, ok
 from tests.support.servers import RedisServer, Service
 
 FEW, MANY, CROWD = 100, 1000, 10_000
@@ -97,23 +97,37 @@ def under_heavy_work(http: httpx.Client, fleet: Fleet) -> Table:
     table = Table("Beside heavy work", ["Work", "Takes s", "Seen by", "p50 ms", "p99 ms", "Max ms"])
     batch = {"z": np.tile(there_and_back(), 100)[:, None].tolist()}
     ok(http.put("/v1/streams/heavy", json=SPEC), 201)
+    ok(http.put("/v1/streams/auto", json={"model": {"preset": "auto"}}), 201)
+    ok(http.post("/v1/streams/auto/measurements", content=npy(there_and_back()[:5000])))
+
+    def post(path: str, document: object) -> Callable[[], object]:
+        body = orjson.dumps(document)
+        return lambda: ok(http.post(path, content=body))
+
+    def push_and_poll() -> None:
+        for z in there_and_back()[5000:5100].tolist():
+            ok(http.post("/v1/streams/auto/measurements", json=[z]))
+            ok(http.get("/v1/streams/auto/estimate"))
+
     works = {
-        "Fit of 1,000,000 samples": ("/v1/fit", {"spec": SPEC, "batch": batch}),
-        "JSON push of 1,000,000 samples": ("/v1/streams/heavy/measurements", batch),
+        "None": lambda: time.sleep(3),
+        "Fit of 1,000,000 samples": post("/v1/fit", {"spec": SPEC, "batch": batch}),
+        "JSON push of 1,000,000 samples": post("/v1/streams/heavy/measurements", batch),
+        "100 polls of a changing `auto` stream": push_and_poll,
     }
-    for work, (path, document) in works.items():
+    for name, work in works.items():
         health = Load(fleet.target, [request("GET", "/healthz")], connections=1)
         loads = {"/healthz": health, "pushes to other streams": fleet.pushes()}
-        body, start = orjson.dumps(document), time.perf_counter()
+        start = time.perf_counter()
         with ThreadPoolExecutor(1) as pool:
-            reply = pool.submit(http.post, path, content=body)
-            while not reply.done():
+            done = pool.submit(work)
+            while not done.done():
                 for load in loads.values():
                     load.run(0.05)
-        ok(reply.result())
+        done.result()
         seconds = time.perf_counter() - start
-        for name, load in loads.items():
-            table.add(work, seconds, name, *load.percentiles_ms(), 1e3 * max(load.latencies))
+        for seen_by, load in loads.items():
+            table.add(name, seconds, seen_by, *load.percentiles_ms(), 1e3 * max(load.latencies))
     return table
 
 

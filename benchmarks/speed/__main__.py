@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks.speed import library, peers
+from benchmarks.speed import library, peers, streams
 from benchmarks.speed.release import against_release
 from benchmarks.speed.timing import ROOT
 from mdm_core import warm_up
@@ -18,6 +18,9 @@ SECTIONS = {
     "memory": lambda _: library.memory(),
     "large": lambda given: library.large_model(given.rounds),
     "boundary": lambda given: library.boundary_fit(given.rounds),
+    "lateness": lambda given: streams.lateness(given.rounds),
+    "gaps": lambda given: streams.gaps(given.rounds),
+    "polls": lambda given: streams.polls(given.rounds),
     "release": lambda given: against_release(given.rounds, given.release),
 }
 

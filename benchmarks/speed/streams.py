@@ -1,22 +1,23 @@
-"""What lateness and gaps cost the library, as ratios from one run. It exits with 1 on a miss."""
+"""What a stream pays for late samples, for gaps in a long window, and for choosing its terms."""
 
-import sys
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from benchmarks._table import Table
-from benchmarks.speed import race
+from benchmarks.speed.timing import race
 from mdm_core import Batch, Estimator
+from tests.support.coloured import SENSORS
 from tests.support.records import level
 
 Z, PAST, PUSHES = level(3000), 1000, 640
+MOST_POLL_MS = 20
 
 
-def _state(spec: dict[str, Any], **fields: Any) -> bytes:
+def _state(spec: dict[str, Any], z: np.ndarray = Z[:PAST], **fields: Any) -> bytes:
     estimator = Estimator(spec)
-    estimator.update(Z[:PAST], **fields)
+    estimator.update(z, **fields)
     return estimator.to_bytes()
 
 
@@ -27,14 +28,14 @@ def _push_singly(state: bytes) -> None:
         state = estimator.to_bytes()
 
 
-def pushes() -> Table:
+def lateness(rounds: int) -> Table:
     table = Table(
         "One sample in order at 10 Hz: unpack, apply and pack",
         ["lateness, s", "µs", "ratio", "state, bytes"],
     )
     spec, choices = {"model": {"preset": "constant_velocity"}}, (None, 2, 60)
     states = [_state(spec | {"lateness": wait}, t=np.arange(PAST) / 10) for wait in choices]
-    seconds = race(5, "pushes", *(partial(_push_singly, state) for state in states))
+    seconds = race(rounds, "lateness", *(partial(_push_singly, state) for state in states))
     for wait, took, state in zip(choices, seconds, states, strict=True):
         table.add(
             wait or "none", round(took / PUSHES * 1e6), f"{took / seconds[0]:.2f}", len(state)
@@ -42,7 +43,7 @@ def pushes() -> Table:
     return table
 
 
-def windows() -> Table:
+def gaps(rounds: int) -> Table:
     table = Table("`level` with a window of 256", ["1,000 rows", "s", "ratio (target ≤ 10)"])
     state, z = _state({"model": {"preset": "level"}, "window": 256}), Z[PAST : PAST + 1000]
     batches = {
@@ -55,17 +56,28 @@ def windows() -> Table:
     def apply(batch: Batch) -> None:
         Estimator.from_bytes(state).apply(batch)
 
-    seconds = race(3, "windows", *(partial(apply, batch) for batch in batches.values()))
+    seconds = race(rounds, "gaps", *(partial(apply, batch) for batch in batches.values()))
     for name, took in zip(batches, seconds, strict=True):
         table.add(name, f"{took:.2f}", f"{took / seconds[0]:.1f}", met=took <= 10 * seconds[0])
     return table
 
 
-def main() -> int:
-    tables = [pushes(), windows()]
-    print(*tables, sep="\n")
-    return int(any(table.misses for table in tables))
+def polls(rounds: int) -> Table:
+    table = Table(
+        "Unpack and estimate a stream of one channel, in ms",
+        ["record", '"terms": "auto"', "the preset auto"],
+        f"Target: {MOST_POLL_MS} on average.",
+    )
+    found = []
+    for name, sensor in SENSORS.items():
+        named, z = sensor.spec(terms="auto"), sensor.record(0)
+        free = named | {"model": named["model"] | {"preset": "auto"}}
+        jobs = [partial(_poll, _state(spec, z)) for spec in (named, free)]
+        found.append(1e3 * np.array(race(rounds, name, *jobs)))
+        table.add(name, *found[-1])
+    table.add("mean", *np.mean(found, axis=0), met=np.mean(found, axis=0).max() <= MOST_POLL_MS)
+    return table
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+def _poll(state: bytes) -> None:
+    Estimator.from_bytes(state).estimate()
