@@ -12,7 +12,7 @@ from prometheus_client.multiprocess import MultiProcessCollector
 
 from mdm_core import Receipt
 
-_METHODS = frozenset(("GET", "HEAD", "POST", "PUT", "DELETE"))
+_METHODS = frozenset(("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"))
 _REGISTRY = CollectorRegistry()
 _REQUESTS = Counter(
     "mdm_requests", "Requests answered.", ("method", "route", "status"), registry=_REGISTRY
