@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 T = TypeVar("T")
 # One long pipeline would leave the worker idle while Redis works. With a few short ones, it handles
 # the replies to the first while Redis does the next.
-_SHORT, _MOST_UNDERWAY = 4, 4
+_SHORT, _MOST_UNDERWAY = 8, 4
 
 
 class AutoPipeline(Generic[T]):
