@@ -135,7 +135,8 @@ def test_open_event_streams(tight):
 
 def test_other_streams_are_served_during_a_long_fit(http, create):
     path, served = create(), 0
-    body = orjson.dumps({"spec": LEVEL, "batch": {"z": walk(300_000).ravel().tolist()}})
+    slow = LEVEL | {"window": 32}  # by default the fit would be over within a few pushes
+    body = orjson.dumps({"spec": slow, "batch": {"z": walk(300_000).ravel().tolist()}})
     with ThreadPoolExecutor(1) as pool:
         fit = pool.submit(http.post, "/v1/fit", content=body)
         while not fit.done():
