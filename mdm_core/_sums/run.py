@@ -144,6 +144,8 @@ class Run:
 
     def adopt(self, task: Task, design: Design) -> None:
         """Prepare for samples under new design weights."""
+        if not self.count:
+            return
         self.filter.status["steady"] = 0
         memory = new_scratch(len(design.level))
         # With forgetting, a quieter present may as well take over early.

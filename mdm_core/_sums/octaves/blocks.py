@@ -82,14 +82,16 @@ def add_readings(blocks: Blocks, slots: Ints, values: Floats, decay: float) -> N
 
 @kernel
 def _add_readings(b: Blocks, slots: Ints, values: Floats, decay: float, memory: Floats) -> None:
-    rows, k = _Rows(memory, (_ROOM,)), 0
+    rows, k, clock = _Rows(memory, (_ROOM,)), 0, b.ends.shape[1] > 0
     while k < len(slots):
         number, count, fade = slots[k], _run_length(slots[k : k + _RUN]), decay
         for j in range(len(b.levels) if number == 0 else 0):
             b.levels[j].next = b.levels[j].held = 0
         first, stop, run, k = _START, _START + count, values[k : k + count], k + count
         for i in range(count):
-            rows.mean[_START + i] = rows.end[_START + i] = run[i]
+            rows.mean[_START + i] = run[i]
+        for i in range(count if clock else 0):
+            rows.end[_START + i] = run[i]
         for i in range(count):
             rows.bridge[_START + i] = rows.excess[_START + i] = 0.0
         longest, shared = _note_gap(b.readings[0], (number - b.levels[0].next) & _MODULO)
@@ -107,7 +109,7 @@ def _add_readings(b: Blocks, slots: Ints, values: Floats, decay: float, memory: 
             _enter(b, j, rows, first, stop)
             level.next = number + stop - first
             _add_residues(b, j, rows, first, stop, fade)
-            stop = _pair_up(rows, first, first + (2 if unpaired else ~number & 1), stop)
+            stop = _pair_up(rows, first, first + (2 if unpaired else ~number & 1), stop, clock)
             if stop == first:
                 break
             number, fade = (number >> 1) + unpaired, fade * fade
@@ -275,16 +277,20 @@ def _excesses(total: float, rows: _Rows, first: int, stop: int, fade: float) -> 
 
 
 @inlined
-def _pair_up(rows: _Rows, first: int, second: int, stop: int) -> int:
+def _pair_up(rows: _Rows, first: int, second: int, stop: int, clock: bool) -> int:
     """Turn the run into that of the level above, and return its end.
 
     Args:
         second: the first block that completes a pair.
     """
     pairs = max((stop - second + 1) >> 1, 0)
+    bridged = rows.bridge[first - 1] or rows.bridge[first]  # else all these entries stay zero
     for k in range(pairs):
         to, i, before = np.uintp(first + k), np.uintp(second + 2 * k), np.uintp(second + 2 * k - 1)
-        rows.mean[to], rows.end[to] = 0.5 * (rows.mean[i] + rows.mean[before]), rows.end[i]
-        rows.bridge[to] = max(rows.bridge[i], rows.bridge[before]) * np.float32(0.5)
-        rows.excess[to] = (rows.excess[i] + rows.excess[before]) * np.float32(0.5)
+        rows.mean[to] = 0.5 * (rows.mean[i] + rows.mean[before])
+        if clock:
+            rows.end[to] = rows.end[i]
+        if bridged:
+            rows.bridge[to] = max(rows.bridge[i], rows.bridge[before]) * np.float32(0.5)
+            rows.excess[to] = (rows.excess[i] + rows.excess[before]) * np.float32(0.5)
     return first + pairs
