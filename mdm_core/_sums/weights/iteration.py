@@ -162,9 +162,10 @@ class Iteration:
         elif self._is_last_pass():
             self._replay = self._monitored and self._size > self._budget
             self.done = not self._replay
-            self.run.monitor = self.run.monitor.copy()
-            for traced in self._traced if self.done else ():
-                self.run.monitor.observe(*traced)
+            if self.done:
+                self.run.monitor = self.run.monitor.copy()
+                for traced in self._traced:
+                    self.run.monitor.observe(*traced)
         self._traced = []
 
     def _is_last_pass(self) -> bool:
