@@ -17,10 +17,18 @@ from mdm_core._errors import (
     StateError,
     TooMuchWork,
 )
-from mdm_core._estimate.results import EXPORT_FORMATS, Analysis, Estimate, Mean, Notice, Parameter
 from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.spec import Spec
 from mdm_core._nonlinear.lineariser import Lineariser
+from mdm_core._results import (
+    EXPORT_FORMATS,
+    Analysis,
+    Estimate,
+    Mean,
+    Notice,
+    Parameter,
+    Shape,
+)
 
 if TYPE_CHECKING:
     from mdm_core._exports.formats import export
@@ -65,6 +73,7 @@ __all__ = [
     "Notice",
     "Parameter",
     "Receipt",
+    "Shape",
     "Spec",
     "SpecError",
     "StateError",

@@ -10,7 +10,6 @@ import numpy as np
 from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import BatchError, MdmError, SpecError
 from mdm_core._estimate.analysis import Identifiability, describe, find_identifiable
-from mdm_core._estimate.results import Analysis, ParameterInfo
 from mdm_core._inputs.build import build_model
 from mdm_core._inputs.extra_states import with_means
 from mdm_core._inputs.model import Model
@@ -26,6 +25,7 @@ from mdm_core._inputs.terms import (
     white_spec,
     why_no_octaves,
 )
+from mdm_core._results import Analysis, ParameterInfo
 from mdm_core._steps.parts import Part, split_model, whole_part
 from mdm_core._sums.cone import Cone
 from mdm_core._sums.run import Task

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from mdm_core._delivery.arrivals import CLASH, LATE
 from mdm_core._delivery.timeline import Timeline
-from mdm_core._estimate.results import Notice
+from mdm_core._results import Notice
 
 _STRAY_FEW = 6
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._checks import residues
-from mdm_core._estimate.results import Notice
 from mdm_core._inputs.spec import Spec
+from mdm_core._results import Notice
 
 _COSTLY_LOSS = 6.0  # variance of a window over that of the unbounded one
 _DISAGREEMENT = 6.0

@@ -11,8 +11,8 @@ import numpy as np
 
 from mdm_core._checks import imu
 from mdm_core._checks.notices import listed
-from mdm_core._estimate.results import Notice
 from mdm_core._inputs.spec import Spec
+from mdm_core._results import Notice
 from mdm_core._steps.readings import STUCK_RUN, mean_and_variance, white_variance
 
 Coarseness = Literal["held", "quantized"] | None

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._estimate.results import Analysis, ParameterInfo
 from mdm_core._inputs.model import Model
+from mdm_core._results import Analysis, ParameterInfo
 from mdm_core._steps.parts import Part
 from mdm_core._sums.least_squares import Solution, solve
 from mdm_core._sums.run import Run, Task

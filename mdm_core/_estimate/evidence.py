@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any
 
 from mdm_core._errors import ExportError
-from mdm_core._estimate.results import Parameter
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import is_automatic, is_linear, named_terms
+from mdm_core._results import Parameter
 from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._terms.allan import allan_curve, model_curve
 from mdm_core._terms.channels import fit_terms

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from mdm_core._arrays import Floats, congruence, weighted_total
-from mdm_core._estimate.results import FilterNoise, Parameter
 from mdm_core._inputs.model import Model
+from mdm_core._results import FilterNoise, Parameter
 from mdm_core._steps.discretise import discretise
 
 

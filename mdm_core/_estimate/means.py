@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mdm_core._arrays import Floats
-from mdm_core._estimate.results import Mean
 from mdm_core._estimate.table import Outcome
 from mdm_core._estimate.uncertainty import student_quantile
 from mdm_core._inputs.model import Model
+from mdm_core._results import Mean
 from mdm_core._sums.run import Run
 
 _CANCELLED = 1e-7  # of the terms summed

@@ -13,13 +13,13 @@ from mdm_core._estimate.coloured import fill_terms, term_findings, term_means
 from mdm_core._estimate.evidence import Evidence
 from mdm_core._estimate.matrices import assemble, filter_noise, filter_values, process_noise
 from mdm_core._estimate.means import read_means
-from mdm_core._estimate.results import Estimate, Status
 from mdm_core._estimate.table import Outcome, Table
 from mdm_core._estimate.uncertainty import has_enough, leaves_no_residue
 from mdm_core._estimate.warnings import Checks
 from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.model import Model
 from mdm_core._plan import Plan
+from mdm_core._results import Estimate, Status
 from mdm_core._terms.results import NoFit
 
 _MIN_SAMPLES = 8

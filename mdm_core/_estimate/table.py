@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._estimate.results import Parameter
 from mdm_core._estimate.uncertainty import Fitted, at_least, conclude
 from mdm_core._inputs.noise import NoiseParameter
+from mdm_core._results import Parameter
 from mdm_core._sums.run import Run, Task
 
 

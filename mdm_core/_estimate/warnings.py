@@ -14,9 +14,9 @@ from mdm_core._checks.mismatch.advice import (
 from mdm_core._checks.mismatch.check import ModelCheck, Rereader
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._estimate.evidence import Evidence
-from mdm_core._estimate.results import Notice
 from mdm_core._estimate.table import Outcome, Table
 from mdm_core._plan import Plan
+from mdm_core._results import Notice
 
 _HALF_LIVES = 8  # after which an event has left the estimate
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from mdm_core._errors import ExportError
-from mdm_core._estimate.results import Estimate
 from mdm_core._exports import allan, filterpy, kalibr, robot_localization, stonesoup
 from mdm_core._exports.imu import check_rate
 from mdm_core._exports.source import Source
 from mdm_core._exports.text import Export
 from mdm_core._inputs.spec import Spec
+from mdm_core._results import Estimate
 
 
 def export(spec: Spec | dict[str, Any], estimate: Estimate, format: str) -> Export:

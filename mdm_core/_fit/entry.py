@@ -9,7 +9,6 @@ import numpy as np
 from mdm_core._arrays import Floats, overflow_allowed
 from mdm_core._checks.notices import TERMS_UNAVAILABLE
 from mdm_core._estimate.report import count, report
-from mdm_core._estimate.results import Estimate
 from mdm_core._estimate.second_step import fit_weighted
 from mdm_core._estimate.table import Outcome
 from mdm_core._fit.cycles import find_periods
@@ -20,6 +19,7 @@ from mdm_core._inputs.batch import Batch, Counters
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended, check_searchable, why_no_octaves
 from mdm_core._plan import Plan, plan_for
+from mdm_core._results import Estimate
 from mdm_core._sums.weights.iteration import ROUGH
 
 

@@ -76,6 +76,7 @@ Number = Annotated[
 ]
 Seconds = Annotated[float, Field(strict=True, ge=1e-12, le=1e12), BeforeValidator(_plain)]
 Count = Annotated[int, Field(strict=True, ge=1, le=MAX_DIMENSION), BeforeValidator(_plain)]
+Thinning = Annotated[int, Field(strict=True, ge=1, le=1_000_000), BeforeValidator(_plain)]
 Name = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_printable)]
 Names = Annotated[list[Name], Field(max_length=MAX_DIMENSION)]
 Row = Annotated[list[Number], Field(min_length=1, max_length=MAX_DIMENSION)]
@@ -127,6 +128,9 @@ class ModelSpec(_Part):
     E: Matrix | None = Field(None, description="Shapes the process noise. Default: identity.")
     D: Matrix | None = Field(None, description="Shapes the measurement noise. Default: identity.")
     input: Literal["known", "unknown"] = "known"
+    input_acts: Literal["before", "after"] = Field(
+        "before", description="Whether a row's u leads into that row, or into the next."
+    )
     dt: Seconds | None = Field(None, description="Nominal period in seconds.")
     preset: PresetName | None = None
     axes: Count | None = None
@@ -141,15 +145,13 @@ class ModelSpec(_Part):
         if self.preset is None:
             stray = ["axes", "clocks"]
         else:
-            stray = ["H", "G", "E", "D", "axes" if self.preset == "clock_ensemble" else "clocks"]
+            stray = ["H", "E", "D", "axes" if self.preset == "clock_ensemble" else "clocks"]
         for name in stray:
             if getattr(self, name) is not None:
                 kind = f"the preset {self.preset}" if self.preset else "a model given by matrices"
                 raise ValueError(f"{name} does not go with {kind}; remove it")
         if self.input == "unknown" and self.G is None:
-            raise ValueError(
-                "an unknown input needs G, which says where it acts; give the matrices"
-            )
+            raise ValueError("an unknown input needs G, which says where it acts")
         return self
 
 
@@ -159,12 +161,13 @@ class Structure(_Part):
     name: Name | None = None
     Q: Matrix | None = None
     R: Matrix | None = None
+    S: Matrix | None = Field(None, description="Covariance of w (rows) with v (columns).")
     known: Number | None = Field(None, description="Fixes the parameter at this value.")
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
-        if self.Q is None and self.R is None:
-            raise ValueError("give Q, R or both")
+        if self.Q is self.R is self.S is None:
+            raise ValueError("give Q, R or both, or S")
         return self
 
 
@@ -173,6 +176,13 @@ class Shorthand(_Part):
 
     Q: Pattern = "diagonal"
     R: Pattern = "diagonal"
+
+
+class Current(_Part):
+    """The values that a filter has now, shaped like an estimate's `filter`."""
+
+    Q: Matrix
+    R: Matrix
 
 
 Noise = Annotated[
@@ -206,6 +216,16 @@ class Spec(_Part):
     )
     coordinates: Literal["geodetic", "polar"] | None = Field(
         None, description="Readings are latitude and longitude, or range and bearing."
+    )
+    wander: Literal["signal", "sensor"] | None = Field(
+        None, description="Whose the slow variation is. It shapes `filter`, not the parameters."
+    )
+    current: Current | None = Field(None, description="What your filter has now, to compare.")
+    thinning: Thinning | None = Field(
+        None, description="Estimate from every K-th reading, and give `filter` K times that R."
+    )
+    moments: Annotated[bool, Field(strict=True)] = Field(
+        False, description="Report each noise's skewness and kurtosis under `shapes`."
     )
     lateness: Annotated[Number, Field(ge=0, le=1e9)] | None = Field(
         None, description="Seconds by which a sample may trail the newest and still be used."
@@ -248,6 +268,11 @@ class Spec(_Part):
         for name in ("terms", "periods"):
             if spec.get(name) == []:
                 del spec[name]
+        # Left out at their defaults, so that a spec from an earlier release keeps its JSON.
+        if not self.moments:
+            del spec["moments"]
+        if self.model.input_acts == "before":
+            del spec["model"]["input_acts"]
         preset = self.model.preset
         if preset is None:
             spec.setdefault("noise", Shorthand().model_dump())
@@ -280,5 +305,6 @@ def _fields_at(location: tuple[int | str, ...]) -> list[str]:
     part: type[_Part] = Spec
     if len(location) > 1:
         parts: dict[int | str, type[_Part]] = {"[list]": Structure, "[shorthand]": Shorthand}
-        part = ModelSpec if location[0] == "model" else parts[location[1]]
+        parts |= {"model": ModelSpec, "current": Current}
+        part = parts.get(location[0]) or parts[location[1]]
     return list(part.model_fields)

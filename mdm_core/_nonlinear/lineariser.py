@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from mdm_core._arrays import Floats
-from mdm_core._estimate.results import Estimate
+from mdm_core._results import Estimate
 
 _WRAP = 100  # how many times the rise on one side must be that on the other to be a jump
 

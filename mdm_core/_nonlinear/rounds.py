@@ -9,12 +9,12 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._checks.notices import listed
 from mdm_core._errors import BatchError, SpecError
-from mdm_core._estimate.results import Estimate, FilterNoise, Notice
 from mdm_core._fit.entry import fit
 from mdm_core._nonlinear.ekf import Readings, Start, run_ekf
 from mdm_core._nonlinear.lineariser import Lineariser
 from mdm_core._nonlinear.problem import Function, Functions, read_covariance, read_rows, read_state
 from mdm_core._plan import plan_for
+from mdm_core._results import Estimate, FilterNoise, Notice
 
 # The first round tunes the filter, the second finds its start, and the third has both.
 _MIN_ROUNDS, _MAX_ROUNDS = 3, 12

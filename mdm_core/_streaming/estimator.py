@@ -10,12 +10,12 @@ from mdm_core._delivery.inbox import Inbox
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import CancelledError, SpecError, TooMuchWork
 from mdm_core._estimate.report import count, report
-from mdm_core._estimate.results import Estimate, Notice
 from mdm_core._estimate.table import Outcome
 from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._inputs.spec import Spec
 from mdm_core._plan import plan_for
+from mdm_core._results import Estimate, Notice
 from mdm_core._stored import state as stored
 from mdm_core._stream import Stream
 from mdm_core._streaming.reconfigure import changed_plan

@@ -6,10 +6,10 @@ import numpy as np
 
 from mdm_core._checks.mismatch.diagnosis import Cause
 from mdm_core._checks.notices import listed
-from mdm_core._estimate.results import Notice
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended, is_linear, named_terms, white_spec, why_no_octaves
+from mdm_core._results import Notice
 
 _TOO_SLOW = ("static", "level", "constant_velocity")
 _MEANS = {

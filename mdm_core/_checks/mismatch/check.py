@@ -21,11 +21,11 @@ from mdm_core._checks.mismatch.diagnosis import Failure, diagnose, is_lag_of_wei
 from mdm_core._checks.mismatch.term_advice import advise_terms, fitted
 from mdm_core._checks.mismatch.whiteness import Whiteness, check_whiteness
 from mdm_core._estimate.evidence import Evidence
-from mdm_core._estimate.results import Notice
 from mdm_core._estimate.table import Outcome, Table
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import is_automatic, named_terms, why_no_octaves
 from mdm_core._plan import Plan
+from mdm_core._results import Notice
 from mdm_core._steps.parts import Part
 from mdm_core._sums.run import Run
 from mdm_core._terms.results import ChannelNoise

@@ -46,12 +46,33 @@ class FilterNoise(TypedDict):
     R: Floats
 
 
+class Comparison(TypedDict):
+    """The spec's `current` values beside `filter`, both under the estimated noise."""
+
+    error_ratio: float  # RMS error of the measured quantities under `current`, over `filter`'s
+    claimed_over_real: float  # the error variance that `current` claims, over its real one
+
+
+@dataclass(frozen=True)
+class Shape:
+    """How far one noise source is from Gaussian. None where the data cannot tell."""
+
+    name: str  # of its parameter
+    skewness: float | None
+    skewness_interval: tuple[float, float] | None  # at 95%
+    excess_kurtosis: float | None
+    excess_kurtosis_interval: tuple[float, float] | None
+    degrees_of_freedom: float | None  # Student's, where the tails are heavy
+
+
 @dataclass(frozen=True)
 class Notice:
     """A warning. Its message gives the cause and the remedy."""
 
     code: str
     message: str
+    # Serious: the filter is likely to suffer by over about 10%, or a figure is likely wrong.
+    severity: Literal["note", "serious"] = "serious"
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +97,10 @@ class Estimate:
     preset: str | None = None  # the spec's, or the one that "auto" chose
     findings: tuple[str, ...] = ()  # what the terms are, in plain words
     pinned: dict[str, Any] | None = None  # the spec with each "auto" replaced by what it chose
+    gate: float | None = None  # 99.9% of good readings' normalised innovations stay below it
+    comparison: Comparison | None = None  # with the spec's `current`
+    shapes: tuple[Shape, ...] = ()  # with the spec's `moments`
+    S: Floats | None = None  # the covariance of w with v, where the spec has one
     _evidence: "Evidence | None" = field(default=None, repr=False)
 
     def allan(self) -> dict[str, Any]:
@@ -113,6 +138,10 @@ class Estimate:
             "preset": self.preset,
             "findings": list(self.findings),
             "pinned": self.pinned,
+            "gate": self.gate,
+            "comparison": self.comparison and dict(self.comparison),
+            "shapes": [_to_entry(shape) for shape in self.shapes],
+            "S": None if self.S is None else _to_rows(self.S),
         }
 
     @classmethod
@@ -131,7 +160,7 @@ class Estimate:
             R=_from_rows(document["R"], len(channels)),
             parameters=parameters,
             covariance=_from_rows(document["covariance"], len(parameters)),
-            warnings=tuple(Notice(w["code"], w["message"]) for w in document["warnings"]),
+            warnings=tuple(_from_entry(Notice, entry) for entry in document["warnings"]),
             states=states,
             channels=channels,
             filter=noise and FilterNoise(Q=np.array(noise["Q"]), R=np.array(noise["R"])),
@@ -140,17 +169,21 @@ class Estimate:
             preset=document.get("preset"),
             findings=tuple(document.get("findings", ())),
             pinned=document.get("pinned"),
+            gate=document.get("gate"),
+            comparison=document.get("comparison"),
+            shapes=tuple(_from_entry(Shape, entry) for entry in document.get("shapes", ())),
+            S=document.get("S") and np.array(document["S"], dtype=np.float64),
         )
 
 
-def _to_entry(item: Parameter | Mean) -> dict[str, Any]:
-    return vars(item) | {"interval": item.interval and list(item.interval)}
+def _to_entry(item: Parameter | Mean | Shape) -> dict[str, Any]:
+    return {name: list(v) if isinstance(v, tuple) else v for name, v in vars(item).items()}
 
 
 def _from_entry(kind: Any, entry: dict[str, Any]) -> Any:
     """Members that a later release has added are passed over."""
     members = {name: entry[name] for name in kind.__dataclass_fields__ if name in entry}
-    return kind(**members | {"interval": entry["interval"] and tuple(entry["interval"])})
+    return kind(**{name: tuple(v) if isinstance(v, list) else v for name, v in members.items()})
 
 
 def _to_rows(matrix: Floats) -> list[list[float | None]] | None:
