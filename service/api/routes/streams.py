@@ -67,7 +67,7 @@ async def patch_stream(worker: AdminAccess, stream_id: StreamId, request: Reques
     """Change a stream's spec and keep its data.
 
     The body is a JSON merge patch, in which null removes a field. `half_life`, `lateness`,
-    `expire_after` and the names of `channels` and `states` can change.
+    `expire_after`, `current`, `wander` and the names of `channels` and `states` can change.
     """
     async with read_body(request, worker, limits.SPEC_BYTES) as body:
         patch = await worker.jobs.read(read_json, body)

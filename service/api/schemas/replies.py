@@ -66,6 +66,26 @@ class FilterNoise(BaseModel):
     R: list[list[float]]
 
 
+class Comparison(BaseModel):
+    """The spec's `current` values beside `filter`, both under the estimated noise."""
+
+    error_ratio: float = Field(description="The RMS error under `current`, over `filter`'s.")
+    claimed_over_real: float = Field(
+        description="The error variance that `current` claims, over its real one. 1 is honest."
+    )
+
+
+class Shape(BaseModel):
+    """How far one noise source is from Gaussian. Null where the data cannot tell."""
+
+    name: str = Field(description="That of its parameter.")
+    skewness: float | None
+    skewness_interval: Interval | None
+    excess_kurtosis: float | None
+    excess_kurtosis_interval: Interval | None
+    degrees_of_freedom: float | None = Field(description="Student's, where the tails are heavy.")
+
+
 class Estimate(BaseModel):
     """What is not known is null."""
 
@@ -87,6 +107,13 @@ class Estimate(BaseModel):
     findings: list[str] = Field(description="What was found, in plain words.")
     pinned: Spec | None = Field(description="The spec with each `auto` replaced by its choice.")
     suggestion: Spec | None = Field(description="A spec that fits better, with `model_mismatch`.")
+    gate: float | None = Field(
+        description="The normalised innovation, under `filter`, that 99.9% of good readings "
+        "stay below."
+    )
+    comparison: Comparison | None = Field(description="With the spec's `current`.")
+    shapes: list[Shape] = Field(description="With the spec's `moments`.")
+    S: Matrix | None = Field(description="The covariance of w with v, where the spec has one.")
 
 
 class AllanCurve(BaseModel):
