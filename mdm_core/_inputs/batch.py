@@ -7,6 +7,7 @@ from typing import Any, Self
 from mdm_core._errors import BatchError
 from mdm_core._inputs.floats import to_lists
 from mdm_core._inputs.frames import plain_batch
+from mdm_core._inputs.labels import to_labels
 from mdm_core._inputs.times import to_nanoseconds
 
 
@@ -29,6 +30,8 @@ class Batch:
     D: Any = None
     sigma: Any = None
     sender: str | None = None
+    track: Any = None  # a label, text or integer, for the batch or for each sample
+    scale: Any = None  # a size, for the batch or for each sample. Q and R grow with its square
 
     @classmethod
     def parse(cls, document: object) -> Self:
@@ -51,8 +54,11 @@ class Batch:
         """
         batch = plain_batch(self, channels)
         document = {name: value for name in _FIELDS if (value := getattr(batch, name)) is not None}
-        for name in document.keys() - {"t", "time_unit", "seq", "sender"} | {"z"}:
-            document[name] = to_lists(getattr(batch, name), name, missing=name in ("z", "sigma"))
+        for name in document.keys() - {"t", "time_unit", "seq", "sender", "track"} | {"z"}:
+            missing = name in ("z", "sigma", "scale")
+            document[name] = to_lists(getattr(batch, name), name, missing=missing)
+        if batch.track is not None:
+            document["track"] = to_labels(batch.track).tolist()
         document.pop("time_unit", None)
         if batch.t is not None:
             document |= {"t": to_nanoseconds(batch.t, batch.time_unit).tolist(), "time_unit": "ns"}

@@ -28,7 +28,9 @@ def plain_batch(batch: "Batch", channels: Sequence[str] | None) -> "Batch":
     The columns of `z` go by name where they are named as the `channels`, and else by position.
     Without `t`, the stamps are z's time index, or else its one column of times.
     """
-    if {type(batch.z), type(batch.t), type(batch.u), type(batch.sigma)} <= _PLAIN:
+    if {type(batch.z), type(batch.t), type(batch.u), type(batch.sigma)} <= _PLAIN and (
+        batch.track is batch.scale is None
+    ):
         return batch
     z, t, unit, sigma = batch.z, batch.t, batch.time_unit, batch.sigma
     if _library(t):
@@ -47,7 +49,9 @@ def plain_batch(batch: "Batch", channels: Sequence[str] | None) -> "Batch":
         named = _by_name(columns, channels or (), "sigma") if len(columns) > 1 else columns
         sigma = _numbers(named, "sigma", sigma)
     u = _numbers(_columns(batch.u), "u", batch.u) if _library(batch.u) else batch.u
-    return replace(batch, z=z, t=t, time_unit=unit, u=u, sigma=sigma)
+    track = _only_column(batch.track, "track") if _library(batch.track) else batch.track
+    scale = _only_column(batch.scale, "scale") if _library(batch.scale) else batch.scale
+    return replace(batch, z=z, t=t, time_unit=unit, u=u, sigma=sigma, track=track, scale=scale)
 
 
 def is_frame(value: Any) -> bool:
@@ -96,7 +100,7 @@ def _from_polars(series: Any) -> Any:
 def _only_column(value: Any, field: str) -> Any:
     columns = _columns(value)
     if len(columns) != 1:
-        raise BatchError(f"{field}: has {len(columns)} columns. Give the one with the stamps.")
+        raise BatchError(f"{field}: has {len(columns)} columns. Give only one.")
     return columns[0][1]
 
 

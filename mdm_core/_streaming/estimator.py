@@ -98,9 +98,13 @@ class Estimator:
         D: Any = None,
         sigma: Any = None,
         sender: str | None = None,
+        track: Any = None,
+        scale: Any = None,
     ) -> Receipt:
         """Apply the batch with these fields."""
-        return self.apply(Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender))
+        return self.apply(
+            Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender, track, scale)
+        )
 
     def apply(
         self, batch: Batch, *, max_work: float | None = None, cancelled: Cancelled = None
@@ -137,8 +141,9 @@ class Estimator:
     def reconfigure(self, spec: Spec | dict[str, Any]) -> None:
         """Go on under a changed spec, and keep the data.
 
-        `half_life`, `lateness`, `expire_after` and the names of channels, states and parameters
-        may differ. Anything else raises SpecError. `angles` follows its channels' new names.
+        `half_life`, `lateness`, `expire_after`, `current`, `wander` and the names of channels,
+        states and parameters may differ. Anything else raises SpecError. `angles` follows its
+        channels' new names.
         """
         plan = changed_plan(self._plan, spec)
         self._open(stored.unpack(stored.pack(self._state()._replace(plan=plan))))

@@ -8,10 +8,10 @@ from mdm_core._errors import SpecError
 from mdm_core._inputs.spec import Spec
 from mdm_core._plan import Plan, plan_for
 
-_FREE = ("half_life", "lateness", "expire_after", "channels", "states")
+_FREE = ("half_life", "lateness", "expire_after", "current", "wander", "channels", "states")
 _REMEDY = (
-    "Only half_life, lateness, expire_after and the names of channels, states and parameters "
-    "can change. For anything else, create a new stream."
+    "Only half_life, lateness, expire_after, current, wander and the names of channels, states "
+    "and parameters can change. For anything else, create a new stream."
 )
 
 
