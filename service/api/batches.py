@@ -114,7 +114,7 @@ def _compact(batch: Batch) -> Batch:
     Whatever is irregular stays as it is, for the core to take or to explain.
     """
     arrays: dict[str, Any] = {}
-    for name in ("z", "t", "u", "sigma", "F", "G", "E", "H", "D"):
+    for name in ("z", "t", "u", "sigma", "scale", "F", "G", "E", "H", "D"):
         if type(value := getattr(batch, name)) is not list:
             continue
         try:

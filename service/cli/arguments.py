@@ -1,4 +1,4 @@
-"""The options that `mdm fit` and `mdm push` share: the model, and how to read the file."""
+"""The options that the commands on a file share: the model, and how to read the file."""
 
 import argparse
 
@@ -18,7 +18,11 @@ def add_model_options(parser: argparse.ArgumentParser, default: str) -> None:
         "clock_ensemble or imu",
     )
     for name, option in SPEC_OPTIONS.items():
-        group.add_argument(f"--{name.replace('_', '-')}", metavar=option.metavar, help=option.help)
+        flag = f"--{name.replace('_', '-')}"
+        if option.metavar is None:
+            group.add_argument(flag, action="store_const", const=True, help=option.help)
+        else:
+            group.add_argument(flag, metavar=option.metavar, help=option.help)
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +45,8 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         help="the sensor's accuracy figure",
     )
     add("--group-by", metavar="COLUMN", help="take each value of this column by itself")
+    add("--track", metavar="COLUMN", help="labels of tracks, which share one Q and R")
+    add("--scale", metavar="COLUMN", help="a size, with whose square Q and R grow")
     add("--inputs", metavar="A,B", type=split_list, default=(), help="columns of the known input u")
     add("--time", metavar="COLUMN", help="time stamps (default: an obvious time column)")
     add("--time-unit", metavar="UNIT", help="of numeric stamps: s, ms, us, ns, min, h or d")

@@ -1,4 +1,4 @@
-"""A spec's fields as options: the flags of `mdm fit` and `mdm push`, and the query of /v1/fit."""
+"""A spec's fields as options: the commands' flags, and the query of /v1/fit and /v1/filter."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -27,15 +27,30 @@ def _terms(text: str) -> str | tuple[str, ...]:
     return text if text == "auto" else split_list(text)
 
 
-def _json(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError):
-        raise SpecError('noise: is not JSON. Write it like {"R": "full"}.') from None
+def _json(field: str, example: str) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            return json.loads(text)
+        except (ValueError, RecursionError):
+            raise SpecError(f"{field}: is not JSON. Write it like {example}.") from None
+
+    return parse
+
+
+def _current(text: str) -> Any:
+    """A filter of one state has two plain numbers, which need no brackets."""
+    numbers = _numbers(text)
+    if len(numbers) == 2 and not any(isinstance(number, str) for number in numbers):
+        return {"Q": [numbers[:1]], "R": [numbers[1:]]}
+    return _json("current", '{"Q": [[0.01]], "R": [[4]]}, or 0.01,4')(text)
+
+
+def _switch(text: str) -> bool | str:
+    return {"true": True, "1": True, "false": False, "0": False}.get(text.lower(), text)
 
 
 class SpecOption(NamedTuple):
-    metavar: str
+    metavar: str | None  # None for a flag that takes no value
     help: str
     parse: Callable[[str], Any] = _number
 
@@ -54,7 +69,13 @@ SPEC_OPTIONS = {
     "angle_unit": SpecOption("rad|deg", "of angles, a bearing and a gyro (default: rad)"),
     "channels": SpecOption("A,B", "the channels' names, and by default their columns", split_list),
     "states": SpecOption("A,B", "the states' names", split_list),
-    "noise": SpecOption("JSON", "the structure of Q and R", _json),
+    "noise": SpecOption("JSON", "the structure of Q, R and S", _json("noise", '{"R": "full"}')),
+    "wander": SpecOption("signal|sensor", "whose the slow variation is; it shapes the filter", str),
+    "current": SpecOption("JSON|Q,R", "the Q and R that your filter has now, to compare", _current),
+    "thinning": SpecOption("K", "estimate from every K-th reading; 1 turns the search for K off"),
+    "moments": SpecOption(None, "report each noise's skewness and kurtosis", _switch),
+    "G": SpecOption("JSON", "how the inputs act: a row for each state", _json("G", "[[0], [1]]")),
+    "input_acts": SpecOption("before|after", "a row's input leads into it (default), or on", str),
     "method": SpecOption("M", "efficient (default), ordinary or weighted"),
     "window": SpecOption("L", "auto (default), unbounded or a number"),
     "outliers": SpecOption("keep|reject", "default: reject for efficient, else keep"),
@@ -62,6 +83,7 @@ SPEC_OPTIONS = {
     "lateness": SpecOption("S", "seconds by which a stream's sample may trail the newest"),
     "expire_after": SpecOption("S", "seconds without a push after which a stream is deleted"),
 }
+_OF_THE_MODEL = ("dt", "G", "input_acts")
 
 
 def spec_with(spec: Spec | dict[str, Any], options: Mapping[str, Any]) -> Spec:
@@ -74,9 +96,8 @@ def spec_with(spec: Spec | dict[str, Any], options: Mapping[str, Any]) -> Spec:
         for name, option in SPEC_OPTIONS.items()
         if (value := options.get(name)) is not None
     }
-    if "dt" in given:
-        given["model"] = document["model"] | {"dt": given.pop("dt")}
-    return Spec.parse(document | given)
+    model = document["model"] | {name: given.pop(name) for name in _OF_THE_MODEL if name in given}
+    return Spec.parse(document | given | {"model": model})
 
 
 def channel_count(spec: Spec) -> int | None:

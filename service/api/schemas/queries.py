@@ -67,6 +67,8 @@ class FileQuery(StrictQuery):
     columns: str | None = Field(None, description="The channels' columns, comma-separated.")
     inputs: str | None = Field(None, description="The columns of u, comma-separated.")
     sigma: str | None = Field(None, description="The column of the sensor's accuracy figure.")
+    track: str | None = Field(None, description="The column of the tracks' labels.")
+    scale: str | None = Field(None, description="The column of a size that scales Q and R.")
     time: str | None = Field(None, description="The column of time stamps.")
     even: bool | None = Field(None, description="Use no time column unless `time` names it.")
     time_unit: str | None = _choice(NANOSECONDS, "The unit of numeric stamps.")

@@ -24,7 +24,7 @@ class Spool:
         self._fields = list(arrays)
         self._offsets.append(self._file.seek(0, os.SEEK_END))
         for array in arrays.values():
-            np.save(self._file, array)
+            np.save(self._file, array.astype(str) if array.dtype == object else array)  # no pickle
         self.rows += len(batch.z)
 
     def __iter__(self) -> Iterator[Batch]:
