@@ -37,6 +37,9 @@ class TableOptions:
     columns: tuple[str, ...] | None = None
     inputs: tuple[str, ...] = ()
     sigma: tuple[str, ...] = ()  # one column for each sample, or one for each channel
+    scale: str | None = None  # a size for each sample; it may be a channel as well
+    truth: tuple[str, ...] = ()  # true values, which are read beside the samples
+    track: str | None = None
     group_by: str | None = None
     time: str | None = None
     time_unit: str | None = None

@@ -31,9 +31,12 @@ class Roles:
     channels: list[int]
     inputs: list[int]
     sigma: list[int]
+    scale: list[int]  # none or one, as are `track` and `group`
+    truth: list[int]
+    track: list[int]
+    group: list[int]
     time: list[int]  # none, one, or two: a date and a time of day, or a GPS week and its seconds
     time_unit: str | None  # the recorder's, for stamps that are whole numbers
-    group: int | None
     labels: list[int]  # unused columns that may tell devices apart
     ordered: bool  # a column places each row, so that a blank row is not a sample
     fix: Sensor | None  # the receiver that the channels come from
@@ -41,7 +44,7 @@ class Roles:
     @property
     def numeric(self) -> list[int]:
         fix = [*self.fix.channels[:2], *(self.fix.status or ())[:1]] if self.fix else []
-        return self.channels + self.inputs + self.sigma + fix
+        return self.channels + self.inputs + self.sigma + self.scale + self.truth + fix
 
     @property
     def geodetic(self) -> bool:
@@ -50,8 +53,8 @@ class Roles:
         return self.channels in (self.fix.channels, self.fix.channels[:2])
 
     @property
-    def scales(self) -> list[float]:
-        own = dict(zip(self.fix.channels, self.fix.scales, strict=False)) if self.fix else {}
+    def factors(self) -> list[float]:
+        own = dict(zip(self.fix.channels, self.fix.factors, strict=False)) if self.fix else {}
         return [own.get(k, 1.0) for k in self.channels] if own else []
 
 
@@ -70,9 +73,13 @@ class Chooser:
     def choose(self) -> Roles:
         options, header = self._options, self._header
         inputs, sigma = self._find_all(options.inputs), self._find_all(options.sigma)
-        group = [] if options.group_by is None else [header.find(options.group_by)]
+        truth = self._find_all(options.truth)
+        scale, track, group = (
+            [] if name is None else [header.find(name)]
+            for name in (options.scale, options.track, options.group_by)
+        )
         channels = self._find_all(options.columns or ()) or self._by_name() or self._by_sensor()
-        taken = channels + inputs + sigma + group
+        taken = channels + inputs + sigma + scale + truth + track + group
         free = [k for k in range(len(self._names)) if k not in taken]
         sensor = next((s for s in self._sensors if channels and channels[0] in s.channels), None)
         times = TimeChooser(self._names, self._samples, free)
@@ -84,7 +91,7 @@ class Chooser:
             ) or times.obvious()
         free = [k for k in free if k not in time]
         channels = channels or self._remaining(free, bool(time))
-        self._check(channels, inputs + sigma[:1] + time + group, sigma)
+        self._check(channels, inputs + sigma[:1] + time + track + group, sigma)
         free = [k for k in free if k not in channels]
         ordered = bool(time) or any(map(self._is_counter, free))
         if options.time is None and options.even:
@@ -96,10 +103,13 @@ class Chooser:
             channels=channels,
             inputs=inputs,
             sigma=sigma,
+            scale=scale,
+            truth=truth,
+            track=track,
+            group=group,
             time=time,
             time_unit=_TIME_UNITS.get(self._recorder or ""),
-            group=group[0] if group else None,
-            labels=[] if group else [k for k in free if self._is_label(k)],
+            labels=[] if track or group else [k for k in free if self._is_label(k)],
             ordered=ordered,
             fix=sensor if sensor and sensor.kind != "imu" else None,
         )

@@ -39,7 +39,7 @@ class Sensor:
     prefix: str  # its path within a larger message, ending in a point
     channels: list[int]  # gyro, then accelerometer; or latitude, longitude and maybe height
     status: tuple[int, int] | None = None  # a column, and its least value that means a fix
-    scales: tuple[float, ...] = ()  # from the channels' integers to degrees and metres
+    factors: tuple[float, ...] = ()  # from the channels' integers to degrees and metres
 
 
 def _paths(source: Source) -> list[str]:
@@ -105,8 +105,9 @@ def _fixes(names: list[str]) -> list[Sensor]:
         if "a" in own and "b" in own:
             # MAVLink, and PX4 before 1.14, count in 1e-7 degrees and in millimetres.
             counted = {f"{prefix}lat", f"{prefix}fix_type", f"{prefix}eph"} <= set(names)
-            channels, scales = [own[k] for k in sorted(own)], (1e-7, 1e-7, 1e-3) if counted else ()
-            sensors.append(Sensor("geodetic", prefix, channels, _status(names, prefix), scales))
+            channels = [own[k] for k in sorted(own)]
+            factors = (1e-7, 1e-7, 1e-3) if counted else ()
+            sensors.append(Sensor("geodetic", prefix, channels, _status(names, prefix), factors))
     return sensors
 
 

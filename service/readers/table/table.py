@@ -1,5 +1,6 @@
 """A file of any format as a series of batches."""
 
+from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -14,7 +15,7 @@ from service.readers.formats.detect import Readable, open_topics
 from service.readers.options import TableError, TableOptions
 from service.readers.source import Limits, Needed, Request, Rows, as_text
 from service.readers.specs import channel_count
-from service.readers.table.batches import joined, rows_of
+from service.readers.table.batches import batch_of, joined, rows_of
 from service.readers.table.columns import Chooser
 from service.readers.table.devices import DeviceWatch
 from service.readers.table.header import Header
@@ -25,6 +26,7 @@ Floats = NDArray[np.float64]
 
 _BLANK_ROWS = 1 << 16  # the most that one batch restores
 _MOST_GROUPS = 10_000
+_LONGEST_LABEL = 200  # characters; every label in a block takes the room of the longest
 _NO_SAMPLES = "The table has no samples. Give one line per sample."
 
 
@@ -34,6 +36,7 @@ class Table:
     Attributes:
         channels: the names of the measured columns; positions where they have none.
         named: whether the file gives those names.
+        truths: the names of the columns of true values, which come as each batch's `truth`.
         timed: whether batches carry time stamps.
         geodetic: whether the channels are latitude, longitude and maybe height.
         devices: tells whether the rows seem to come from several devices.
@@ -71,6 +74,7 @@ class Table:
             raise
         self._blocks = chain([head], blocks)
         self.channels = tuple(header.labels[k] for k in roles.channels)
+        self.truths = tuple(header.labels[k] for k in roles.truth)
         self.named = all(header.names[k] for k in roles.channels)
         self.timed, self.geodetic = bool(roles.time), roles.geodetic
         self.is_text = self._source.row_word == "line" and not self._source.is_log
@@ -79,7 +83,8 @@ class Table:
         self._times = TimeColumn(self._numbers, options, self.notes, roles.time_unit)
         self.devices = DeviceWatch(header, roles.labels, options, self.notes)
         self._groups: set[str] = set()
-        self._without_fix = self._without_sigma = 0
+        self._without_fix = 0
+        self._unweighted: Counter[str] = Counter()  # readings, by the figure that they lack
 
     def __enter__(self) -> Self:
         return self
@@ -93,7 +98,9 @@ class Table:
         any_batch = False
         for rows in self._samples():
             if isinstance(rows, int):
-                yield "", Batch(np.full((rows, len(self.channels)), np.nan))
+                blank = np.full((rows, 1), np.nan)
+                truth = blank.repeat(len(self.truths), 1) if self.truths else None
+                yield "", batch_of({"z": blank.repeat(len(self.channels), 1), "truth": truth})
                 continue
             for pair in self._convert(rows):
                 any_batch = True
@@ -106,10 +113,8 @@ class Table:
             )
         if self._without_fix:
             self.notes.append(f"Rows with no fix are left out: {self._without_fix:,}.")
-        if self._without_sigma:
-            self.notes.append(
-                f"Readings with no accuracy figure above 0 are left out: {self._without_sigma:,}."
-            )
+        for figure, count in (+self._unweighted).items():
+            self.notes.append(f"Readings with no {figure} above 0 are left out: {count:,}.")
 
     def batches(self) -> Iterator[Batch]:
         return (batch for _, batch in self.grouped_batches())
@@ -122,9 +127,10 @@ class Table:
         """Yield blocks of rows, and counts of blank rows that stand for missed samples."""
         roles, needed = self._roles, self._needed
         held = 0  # blank rows, which are samples only if readings follow them
+        needs_cells = roles.inputs or roles.sigma or roles.scale or roles.track or roles.group
         for rows in self._blocks:
             keep = _filled_rows(rows)
-            if not (roles.ordered or roles.inputs or roles.sigma or roles.group is not None):
+            if not (roles.ordered or needs_cells):
                 keep = np.maximum.accumulate(keep[::-1])[::-1]
                 if keep.any():
                     self._count(held)
@@ -134,8 +140,7 @@ class Table:
             if keep.any():
                 self._count(int(np.count_nonzero(keep)))
                 yield rows.select(keep)
-            group = [] if roles.group is None else [roles.group]
-            needed.verbatim = roles.time + group + self.devices.positions
+            needed.verbatim = roles.time + roles.track + roles.group + self.devices.positions
             needed.floats, needed.decimal_mark = roles.numeric, self._numbers.mark
 
     def _count(self, rows: int) -> None:
@@ -146,8 +151,8 @@ class Table:
         roles = self._roles
         self._numbers.settle(self._columns(rows, roles.numeric + roles.time))
         z = self._floats(rows, roles.channels)
-        if roles.scales:
-            z *= roles.scales
+        if roles.factors:
+            z *= roles.factors
         fixed = self._has_fix(rows)
         z[~fixed] = np.nan
         self._without_fix += int(np.count_nonzero(~fixed))
@@ -161,16 +166,19 @@ class Table:
         if not len(z):
             return
         self.devices.look(rows, z)
-        batch = Batch(z, u=self._inputs(rows), sigma=self._sigma(rows, z))
-        if self.timed:
-            batch.t, batch.time_unit = (
-                self._times.nanoseconds(*self._columns(rows, roles.time)),
-                "ns",
-            )
-        if roles.group is None:
-            yield "", batch
+        arrays = {
+            "z": z,
+            "u": self._inputs(rows),
+            "sigma": self._weights(rows, roles.sigma, z, "accuracy figure"),
+            "scale": self._weights(rows, roles.scale, z, "scale"),
+            "t": self._times.nanoseconds(*self._columns(rows, roles.time)) if self.timed else None,
+            "track": _labels(*self._columns(rows, roles.track)) if roles.track else None,
+            "truth": self._floats(rows, roles.truth) if roles.truth else None,
+        }
+        if roles.group:
+            yield from self._by_group(self._columns(rows, roles.group)[0], batch_of(arrays))
         else:
-            yield from self._by_group(self._columns(rows, [roles.group])[0], batch)
+            yield "", batch_of(arrays)
 
     def _has_fix(self, rows: Rows) -> NDArray[np.bool_]:
         fix, fixed = self._roles.fix, np.ones(len(rows.numbers), dtype=bool)
@@ -191,16 +199,16 @@ class Table:
             column.refuse(row, "leaves an input open. Give a number, 0 if there was no input.")
         return u
 
-    def _sigma(self, rows: Rows, z: Floats) -> Floats | None:
-        """A reading without an accuracy figure cannot be weighted, and is made a missing one."""
-        if not self._roles.sigma:
+    def _weights(self, rows: Rows, positions: list[int], z: Floats, figure: str) -> Floats | None:
+        """A reading without its sigma or scale cannot be weighted, and is made a missing one."""
+        if not positions:
             return None
-        sigma = self._floats(rows, self._roles.sigma)
-        unknown = np.broadcast_to(~(sigma > 0), z.shape)
-        self._without_sigma += int(np.count_nonzero(unknown & ~np.isnan(z)))
+        values = self._floats(rows, positions)
+        unknown = np.broadcast_to(~(values > 0), z.shape)
+        self._unweighted[figure] += int(np.count_nonzero(unknown & ~np.isnan(z)))
         z[unknown] = np.nan
-        sigma = np.where(sigma > 0, sigma, 1.0)
-        return sigma[:, 0] if sigma.shape[1] == 1 else sigma
+        values = np.where(values > 0, values, 1.0)
+        return values[:, 0] if values.shape[1] == 1 else values
 
     def _by_group(self, column: Column, batch: Batch) -> Iterator[tuple[str, Batch]]:
         members: dict[str, list[int]] = {}
@@ -220,6 +228,17 @@ class Table:
     def _columns(self, rows: Rows, positions: list[int]) -> list[Column]:
         labels, word = self._header.labels, self._source.row_word
         return [Column(labels[k], rows.columns[k], rows.numbers, word) for k in positions]
+
+
+def _labels(column: Column) -> NDArray[np.str_]:
+    """Always text, so that a track keeps its label in a block where others are words."""
+    labels = list(map(str.strip, as_text(column.cells)))
+    if "" in labels:
+        column.refuse(labels.index(""), "names no track. Fill it in, or remove the row.")
+    if len(longest := max(labels, key=len)) > _LONGEST_LABEL:
+        cause = f"is longer than {_LONGEST_LABEL} characters. Give the track a shorter label."
+        column.refuse(labels.index(longest), cause)
+    return np.array(labels)
 
 
 def _filled_rows(rows: Rows) -> NDArray[np.bool_]:

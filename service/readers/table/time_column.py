@@ -50,7 +50,7 @@ class TimeColumn:
             days = [dates.MIDNIGHT.sub("", day.strip()) for day in as_text(column.cells)]
             joined = list(map(" ".join, zip(days, as_text(second.cells), strict=True)))
             stamps = self._convert(replace(column, cells=joined), first)
-        must_rise = first and not self._options.any_order
+        must_rise = first and not self._options.any_order and self._options.track is None
         if must_rise and len(stamps) > 8 and np.mean(stamps[1:] < stamps[:-1]) > 0.9:
             column.refuse(1, "begins times that run backwards. Sort the rows, oldest first.")
         return stamps

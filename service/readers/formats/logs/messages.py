@@ -27,7 +27,7 @@ def message_source(messages: Iterator[Message], count: int | None, options: Tabl
     if first is None:
         return Source([], lambda _: iter(()))
     paths = list(islice(_paths(first[1], ()), _MOST_FIELDS))
-    for name in (*(options.columns or ()), *options.inputs, *options.sigma):
+    for name in (*(options.columns or ()), *options.inputs, *options.sigma, *options.truth):
         path = tuple(word or int(index) for word, index in re.findall(r"(\w+)|\[(\d{1,9})\]", name))
         if path not in paths and isinstance(_value(first[1], path), int | float | np.number):
             paths.append(path)
