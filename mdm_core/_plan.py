@@ -16,10 +16,10 @@ from mdm_core._inputs.model import Model
 from mdm_core._inputs.noise import NoiseParameter
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.samples import Samples
-from mdm_core._inputs.spec import Spec
+from mdm_core._inputs.spec import Spec, preset_of
 from mdm_core._inputs.terms import (
     amended,
-    check_streamable,
+    choose_estimator,
     is_linear,
     named_terms,
     white_spec,
@@ -29,7 +29,7 @@ from mdm_core._results import Analysis, ParameterInfo
 from mdm_core._steps.parts import Part, split_model, whole_part
 from mdm_core._sums.cone import Cone
 from mdm_core._sums.run import Task
-from mdm_core._terms.results import UNITS, parameter_names
+from mdm_core._terms.results import parameter_names, unit_of
 
 _MAX_FILTER_ENTRIES = 1_000_000  # p(p+1)/2 · n² of one coupled part: 8 MB of state
 _MAX_WINDOW_ROWS = 1024
@@ -70,7 +70,7 @@ class Plan:
         if why_no_octaves(spec):
             return self.white.model
         preset = spec.model.preset
-        follower = {"static": "level", "auto": "constant_velocity"}.get(str(preset), preset)
+        follower = preset_of(spec).follower or preset
         return replace(self.white_model(follower), preset=preset)
 
     @cached_property
@@ -78,10 +78,15 @@ class Plan:
         """The parameters that follow those of the white model."""
         spec, model = self.spec, self.white.model
         names = parameter_names("static", named_terms(spec), spec.correlation_time)[1:]
-        units = UNITS | ({"flicker": "unit²/s²"} if spec.model.preset == "clock" else {})
         reading, empty = "m" if spec.coordinates else "unit", np.zeros((0, 0))
         return [
-            NoiseParameter(name, units[stem].replace("unit", reading), np.nan, empty, empty)
+            NoiseParameter(
+                name,
+                unit_of(stem, spec.model.preset).replace("unit", reading),
+                np.nan,
+                empty,
+                empty,
+            )
             for stem in names
             for name in labelled(stem, list(model.channels))
         ]
@@ -144,7 +149,7 @@ class Plan:
 
     def check(self) -> None:
         """Raise SpecError unless streams of this spec can work."""
-        check_streamable(self.spec)
+        choose_estimator(self.spec, whole_record=False)
         reach = self.identifiability
         if self.window and reach.first_residue and self.window < reach.first_residue:
             raise SpecError(

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mdm_core._estimate.table import Table
+from mdm_core._inputs.catalogue import MEANS
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import MEANS, named_terms
+from mdm_core._inputs.terms import named_terms
 from mdm_core._results import Mean
 from mdm_core._terms.findings import findings
 from mdm_core._terms.results import ChannelNoise, NoFit

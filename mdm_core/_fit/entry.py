@@ -17,7 +17,7 @@ from mdm_core._fit.record import Record
 from mdm_core._fit.search import Trial, refine_time, search
 from mdm_core._inputs.batch import Batch, Counters
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import amended, check_searchable, why_no_octaves
+from mdm_core._inputs.terms import amended, choose_estimator
 from mdm_core._plan import Plan, plan_for
 from mdm_core._results import Estimate
 from mdm_core._sums.weights.iteration import ROUGH
@@ -38,12 +38,14 @@ def fit(
     D: Any = None,
     sigma: Any = None,
     sender: str | None = None,
+    track: Any = None,
+    scale: Any = None,
 ) -> Estimate:
     """Fit a record held in memory; the keywords are a batch's fields.
 
     With the default method and window the result is restricted maximum likelihood.
     """
-    batch = Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender)
+    batch = Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender, track, scale)
     return _Fit(lambda: [batch], None, None, keep_samples=True).of(plan_for(spec))[0]
 
 
@@ -73,15 +75,13 @@ class _Fit:
 
     @overflow_allowed
     def of(self, plan: Plan) -> tuple[Estimate, Counters]:
-        if plan.linear:
-            return self.linear(plan.spec)
-        obstacle = why_no_octaves(plan.spec)
-        if obstacle is None:
+        way = choose_estimator(plan.spec, whole_record=True)
+        if way == "octaves":
             estimate, counters = self._by_octaves(plan)
-            if TERMS_UNAVAILABLE not in estimate.warnings:
+            irregular = TERMS_UNAVAILABLE in estimate.warnings
+            if choose_estimator(plan.spec, whole_record=True, irregular=irregular) == way:
                 return estimate, counters
-        check_searchable(plan.spec, obstacle or "uneven stamps, sigma or per-sample matrices")
-        return search(plan, self)
+        return self.linear(plan.spec) if way == "recursion" else search(plan, self)
 
     def linear(self, spec: Spec, start: Floats | None = None) -> tuple[Estimate, Counters]:
         record = self._record(plan_for(spec))

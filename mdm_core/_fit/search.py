@@ -12,9 +12,10 @@ from mdm_core._arrays import Floats
 from mdm_core._estimate.coloured import preset_finding
 from mdm_core._estimate.uncertainty import student_quantile
 from mdm_core._inputs.batch import Counters
+from mdm_core._inputs.catalogue import MEANS
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import MEANS, amended, is_automatic, named_terms
+from mdm_core._inputs.terms import amended, is_automatic, named_terms
 from mdm_core._plan import Plan, plan_for
 from mdm_core._results import Estimate, Mean, Parameter
 

@@ -15,8 +15,8 @@ from mdm_core._inputs.noise import (
     check_unique,
     expand_noise,
 )
-from mdm_core._inputs.presets import Preset, default_channels, expand_preset, labelled, numbered
-from mdm_core._inputs.spec import ModelSpec, Shorthand, Spec
+from mdm_core._inputs.presets import System, default_channels, expand_preset, labelled, numbered
+from mdm_core._inputs.spec import ModelSpec, Shorthand, Spec, preset_of
 from mdm_core._inputs.terms import named_terms
 
 
@@ -35,7 +35,7 @@ def build_model(spec: Spec) -> Model:
     else:
         v = Sources(numbered("r_", D.shape[1]) if D.shape[1] > 1 else ["r"], [None] * D.shape[1])
     parameters = expand_noise(spec.noise or Shorthand(), w, v)
-    if given.preset == "static":
+    if preset_of(spec).still:
         parameters = _without_process_noise(spec, parameters)
     model = Model(
         continuous=given.F is None,
@@ -84,7 +84,7 @@ def _check_coordinates(spec: Spec, m: int) -> None:
             "channel(s). Give it one for each."
         )
     clashes = {
-        f"the preset {spec.model.preset}": str(spec.model.preset).startswith("clock"),
+        f"the preset {spec.model.preset}": preset_of(spec).clock,
         "angles, which it sees to itself": bool(spec.angles),
         "D, which the conversion supplies": polar and spec.model.D is not None,
         "offset; fit_nonlinear can take one as a state": polar and "offset" in named_terms(spec),
@@ -96,7 +96,7 @@ def _check_coordinates(spec: Spec, m: int) -> None:
             )
 
 
-def _from_matrices(spec: Spec) -> Preset:
+def _from_matrices(spec: Spec) -> System:
     given = spec.model
     letter = "A" if given.F is None else "F"
     F, H = np.array(given.F or given.A), np.array(given.H)
@@ -115,7 +115,7 @@ def _from_matrices(spec: Spec) -> Preset:
         noises = labelled("q", spec.states or [])
     drifts = {"drift" + name.removeprefix("q"): i for i, name in enumerate(noises)}
     states, channels = numbered("x", len(F)), default_channels(spec, len(H))
-    return Preset(F, E, H, states, channels, noises, [""] * len(noises), drifts)
+    return System(F, E, H, states, channels, noises, [""] * len(noises), drifts)
 
 
 def _units(spec: Spec, m: int) -> list[str | None]:

@@ -6,34 +6,15 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._errors import SpecError
-from mdm_core._inputs.spec import DEFAULT_CLOCKS, MAX_DIMENSION, Spec
+from mdm_core._inputs.spec import DEFAULT_CLOCKS, MAX_DIMENSION, Spec, preset_of
 
-
-class _Axis(NamedTuple):
-    """A chain of integrators whose first state is measured."""
-
-    states: tuple[str, ...]
-    noises: dict[str, int]  # parameter name: the state that it drives
-
-
-_LEVEL = _Axis(("level",), {"q": 0})
-_CLOCK = _Axis(("phase", "frequency"), {"white_fm": 0, "random_walk_fm": 1})
-_AXES = {
-    "level": _LEVEL,
-    "constant_velocity": _Axis(("position", "velocity"), {"q": 1}),
-    "constant_acceleration": _Axis(("position", "velocity", "acceleration"), {"q": 2}),
-    "clock": _CLOCK,
-    "clock_ensemble": _CLOCK,
-    "imu": _Axis(("bias",), {"q": 0}),
-    "static": _LEVEL,
-    "auto": _LEVEL,
-}
-_IMU_CHANNELS = ["gyro_x", "gyro_y", "gyro_z", "accel_x", "accel_y", "accel_z"]
 _COORDINATES = {"geodetic": ["north", "east", "up"], "polar": ["range", "bearing"]}
 _INTENSITY_UNITS = ("unit²/s", "unit²/s³", "unit²/s⁵")  # by the state driven
 
 
-class Preset(NamedTuple):
+class System(NamedTuple):
+    """The declared matrices, and the names that go with them."""
+
     A: Floats
     E: Floats
     H: Floats
@@ -44,18 +25,17 @@ class Preset(NamedTuple):
     drifts: dict[str, int]  # the columns of E whose noise can have a mean, by its name
 
 
-def expand_preset(spec: Spec) -> Preset:
+def expand_preset(spec: Spec) -> System:
     """Lay the preset's axes side by side, in the state order [x, vx, y, vy]."""
-    model, channels = spec.model, spec.channels
-    axis = _AXES[str(model.preset)]
-    order, count = len(axis.states), _count_axes(spec)
+    axis, channels = preset_of(spec), spec.channels
+    order, count = axis.order, _count_axes(spec)
     if order * count > MAX_DIMENSION:
         raise SpecError(
             f"model: {order * count} states are past the limit of {MAX_DIMENSION}. "
             "Split the axes over several streams."
         )
     measured = np.eye(count)
-    if model.preset == "clock_ensemble":
+    if axis.differences:
         measured = measured[0] - measured[1:]
         labels = [str(clock) for clock in range(1, count + 1)]
         channels = channels or [f"1-{label}" for label in labels[1:]]
@@ -70,7 +50,7 @@ def expand_preset(spec: Spec) -> Preset:
         )
     suffixes = [f"_{label}" if count > 1 else "" for label in labels]
     driven = list(axis.noises.values())
-    return Preset(
+    return System(
         A=np.kron(np.eye(count), np.eye(order, k=1)).astype(np.float64),
         E=np.kron(np.eye(count), np.eye(order)[:, driven]).astype(np.float64),
         H=np.kron(measured, np.eye(1, order)).astype(np.float64),
@@ -84,15 +64,15 @@ def expand_preset(spec: Spec) -> Preset:
 
 
 def _count_axes(spec: Spec) -> int:
-    model = spec.model
-    if model.preset == "imu":
-        if model.axes not in (None, 1, 3, 6):
+    model, preset = spec.model, preset_of(spec)
+    if count := len(preset.channels):
+        if model.axes not in (None, 1, 3, count):  # one device, its axes, or its channels
             raise SpecError(
-                "model.axes: the imu preset always has six channels. "
+                f"model.axes: the {model.preset} preset always has six channels. "
                 'Remove axes, or use the "level" preset for some of the sensors.'
             )
-        return len(_IMU_CHANNELS)
-    if model.preset == "clock_ensemble":
+        return count
+    if preset.differences:
         if model.clocks == 1:
             raise SpecError('model.clocks: an ensemble needs two or more. For one, use "clock".')
         return model.clocks or DEFAULT_CLOCKS
@@ -100,14 +80,12 @@ def _count_axes(spec: Spec) -> int:
 
 
 def default_channels(spec: Spec, count: int) -> list[str]:
-    model = spec.model
+    preset = preset_of(spec)
     if spec.coordinates and count <= len(names := _COORDINATES[spec.coordinates]):
         return names[:count]
-    if model.preset == "imu":
-        return _IMU_CHANNELS
-    if str(model.preset).startswith("constant") and count <= 3:
+    if preset.is_tracker and count <= 3:
         return list("xyz"[:count])
-    return numbered("z", count)
+    return list(preset.channels) or numbered("z", count)
 
 
 def labelled(stem: str, labels: list[str]) -> list[str]:

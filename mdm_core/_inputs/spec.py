@@ -1,6 +1,6 @@
 """The spec: a model, the structure of its noise, and how to estimate it."""
 
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -19,6 +19,7 @@ from pydantic import (
 
 from mdm_core._arrays import MAX_MAGNITUDE
 from mdm_core._errors import SpecError
+from mdm_core._inputs.catalogue import NO_PRESET, PRESETS, TERMS, Preset
 
 MAX_DIMENSION = 64
 MAX_PARAMETERS = 128
@@ -82,20 +83,10 @@ Names = Annotated[list[Name], Field(max_length=MAX_DIMENSION)]
 Row = Annotated[list[Number], Field(min_length=1, max_length=MAX_DIMENSION)]
 Matrix = Annotated[list[Row], Field(min_length=1, max_length=MAX_DIMENSION), BeforeValidator(_rows)]
 Pattern = Literal["diagonal", "full", "scalar"]
-PresetName = Literal[
-    "level",
-    "constant_velocity",
-    "constant_acceleration",
-    "clock",
-    "clock_ensemble",
-    "imu",
-    "static",
-    "auto",
-]
-TermName = Literal[
-    "correlated", "flicker", "quantization", "low_pass", "drift", "offset", "input_bias"
-]
-TERMS: tuple[TermName, ...] = get_args(TermName)
+if TYPE_CHECKING:
+    PresetName = TermName = str
+else:
+    PresetName, TermName = Literal[*PRESETS], Literal[*TERMS]
 Terms = Annotated[
     Literal["auto"] | Annotated[list[TermName], Field(max_length=4 * len(TERMS))],
     _one_message(f'use "auto", or a list of some of {", ".join(TERMS)}'),
@@ -132,7 +123,9 @@ class ModelSpec(_Part):
         "before", description="Whether a row's u leads into that row, or into the next."
     )
     dt: Seconds | None = Field(None, description="Nominal period in seconds.")
-    preset: PresetName | None = None
+    preset: PresetName | None = Field(
+        None, json_schema_extra={"x-choices": {k: [p.title, p.summary] for k, p in PRESETS.items()}}
+    )
     axes: Count | None = None
     clocks: Count | None = None
 
@@ -145,7 +138,7 @@ class ModelSpec(_Part):
         if self.preset is None:
             stray = ["axes", "clocks"]
         else:
-            stray = ["H", "E", "D", "axes" if self.preset == "clock_ensemble" else "clocks"]
+            stray = ["H", "E", "D", "axes" if PRESETS[self.preset].differences else "clocks"]
         for name in stray:
             if getattr(self, name) is not None:
                 kind = f"the preset {self.preset}" if self.preset else "a model given by matrices"
@@ -273,14 +266,18 @@ class Spec(_Part):
             del spec["moments"]
         if self.model.input_acts == "before":
             del spec["model"]["input_acts"]
-        preset = self.model.preset
-        if preset is None:
+        preset = preset_of(self)
+        if preset is NO_PRESET:
             spec.setdefault("noise", Shorthand().model_dump())
-        elif preset == "clock_ensemble":
+        elif preset.differences:
             spec["model"].setdefault("clocks", DEFAULT_CLOCKS)
-        elif preset != "imu":
+        elif not preset.channels:
             spec["model"].setdefault("axes", self.axes)
         return spec
+
+
+def preset_of(spec: Spec) -> Preset:
+    return PRESETS.get(spec.model.preset or "", NO_PRESET)
 
 
 def _explain(error: ValidationError) -> str:

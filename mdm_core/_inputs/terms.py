@@ -1,18 +1,42 @@
-"""Which of three ways estimates a spec's `terms`.
+"""What a spec's `terms` ask for, and which estimator gives that."""
 
-Means, cycles, and correlated noise of a given time constant are states, and the recursion takes
-them for any model. Other coloured noise, and the choices of "auto", come from octave sums, which
-need a preset. Without one, `fit` can still search by likelihood for some of them.
-"""
-
-from typing import Any
+from typing import Any, Literal
 
 from mdm_core._errors import SpecError
-from mdm_core._inputs.spec import Shorthand, Spec
+from mdm_core._inputs.catalogue import AUTOMATIC, NO_PRESET, TERMS
+from mdm_core._inputs.spec import Shorthand, Spec, preset_of
 
-MEANS = ("drift", "offset", "input_bias")
-OCTAVES_ONLY = ("flicker", "quantization", "low_pass")
-AUTOMATIC = ("correlated", *OCTAVES_ONLY, "drift")  # those among which "auto" chooses
+Estimation = Literal["recursion", "octaves", "search"]
+
+
+def choose_estimator(spec: Spec, *, whole_record: bool, irregular: bool = False) -> Estimation:
+    """Say how a spec is estimated, or raise SpecError if it cannot be.
+
+    Means, cycles, and correlated noise of a given time constant are states, and the recursion
+    takes them for any model. Other terms, and the choices of "auto", are fitted to octave sums,
+    which need a preset. Failing those, a whole record can be searched by likelihood for some.
+
+    Args:
+        irregular: whether the samples have proved to be uneven, or to bring sigma or matrices.
+    """
+    if is_linear(spec):
+        return "recursion"
+    obstacle = why_no_octaves(spec)
+    if not obstacle and not (irregular and whole_record):
+        return "octaves"  # a stream has no other way, and says so while its samples are irregular
+    obstacle = obstacle or "uneven stamps, sigma or per-sample matrices"
+    if not is_automatic(spec) and (terms := [t for t in named_terms(spec) if not TERMS[t].state]):
+        raise SpecError(
+            f"terms: {min(terms)} cannot be estimated with {obstacle}. It needs a preset with its "
+            'own noise, and evenly spaced samples. Here, fit() and /v1/fit can find "correlated".'
+        )
+    if not whole_record:
+        raise SpecError(
+            f"terms: with {obstacle}, one pass can neither make a choice nor find a time constant. "
+            "Give a record to fit(), /v1/fit or mdm fit, and use the spec that it pins; or give "
+            "correlation_time."
+        )
+    return "search"
 
 
 def is_automatic(spec: Spec) -> bool:
@@ -29,7 +53,7 @@ def is_linear(spec: Spec) -> bool:
     terms = named_terms(spec)
     return not (
         spec.model.preset == "auto"
-        or any(term in OCTAVES_ONLY for term in terms)
+        or not all(TERMS[term].state for term in terms)
         or ("correlated" in terms and spec.correlation_time is None)
     )
 
@@ -37,8 +61,8 @@ def is_linear(spec: Spec) -> bool:
 def why_no_octaves(spec: Spec) -> str | None:
     """Return what keeps the terms from being fitted channel by channel to octave sums."""
     obstacles = {
-        "a model given by matrices": spec.model.preset is None,
-        "clock_ensemble": spec.model.preset == "clock_ensemble",
+        "a model given by matrices": preset_of(spec) is NO_PRESET,
+        str(spec.model.preset): preset_of(spec).differences,
         "a noise structure other than the diagonal one": spec.noise not in (None, Shorthand()),
         "a sliding window": spec.method != "efficient" or isinstance(spec.window, int),
         "polar coordinates": spec.coordinates == "polar",
@@ -46,24 +70,16 @@ def why_no_octaves(spec: Spec) -> str | None:
     return next((obstacle for obstacle, holds in obstacles.items() if holds), None)
 
 
-def check_searchable(spec: Spec, obstacle: str) -> None:
-    """Raise SpecError for a named term that only octave sums can give."""
-    if not is_automatic(spec) and (terms := set(named_terms(spec)) & set(OCTAVES_ONLY)):
-        raise SpecError(
-            f"terms: {min(terms)} cannot be estimated with {obstacle}. It needs a preset with its "
-            'own noise, and evenly spaced samples. Here, fit() and /v1/fit can find "correlated".'
-        )
+def wander_of(spec: Spec) -> Literal["signal", "sensor"]:
+    """Whose slow variation is taken to be.
 
-
-def check_streamable(spec: Spec) -> None:
-    """Raise SpecError unless one pass can give the spec's terms."""
-    if not is_linear(spec) and (obstacle := why_no_octaves(spec)):
-        check_searchable(spec, obstacle)
-        raise SpecError(
-            f"terms: with {obstacle}, one pass can neither make a choice nor find a time constant. "
-            "Give a record to fit(), /v1/fit or mdm fit, and use the spec that it pins; or give "
-            "correlation_time."
-        )
+    To follow a sensor's error costs the raw error at worst, and to ignore a signal has no limit.
+    So it is the signal's unless the spec gives a reason to think otherwise.
+    """
+    coloured = not is_automatic(spec) and not all(TERMS[term].mean for term in named_terms(spec))
+    steered = spec.model.G is not None and spec.model.input == "known"
+    sensor = preset_of(spec).at_rest or steered or coloured or spec.correlation_time is not None
+    return spec.wander or ("sensor" if sensor else "signal")
 
 
 def amended(spec: Spec, *, preset: str | None = None, **changes: Any) -> Spec:

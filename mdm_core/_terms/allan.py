@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mdm_core._arrays import Floats
-from mdm_core._sums.octaves.octaves import ORDERS, Curve, Octaves
+from mdm_core._inputs.catalogue import PRESETS
+from mdm_core._sums.octaves.octaves import Curve, Octaves
 from mdm_core._terms import shapes
 from mdm_core._terms.intervals import Z_95
 from mdm_core._terms.results import ChannelNoise, NoFit, kinds_of
@@ -38,7 +39,7 @@ def allan_curve(name: str, octaves: Octaves, noise: ChannelNoise | NoFit | None)
         model = sum(lines.values(), np.zeros(len(m)))
         if noise.filter_term:
             model += noise.filter_term * _unit_line(noise.preset, "quantization", 0.0, period, m)
-        if ORDERS[noise.preset] > 1 and not octaves.clock:
+        if PRESETS[noise.preset].is_tracker:
             lines["motion"] = _motion(measured, model, curve)
             model += lines["motion"]
         # The sensor's filter has no formula here. Each of its octaves is a parameter of the fit.
@@ -96,8 +97,8 @@ def _amounts(preset: str, values: Mapping[str, float], period: float) -> dict[st
 
 def _lines(preset: str, values: Mapping[str, float], period: float, m: Floats) -> dict[str, Floats]:
     """Allan variances by parameter. A moving target's q has none: the curve shows its speed."""
-    time, clock = values.get("correlation_time", 0.0) / period, preset.startswith("clock")
-    amounts, moving = _amounts(preset, values, period), ORDERS[preset] > 1 and not clock
+    time = values.get("correlation_time", 0.0) / period
+    amounts, moving = _amounts(preset, values, period), PRESETS[preset].is_tracker
     lines = {
         name: np.maximum(amounts[kind] * _unit_line(preset, kind, time, period, m), 0)
         for name, kind in kinds_of(preset).items()
@@ -110,7 +111,7 @@ def _lines(preset: str, values: Mapping[str, float], period: float, m: Floats) -
 
 def _unit_line(preset: str, kind: str, time: float, period: float, m: Floats) -> Floats:
     shape = shapes.shape_of(kind, time)
-    if preset.startswith("clock"):
+    if PRESETS[preset].clock:
         return shapes.phase_variance(shape, m) / (2 * (m * period) ** 2)
     return shapes.residue_variance(shape, 1, m) / 2
 
@@ -120,7 +121,7 @@ def _cycle_lines(noise: ChannelNoise, m: Floats) -> dict[str, Floats]:
         return {}
     f = noise.period / np.array(list(noise.cycles))
     gain = shapes.cycle_gain(f, 1, m)
-    if noise.preset.startswith("clock"):
+    if PRESETS[noise.preset].clock:
         gain = (2 * np.sin(np.pi * np.outer(f, m))) ** 4 / (m * noise.period) ** 2
     return {"cycles": np.array(list(noise.cycles.values())) @ gain / 2}
 

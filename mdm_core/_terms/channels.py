@@ -7,19 +7,18 @@ import numpy as np
 
 from mdm_core._arrays import overflow_allowed
 from mdm_core._cancel import checkpoint
-from mdm_core._sums.octaves.octaves import ORDERS, Octaves
+from mdm_core._inputs.catalogue import MOTIONS, PRESETS, STATE_PRICE, highest_order
+from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._terms.choice import GOOD, best_set, choose, fit_named, weigh
 from mdm_core._terms.drift import find_drift, is_seen
-from mdm_core._terms.problem import Problem, base_kinds
-from mdm_core._terms.results import ChannelNoise, NoFit, Terms, parameter_names
+from mdm_core._terms.problem import Problem
+from mdm_core._terms.results import ChannelNoise, NoFit, Terms, base_kinds, parameter_names
 from mdm_core._terms.summary import summarise
 
 _FEWEST_READINGS = 20
-_PRESETS = ("level", "constant_velocity", "constant_acceleration")  # open to "auto"
-_STATE_PRICE = 6.0  # in deviance
 
 
-class _Channel(NamedTuple):
+class _Series(NamedTuple):
     octaves: Octaves
     correlation_time: float | None
     periods: Sequence[float]
@@ -40,7 +39,7 @@ def fit_terms(
     periods: Sequence[float] = (),
 ) -> list[ChannelNoise | NoFit]:
     """Fit each channel's terms. The result depends on the sums alone."""
-    channels = [_Channel(octaves, correlation_time, periods) for octaves in sums]
+    channels = [_Series(octaves, correlation_time, periods) for octaves in sums]
     refusals = [_refusal(channel, preset, terms) for channel in channels]
     if preset == "auto":
         usable = [channel for channel, no in zip(channels, refusals, strict=True) if no is None]
@@ -51,7 +50,7 @@ def fit_terms(
     ]
 
 
-def _refusal(channel: _Channel, preset: str, terms: Terms) -> NoFit | None:
+def _refusal(channel: _Series, preset: str, terms: Terms) -> NoFit | None:
     octaves = channel.octaves
     if octaves.uneven:
         return NoFit(
@@ -59,7 +58,7 @@ def _refusal(channel: _Channel, preset: str, terms: Terms) -> NoFit | None:
             "The time stamps are too uneven to compare blocks of readings. If the sensor itself "
             "samples evenly, give model.dt and send the readings without stamps.",
         )
-    curve = octaves.curve(ORDERS[preset] + ("auto" in (preset, terms) or "drift" in terms))
+    curve = octaves.curve(highest_order(preset) + ("auto" in (preset, terms) or "drift" in terms))
     names = parameter_names(preset, () if terms == "auto" else terms, channel.correlation_time)
     needed = len(names) + len(channel.periods) + ("low_pass" in terms)  # octaves
     if octaves.readings < _FEWEST_READINGS or len(curve.octave) < needed or not octaves.period > 0:
@@ -74,29 +73,31 @@ def _refusal(channel: _Channel, preset: str, terms: Terms) -> NoFit | None:
     return None
 
 
-def _choose_preset(channels: list[_Channel]) -> str:
+def _choose_preset(channels: list[_Series]) -> str:
     """Compare the presets on the same residues, with enough slack that only gross slopes count."""
-    problems = [channel.problem(ORDERS["auto"] + 1) for channel in channels]
-    scores, fits = _STATE_PRICE * np.arange(len(_PRESETS)), []
+    problems = [channel.problem(highest_order("auto") + 1) for channel in channels]
+    scores, fits = STATE_PRICE * np.arange(len(MOTIONS)), []
     for problem in problems:
-        weigh(problem, ["white", "flicker", *(base_kinds(preset)[0] for preset in _PRESETS)])
-        choices = [best_set(problem, preset, GOOD, low_pass=False) for preset in _PRESETS]
+        weigh(problem, ["white", "flicker", *(base_kinds(preset)["q"] for preset in MOTIONS)])
+        choices = [best_set(problem, preset, GOOD, low_pass=False) for preset in MOTIONS]
         fits.append([choice.fit for choice in choices])
         # Where no preset fits well, as with a cycle, a difference says that much less.
         worse = min(fit.misfit / (2 * max(fit.freedom, 1)) for fit in fits[-1])
         scores += np.array([choice.score for choice in choices]) / max(worse, 1.0)
     best = int(np.argmin(scores))
     # Those residues are blind to a parabola and to a cubic, which need states all the same.
-    for preset in _PRESETS[:best:-1]:
+    for preset in MOTIONS[:best:-1]:
         for channel, problem, own in zip(channels, problems, fits, strict=True):
-            if is_seen(find_drift(channel.octaves, ORDERS[preset], problem, own[best]), margin=2):
+            if is_seen(
+                find_drift(channel.octaves, PRESETS[preset].order, problem, own[best]), margin=2
+            ):
                 return preset
-    return _PRESETS[best]
+    return MOTIONS[best]
 
 
-def _fit_channel(channel: _Channel, preset: str, terms: Terms) -> ChannelNoise:
+def _fit_channel(channel: _Series, preset: str, terms: Terms) -> ChannelNoise:
     """With "auto", choose where a drift does no harm, then fit as if the choice had been named."""
-    octaves, order, drift = channel.octaves, ORDERS[preset], None
+    octaves, order, drift = channel.octaves, PRESETS[preset].order, None
     if terms == "auto":
         problem = channel.problem(order + 1)
         choice = choose(problem, preset)

@@ -5,16 +5,15 @@ from functools import cache
 from itertools import product
 from typing import NamedTuple
 
-from mdm_core._terms.problem import Fit, Problem, base_kinds
-from mdm_core._terms.results import kinds_of
+from mdm_core._inputs.catalogue import PARAMETER_PRICE, VARIANCES
+from mdm_core._terms.problem import Fit, Problem
+from mdm_core._terms.results import base_kinds, kinds_of
 
 # Real sensors miss every model by a few per cent at short times, where the data is so plentiful
 # that χ² is huge. So each octave is allowed the least of these relative errors that a model needs.
 SLACKS = (0.0, 0.03, 0.1, 0.3, 1.0)
 GOOD = 0.1  # the most slack of a fit that is called good
 
-_VARIANCES = ("correlated", "flicker", "quantization")
-_PRICE = 7.0  # of a parameter; chance gains that much in under 1% of records
 _OCTAVE_PRICE = 4.0  # of leaving an octave to the sensor's filter
 _DISGUISE_PRICE = 30.0  # of calling a filter correlated noise
 _DEPTHS = range(1, 6)  # octaves that a filter may own
@@ -36,7 +35,7 @@ class _Candidate(NamedTuple):
 
 def choose(problem: Problem, preset: str) -> Choice:
     """The best set of terms, at the least slack at which any fits."""
-    weigh(problem, _kinds(preset, _VARIANCES))
+    weigh(problem, _kinds(preset, VARIANCES))
     over_white = problem.curve.variance[:2] / problem.column("white")[:2]
     smooth = bool(over_white[0] < over_white[-1])  # as the readings are behind any filter
     for slack in SLACKS:
@@ -79,7 +78,7 @@ def best_set(problem: Problem, preset: str, slack: float, *, low_pass: bool) -> 
 
 def _richest(problem: Problem, preset: str, slack: float, filtered: int | None) -> Fit:
     depth = filtered and min(_DEPTHS[-1], int(problem.curve.octave[-1]))
-    return problem.fit(_kinds(preset, _VARIANCES), slack, depth)
+    return problem.fit(_kinds(preset, VARIANCES), slack, depth)
 
 
 def fit_named(problem: Problem, preset: str, terms: Collection[str]) -> Fit:
@@ -105,20 +104,24 @@ def fit_named(problem: Problem, preset: str, terms: Collection[str]) -> Fit:
 
 
 def _kinds(preset: str, terms: Collection[str]) -> list[str]:
-    return base_kinds(preset) + [kind for name, kind in kinds_of(preset).items() if name in terms]
+    return [
+        kind for name, kind in kinds_of(preset).items() if name in (*base_kinds(preset), *terms)
+    ]
 
 
 @cache
 def _candidates(time_known: bool, low_pass: bool) -> list[_Candidate]:
     """Every set of terms, the cheapest first."""
     none = _Candidate(0.0)
-    correlated = [none, _Candidate(2 * _PRICE, ("correlated",))]
+    correlated = [none, _Candidate(2 * PARAMETER_PRICE, ("correlated",))]
     if time_known:
         correlated = [_Candidate(0.0, ("correlated",))]
-    flicker = [none, _Candidate(_PRICE, ("flicker",))]
-    brief = [none, _Candidate(_PRICE, ("quantization",))]
+    flicker = [none, _Candidate(PARAMETER_PRICE, ("flicker",))]
+    brief = [none, _Candidate(PARAMETER_PRICE, ("quantization",))]
     if low_pass:
-        brief += [_Candidate(_PRICE + _OCTAVE_PRICE * j, ("low_pass",), j) for j in _DEPTHS]
+        brief += [
+            _Candidate(PARAMETER_PRICE + _OCTAVE_PRICE * j, ("low_pass",), j) for j in _DEPTHS
+        ]
     sets = [
         _Candidate(a.price + b.price + c.price, a.terms + b.terms + c.terms, c.filtered)
         for a, b, c in product(correlated, flicker, brief)

@@ -2,18 +2,13 @@
 
 import math
 
-from mdm_core._sums.octaves.octaves import ORDERS
-from mdm_core._terms.results import ChannelNoise, NoFit, Value, kinds_of
-from mdm_core._terms.shapes import SHAPES
+from mdm_core._inputs.catalogue import MOTIONS, PRESETS
+from mdm_core._terms.results import ChannelNoise, NoFit, Value, base_kinds
+from mdm_core._terms.shapes import power_of
 
 _PLAINLY = 3.0  # times the length at which a term first shows, to see it in most records
 _SPANS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0))
-_MOTIONS = {
-    "walk": ("The level wanders", ""),
-    "integrated walk": ("The velocity wanders", "/s"),
-    "twice integrated walk": ("The acceleration wanders", "/s²"),
-}
-_DRIFTS = (("The level", "/s"), ("The velocity", "/s²"), ("The acceleration", "/s³"))
+_PER_SECOND = ("", "/s", "/s²", "/s³")  # by the order of a derivative
 
 
 def findings(noise: ChannelNoise | NoFit, name: str = "") -> list[str]:
@@ -75,12 +70,12 @@ def _slow_errors(noise: ChannelNoise) -> list[str]:
             )
     if "flicker" in noise.terms:
         sentences.append(_flicker(noise, noise.parameters["flicker"]))
-    if sentences and noise.preset in ("level", "constant_velocity", "constant_acceleration"):
+    if sentences and noise.preset in MOTIONS:
         sentences.append(
             "The data cannot tell a slow error of the sensor from real motion of that size. "
             'To be sure, record the sensor at rest and use the preset "static".'
         )
-    if not sentences and noise.preset == "static":
+    if not sentences and PRESETS[noise.preset].still:
         sentences.append(
             f"No slow error shows over times up to {duration(noise.duration / 20)}. To see a "
             "slower one, record for twenty times as long as it lasts."
@@ -89,7 +84,7 @@ def _slow_errors(noise: ChannelNoise) -> list[str]:
 
 
 def _flicker(noise: ChannelNoise, flicker: Value) -> str:
-    what = "The frequency" if noise.preset.startswith("clock") else "The bias"
+    what = "The frequency" if PRESETS[noise.preset].clock else "The bias"
     if flicker.interval[0] > 0:
         return (
             f"{what} flickers by {_size(flicker.value)} at every time scale (bias instability), "
@@ -103,26 +98,20 @@ def _flicker(noise: ChannelNoise, flicker: Value) -> str:
 
 
 def _process(noise: ChannelNoise) -> list[str]:
-    sentences, clock = [], noise.preset.startswith("clock")
-    for name, kind in kinds_of(noise.preset).items():
-        if kind not in _MOTIONS:
-            continue
-        what, unit = _MOTIONS[kind]
-        if clock:
-            what = "The phase wanders" if kind == "walk" else "The frequency wanders"
-        elif noise.preset == "imu":
-            what = "The bias wanders"
+    sentences, preset = [], PRESETS[noise.preset]
+    for name, state in () if preset.still else preset.noises.items():
         q = noise.parameters[name]
         if q.interval[0] > 0:
-            step = f"{_size(q.value)} unit{unit} in one second"
-            sentences.append(f"{what} as a random walk ({name}), by about {step}.")
+            sentences.append(
+                f"The {preset.states[state]} wanders as a random walk ({name}), by about "
+                f"{_size(q.value)} unit{_PER_SECOND[state]} in one second."
+            )
         else:
-            sentences.append(_unseen(noise, name, q, SHAPES[kind].power))
+            sentences.append(_unseen(noise, name, q, power_of(base_kinds(noise.preset)[name])))
     if "drift" in noise.terms and noise.drift:
-        what, unit = _DRIFTS[ORDERS[noise.preset] - 1]
         sentences.append(
-            f"{'The frequency' if clock else what} drifts steadily, by "
-            f"{_figure(noise.drift.value, 3)} ± {_figure(2 * noise.drift.std_error)} unit{unit}."
+            f"The {preset.states[-1]} drifts steadily, by {_figure(noise.drift.value, 3)} ± "
+            f"{_figure(2 * noise.drift.std_error)} unit{_PER_SECOND[preset.order]}."
         )
     return sentences
 

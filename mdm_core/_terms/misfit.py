@@ -3,7 +3,8 @@
 import numpy as np
 
 from mdm_core._terms.choice import GOOD, SLACKS
-from mdm_core._terms.problem import Fit, Problem, base_kinds
+from mdm_core._terms.problem import Fit, Problem
+from mdm_core._terms.results import base_kinds
 from mdm_core._terms.shapes import cycle_gain
 from mdm_core._terms.solver import solve
 
@@ -25,7 +26,7 @@ def find_cycle(problem: Problem, preset: str) -> float | None:
 
     Past the bump a cycle's share swings with the exact period, so only the octaves up to it count.
     """
-    curve, kinds = problem.curve, base_kinds(preset)
+    curve, kinds = problem.curve, list(base_kinds(preset).values())
     plain, variance = problem.fit(kinds, SLACKS[-1]).fitted, curve.variance
     ahead = np.append(variance[1:], [np.inf, np.inf])
     falls = variance > 2 * np.minimum(ahead[:-1], ahead[1:])

@@ -8,7 +8,6 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._sums.octaves.octaves import Curve
 from mdm_core._terms import shapes
-from mdm_core._terms.results import kinds_of
 from mdm_core._terms.scatter import relative_covariance
 from mdm_core._terms.solver import Target, solve
 
@@ -150,9 +149,3 @@ def whitener_of(covariance: Floats, slack: float) -> Floats:
 def _roughness(kind: str) -> float:
     """How much worse than white noise a kind is bridged by interpolation."""
     return 0.0 if shapes.power_of(kind) else float(shapes.tabulated(kind, 2)[0] / 6)
-
-
-def base_kinds(preset: str) -> list[str]:
-    """Those that a preset has with no term named."""
-    kinds = list(kinds_of(preset).values())
-    return kinds[: kinds.index("white") + 1]

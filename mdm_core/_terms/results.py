@@ -6,50 +6,45 @@ from functools import cache
 from typing import Literal, NamedTuple
 
 from mdm_core._arrays import Floats
+from mdm_core._inputs.catalogue import AUTOMATIC, PRESETS, TERMS, VARIANCES
 
 Terms = Literal["auto"] | Sequence[str]
 Quality = Literal["good", "rough", "fails"]
-CHOICES = ("correlated", "flicker", "quantization", "low_pass", "drift")  # open to "auto"
 
-_CLOCK = {"white_fm": "walk", "random_walk_fm": "integrated walk"}
-_PROCESS_NOISE = {
-    "static": {},
-    "level": {"q": "walk"},
-    "imu": {"q": "walk"},
-    "auto": {"q": "walk"},
-    "constant_velocity": {"q": "integrated walk"},
-    "constant_acceleration": {"q": "twice integrated walk"},
-    "clock": _CLOCK,
-    "clock_ensemble": _CLOCK,
-}
-UNITS = {
-    "correlated": "unit²",
-    "correlation_time": "s",
-    "flicker": "unit²",  # for a clock, whose flicker is in its frequency, unit²/s²
-    "quantization": "unit²",
-}
+_WALKS = ("walk", "integrated walk", "twice integrated walk")  # by the state that is driven
+
+
+@cache
+def base_kinds(preset: str) -> dict[str, str]:
+    """The kind of noise behind each variance of the preset itself, by its parameter's name."""
+    noises = {} if PRESETS[preset].still else PRESETS[preset].noises
+    return {name: _WALKS[state] for name, state in noises.items()} | {"r": "white"}
 
 
 @cache
 def kinds_of(preset: str) -> dict[str, str]:
-    """The kind of noise behind each variance that a preset can have, by its parameter's name."""
-    flicker = "integrated flicker" if preset.startswith("clock") else "flicker"
-    return _PROCESS_NOISE[preset] | {
-        "r": "white",
-        "correlated": "correlated",
-        "flicker": flicker,
-        "quantization": "quantization",
-    }
+    """Likewise, with every term that has a variance. A clock's flicker is in its frequency."""
+    flicker = {"flicker": "integrated flicker"} if PRESETS[preset].clock else {}
+    return base_kinds(preset) | {name: name for name in VARIANCES} | flicker
 
 
 def parameter_names(preset: str, terms: Terms, correlation_time: float | None = None) -> list[str]:
     """One channel's parameters. They depend on the spec alone, never on what the data shows."""
-    named = set(CHOICES if terms == "auto" else terms)
+    named, names = AUTOMATIC if terms == "auto" else terms, list(base_kinds(preset))
     if correlation_time is not None:
-        named.add("correlated")
+        names += ["correlated"]
     elif "correlated" in named:
-        named.add("correlation_time")
-    return [*_PROCESS_NOISE[preset], "r", *(name for name in UNITS if name in named)]
+        names += ["correlated", "correlation_time"]
+    return names + [name for name in VARIANCES if name in named and name not in names]
+
+
+def unit_of(name: str, preset: str | None) -> str:
+    """The unit of a term's parameter."""
+    if name == "correlation_time":
+        return "s"
+    return (
+        "unit²/s²" if name == "flicker" and preset and PRESETS[preset].clock else TERMS[name].unit
+    )
 
 
 class Value(NamedTuple):
@@ -88,3 +83,7 @@ class ChannelNoise:
     density: float  # of the noise that is white over long times, in unit·√s
     walk: Value  # of the reading, in unit/√s
     bias_instability: tuple[float, float]  # B from the Allan curve's lowest point, and τ there
+
+
+def fitted(noise: Sequence[ChannelNoise | NoFit] | None) -> list[ChannelNoise]:
+    return [one for one in noise or () if isinstance(one, ChannelNoise)]

@@ -5,13 +5,14 @@ from collections.abc import Collection
 
 import numpy as np
 
-from mdm_core._sums.octaves.octaves import ORDERS, Octaves
+from mdm_core._inputs.catalogue import AUTOMATIC, PRESETS
+from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._terms.allan import bias_instability
 from mdm_core._terms.choice import GOOD, SLACKS
 from mdm_core._terms.intervals import TIME, errors_of
 from mdm_core._terms.misfit import find_cycle, missed_scales
 from mdm_core._terms.problem import Fit, Problem
-from mdm_core._terms.results import CHOICES, ChannelNoise, Value, kinds_of
+from mdm_core._terms.results import ChannelNoise, Value, kinds_of
 from mdm_core._terms.shapes import power_of
 
 _BRIEF = 8.0  # samples; correlated noise that is briefer counts towards the noise density
@@ -53,11 +54,11 @@ def summarise(
         preset=preset,
         period=period,
         duration=octaves.span * period,
-        terms=tuple(term for term in CHOICES if term in shown),
+        terms=tuple(term for term in AUTOMATIC if term in shown),
         parameters=parameters,
         covariance=covariance[np.ix_(at, at)] * np.outer(units, units),
         correlation_time=fit.time * period if "correlated" in shown or problem.time else 0.0,
-        drift=drift and drift.times(period ** -ORDERS[preset]),
+        drift=drift and drift.times(period ** -PRESETS[preset].order),
         slack=fit.slack,
         quality="good" if misfit is None else "rough" if fit.slack < SLACKS[-1] else "fails",
         misfit=misfit,

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 
 from mdm_core._checks.mismatch.advice import Advice, advise_cycles, rounded
 from mdm_core._estimate.evidence import Evidence
+from mdm_core._inputs.catalogue import MEANS
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import MEANS, amended, is_automatic, is_linear, named_terms
+from mdm_core._inputs.terms import amended, is_automatic, is_linear, named_terms
 from mdm_core._terms.results import ChannelNoise, NoFit
 
 _LOOKS = {

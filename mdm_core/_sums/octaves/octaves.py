@@ -7,20 +7,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mdm_core._arrays import Fields, Floats, Ints, fill_from
+from mdm_core._inputs.catalogue import PRESETS, highest_order
 from mdm_core._sums.octaves.blocks import Blocks, add_readings, new_blocks
 from mdm_core._sums.octaves.grid import GRID, is_uneven, mean_period, place
 
-# The order of difference that removes a preset's states. One order more removes a drift too.
-ORDERS = {
-    "static": 1,
-    "level": 1,
-    "imu": 1,
-    "constant_velocity": 2,
-    "clock": 2,
-    "clock_ensemble": 2,
-    "constant_acceleration": 3,
-    "auto": 3,
-}
 _FIRST_LEVELS = 14  # allocated at once, so that the stored size stays put for 16,384 samples
 _MEMORY = 4  # half-lives that a residue may span
 
@@ -46,11 +36,11 @@ class Curve(NamedTuple):
 
 class Octaves:
     def __init__(self, preset: str, decay: float = 1.0, dt: float | None = None) -> None:
-        self.clock = preset.startswith("clock")
+        self.clock = PRESETS[preset].clock
         self._decay, self._dt = float(decay), float(dt or math.nan)
         self._memory = _MEMORY * math.log(0.5) / math.log(decay) if decay < 1 else math.inf
         self._grid = np.zeros(1, GRID)
-        self._blocks = new_blocks(_FIRST_LEVELS, ORDERS[preset] + 1, self.clock)
+        self._blocks = new_blocks(_FIRST_LEVELS, highest_order(preset) + 1, self.clock)
 
     def add(self, z: Floats, interval: Floats) -> None:
         """Take in samples: z is NaN where missing, and the interval before it NaN at a restart."""
