@@ -12,6 +12,9 @@ from service.store import FleetEstimate, Page
 _OF_STREAMS = {
     "status": ("1 for the stream's status.", "status"),
     "warning": ("1 for each warning that the estimate has.", "code"),
+    "serious_warning": ("1 for each of those that is serious.", "code"),
+    "error_ratio": ("The filter's RMS error under the spec's current, over that under filter.",),
+    "claimed_over_real": ("The error variance that the current filter claims, over its real one.",),
     "samples": ("Samples behind the estimate.",),
     "last_push_timestamp_seconds": ("When the stream last had a push.",),
     "stale": ("1 if the scrape had no time to bring this estimate up to date.",),
@@ -65,8 +68,13 @@ def as_gauges(page: Page[FleetEstimate]) -> bytes:
         gauges.add("samples", estimate.get("samples"), stream.id)
         gauges.add("last_push_timestamp_seconds", stream.updated, stream.id)
         gauges.add("stale", not stream.current, stream.id)
-        for code in dict.fromkeys(warning["code"] for warning in estimate.get("warnings", ())):
+        warnings = estimate.get("warnings", ())
+        for code in dict.fromkeys(each["code"] for each in warnings):
             gauges.add("warning", 1, stream.id, code)
+        for code in dict.fromkeys(w["code"] for w in warnings if w["severity"] == "serious"):
+            gauges.add("serious_warning", 1, stream.id, code)
+        for name in ("error_ratio", "claimed_over_real"):
+            gauges.add(name, (estimate.get("comparison") or {}).get(name), stream.id)
         for kind in ("parameter", "mean"):
             for each in estimate.get(f"{kind}s", ()):
                 figures = (each["value"], each["std_error"], *(each["interval"] or (None, None)))
@@ -78,5 +86,6 @@ def as_gauges(page: Page[FleetEstimate]) -> bytes:
 
 
 def _entry(stream: FleetEstimate) -> dict[str, Any]:
-    estimate = {"status": "damaged"} if stream.json is None else orjson.loads(stream.json)
+    damage = {"status": "damaged", "reason": stream.reason}
+    estimate = damage if stream.json is None else orjson.loads(stream.json)
     return {"id": stream.id, "updated": stream.updated, **estimate}

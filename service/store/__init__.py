@@ -12,8 +12,8 @@ from service.store.errors import (
 )
 from service.store.layout.keys import check_name
 from service.store.reads.descriptions import Description
-from service.store.reads.estimates import TaggedEstimate
-from service.store.reads.fleet import FleetEstimate, Page, Summary
+from service.store.reads.estimates import FleetEstimate, TaggedEstimate
+from service.store.reads.fleet import Page, Summary
 from service.store.streams import Streams
 from service.store.writes.edits import Fed, Feed
 

@@ -20,8 +20,8 @@ from service.store.layout.readiness import check_ready
 from service.store.layout.stream_hash import StoredStream
 from service.store.layout.templates import Templates
 from service.store.reads.descriptions import Description, describe
-from service.store.reads.estimates import Estimates, TaggedEstimate
-from service.store.reads.fleet import Fleet, FleetEstimate, Page, Selection, Summary
+from service.store.reads.estimates import Estimates, FleetEstimate, TaggedEstimate
+from service.store.reads.fleet import Fleet, Page, Selection, Summary
 from service.store.redis.database import Database, Script
 from service.store.threads import off_loop
 from service.store.writes.attempt import Outcome
@@ -79,7 +79,7 @@ class Streams:
     async def create(self, stream_id: str, spec: Spec) -> bool:
         """Tell whether the stream is new. Raise SpecError, SpecConflict or LimitReached."""
         key = keys.key_of(stream_id)
-        new = await off_loop(lambda: new_stream(Estimator(spec)))
+        new = await off_loop(_blank, stream_id, spec)
         await self._index.reserve(stream_id)
         expiring = [stream_id] if spec.expire_after else []
         await self._index.watch_expiry(*expiring)
@@ -178,12 +178,12 @@ class Streams:
         try:
             return await off_loop(history.points, stored.history, present, stored.info.updated)
         except history.DamagedHistory:
-            raise DamagedStream(stream_id, "its history is damaged") from None
+            raise DamagedStream.unreadable(stream_id, "its history is damaged") from None
 
     async def describe(self, stream_id: str) -> Description:
         stored = await stream_hash.read_one(self._database, stream_id)
-        present = (await self._estimates.snapshot(stream_id, stored)).estimate
-        return await off_loop(describe, stream_id, stored, present.status)
+        present = await self._estimates.digest(stream_id, stored)
+        return await off_loop(describe, stream_id, stored, present.condition)
 
     async def page(
         self,
@@ -193,13 +193,16 @@ class Streams:
         *,
         idle: float | None = None,
         warning: str | None = None,
+        severity: str | None = None,
     ) -> Page[Summary]:
         """Streams in order of id. Only a `next_cursor` of None means that there are no more.
 
         `idle` keeps those without a push for so many seconds, and `warning` those with a
-        warning of this code, or with "any".
+        warning of this code, or with "any". With `severity` "serious", only such warnings count.
         """
-        return await self._fleet.summaries(Selection(cursor, limit, search, idle, warning))
+        return await self._fleet.summaries(
+            Selection(cursor, limit, search, idle, warning, severity)
+        )
 
     async def estimates(
         self,
@@ -209,15 +212,25 @@ class Streams:
         *,
         idle: float | None = None,
         warning: str | None = None,
+        severity: str | None = None,
         dt: float | None = None,
         stale_ok: bool = False,
     ) -> Page[FleetEstimate]:
         """The estimates of the streams that `page` would list.
 
-        When time runs out the page ends early, or with `stale_ok` goes on with earlier estimates.
+        When time runs out the page ends early, or with `stale_ok` goes on with last known figures.
         """
-        selection = Selection(cursor, limit, search, idle, warning)
-        return await self._fleet.estimates(selection, dt, stale_ok)
+        selection = Selection(cursor, limit, search, idle, warning, severity)
+        return await (self._fleet.scrape if stale_ok else self._fleet.estimates)(selection, dt)
+
+
+def _blank(stream_id: str, spec: Spec) -> StoredStream:
+    try:
+        return new_stream(Estimator(spec))
+    except MdmError:
+        raise
+    except Exception as error:  # A gateway's other streams must not share in it.
+        raise DamagedStream.of(stream_id, error) from error
 
 
 def _same_spec(stream_id: str, old: StoredStream, new: StoredStream) -> bool:

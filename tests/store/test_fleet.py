@@ -145,7 +145,7 @@ async def test_out_of_time_a_page_ends_early_or_says_what_is_old(streams, monkey
     assert await scrape() == [(301, False), (301, True), (300, False)]
     await streams.reset("a")
     await streams.reset("b")
-    assert await scrape() == [(0, True)]
+    assert await scrape() == [(0, True), (0, False), (300, False)]
 
 
 async def test_slow_estimates_hold_up_no_other_stream(streams, monkeypatch):

@@ -29,16 +29,10 @@ async def list_estimates(
     Prometheus cannot turn pages, so its text holds up to 10,000 streams unless `limit` is given.
     """
     is_scrape = query.format == "prometheus" if query.format else _asks_for_text(request)
-    is_whole = is_scrape and "limit" not in query.model_fields_set
-    page = await worker.streams.estimates(
-        query.cursor,
-        limits.STREAMS_PER_SCRAPE if is_whole else query.limit,
-        query.search,
-        idle=query.idle,
-        warning=query.warning,
-        dt=query.dt,
-        stale_ok=is_scrape,
-    )
+    options = query.model_dump(exclude={"format"})
+    if is_scrape and "limit" not in query.model_fields_set:
+        options["limit"] = limits.STREAMS_PER_SCRAPE
+    page = await worker.streams.estimates(**options, stale_ok=is_scrape)
     content = await to_thread.run_sync(as_gauges if is_scrape else as_json, page)
     kind = CONTENT_TYPE_PLAIN_0_0_4 if is_scrape else JSON
     return Response(content, headers={"vary": "Accept"}, media_type=kind)

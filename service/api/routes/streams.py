@@ -18,7 +18,7 @@ from service.api.plumbing.dependencies import (
 from service.api.plumbing.openapi import JSON, described_by, problems, request_body
 from service.api.plumbing.worker import Worker
 from service.api.schemas.queries import ListQuery
-from service.api.schemas.replies import Counters, Status, Stream, StreamPage
+from service.api.schemas.replies import Counters, Stream, StreamPage, StreamStatus
 from service.readers.wire.json_text import read_json
 from service.store import check_name
 
@@ -99,9 +99,7 @@ async def reset_stream(worker: AdminAccess, stream_id: StreamId) -> Stream:
 @router.get("")
 async def list_streams(worker: ReadAccess, query: Annotated[ListQuery, Query()]) -> StreamPage:
     """List streams in order of id. A filtered page may be short, or empty, and not be the last."""
-    page = await worker.streams.page(
-        query.cursor, query.limit, query.search, idle=query.idle, warning=query.warning
-    )
+    page = await worker.streams.page(**query.model_dump())
     return StreamPage.model_validate(page, from_attributes=True)
 
 
@@ -115,7 +113,8 @@ async def _described(worker: Worker, stream_id: str) -> Stream:
     skips = {"skipped": stream.bad_rows, "last_skip_reason": stream.last_reason}
     return Stream(
         id=stream.id,
-        status=cast(Status, stream.status),
+        status=cast(StreamStatus, stream.status),
+        reason=stream.reason,
         created=stream.created,
         updated=stream.updated,
         spec=stream.spec,

@@ -13,12 +13,14 @@ T = TypeVar("T")
 # Written by the object's own `to_dict`, so that the service and the library give the same JSON.
 AsDict = Annotated[T, PlainSerializer(lambda value: value.to_dict())]
 Status = Literal["warming_up", "ready", "unidentifiable"]
+StreamStatus = Literal[Status, "damaged"]
 Interval = Annotated[list[float], Field(min_length=2, max_length=2, description="At 95%.")]
 Matrix = list[list[float | None]]
 UnixTime = Annotated[float, Field(description="Unix seconds on the service's clock.")]
 ChangedAt = Annotated[
     int | None, Field(description='With `"half_life": "auto"`, the sample of its last change.')
 ]
+Reason = Annotated[str | None, Field(description="Why the stream cannot be read or estimated.")]
 Notes = Annotated[list[str], Field(description="What had to be assumed to read a file.")]
 
 
@@ -160,7 +162,8 @@ class Counters(BaseModel):
 
 class Stream(BaseModel):
     id: str
-    status: Status
+    status: StreamStatus
+    reason: Reason
     created: UnixTime
     updated: UnixTime
     spec: AsDict[Spec]
@@ -170,10 +173,15 @@ class Stream(BaseModel):
 
 class ListedStream(BaseModel):
     id: str
-    status: Status | Literal["damaged"]
+    status: StreamStatus
+    reason: Reason
     samples: int | None
     updated: UnixTime | None
     warnings: list[str] = Field(description="Their codes.")
+    serious: list[str] = Field(description="The codes of those that are serious.")
+    severity: Literal["note", "serious"] | None = Field(
+        description="That of the worst warning. Damage is serious."
+    )
 
 
 class _Page(BaseModel):
@@ -194,6 +202,7 @@ class DamagedStream(BaseModel):
     id: str
     updated: UnixTime | None
     status: Literal["damaged"]
+    reason: Reason
 
 
 class EstimatePage(_Page):

@@ -73,7 +73,13 @@ def points(packed: bytes, present: Estimate, time: float) -> list[dict[str, Any]
     """The stored points and then the present one, ready for JSON."""
     rows = _with_point(packed, present, time).tolist() if present.samples else []
     names = [parameter.name for parameter in present.parameters]
-    return [_point([x if math.isfinite(x) else None for x in row], names) for row in rows]
+    return [_point(row, names) for row in rows]
+
+
+def last_parameters(packed: bytes, names: list[str]) -> list[dict[str, Any]]:
+    """Those of the last stored point, ready for JSON. Empty if there is none."""
+    rows = _unpack(packed, len(names))
+    return _point(rows[-1].tolist(), names)["parameters"] if len(rows) else []
 
 
 def _stride(samples: int) -> int:
@@ -111,8 +117,8 @@ def _unpack(packed: bytes, n_parameters: int) -> Rows:
     return np.column_stack([by_label.get(label, unknown) for label in labels(_POINT, _PARAMETER)])
 
 
-def _point(row: list[Any], names: list[str]) -> dict[str, Any]:
-    samples, time, *rest = row
+def _point(row: list[float], names: list[str]) -> dict[str, Any]:
+    samples, time, *rest = (x if math.isfinite(x) else None for x in row)
     columns = (rest[i :: len(_PARAMETER)] for i in range(len(_PARAMETER)))
     parameters = [
         {

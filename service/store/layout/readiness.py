@@ -10,8 +10,8 @@ from service.store.redis.database import Database
 from service.store.redis.embedded import running_url
 
 _DISK_PROBE_BYTES = 16_384
-# These fall into slots all over a cluster.
-_STREAM_KEYS = [key_of(f"readyz-{i}") for i in range(32)]
+# These fall into slots all over a cluster, and are enough to meet each of dozens of primaries.
+_STREAM_KEYS = [key_of(f"readyz-{i}") for i in range(512)]
 
 # What the writes call, each with arguments that stand in for its own.
 _ON_ANY_KEY = ["EVALSHA 0 1 {}", "EVAL 0 1 {}"]

@@ -5,6 +5,7 @@ mdm:{stream:ID}   format    the version of this layout
                   state     the estimator's bytes, which hold the spec
                   info      JSON, see `Info`
                   history   past estimates, see `history`
+                  figures   the last known figures, see `figures`
                   claim     a starved writer's right to go next, see `writes.attempt`
 
 Everything is stored by name, so a later release can add a field with a default and keep the
@@ -20,8 +21,8 @@ from typing import Any, NamedTuple
 import orjson
 from pydantic import TypeAdapter, ValidationError
 
-from mdm_core import Estimator, StateError
-from service.store.errors import DamagedStream, StoreError, StreamNotFound, unwrap
+from mdm_core import Estimate, Estimator
+from service.store.errors import DamagedStream, StoreError, StreamNotFound, contained, unwrap
 from service.store.layout.keys import key_of
 from service.store.redis.database import Database
 from service.store.redis.failures import WrongType
@@ -33,6 +34,27 @@ _OPERATIONS_KEPT = 16
 _RANDOM = random.Random()  # Seeded by the system, in each worker anew.
 
 
+class Condition(NamedTuple):
+    """How a stream is doing, as lists show it."""
+
+    status: str  # an estimate's, or "damaged"
+    warnings: tuple[str, ...] = ()  # their codes
+    notes: tuple[str, ...] = ()  # those of the codes that are not serious
+    reason: str | None = None  # why it is damaged
+
+    @classmethod
+    def of(cls, outcome: Estimate | DamagedStream) -> "Condition":
+        if isinstance(outcome, DamagedStream):
+            return cls("damaged", reason=str(outcome))
+        codes = tuple(dict.fromkeys(warning.code for warning in outcome.warnings))
+        serious = {warning.code for warning in outcome.warnings if warning.severity == "serious"}
+        return cls(outcome.status, codes, tuple(code for code in codes if code not in serious))
+
+    @property
+    def serious(self) -> tuple[str, ...]:
+        return tuple(code for code in self.warnings if code not in self.notes)
+
+
 @dataclass
 class Info:
     """What the service knows of a stream beside its estimator. Times are Unix seconds."""
@@ -41,8 +63,11 @@ class Info:
     updated: float  # by the latest push or reset
     point_time: float  # when the latest history point was taken, or the data began
     point_samples: int = 0
-    status: str = "warming_up"  # at that point
-    warnings: tuple[str, ...] | None = None  # the codes at that point; None if not known
+    # These four are the `Condition` at that point, or at a later patch.
+    status: str = "warming_up"
+    warnings: tuple[str, ...] | None = None  # None if not known
+    notes: tuple[str, ...] = ()
+    reason: str | None = None
     samples: int = 0
     bad_rows: int = 0
     last_reason: str | None = None
@@ -51,6 +76,14 @@ class Info:
     # These two follow from the spec, and are needed without unpacking the estimator.
     expire_after: float | None = None
     slow_estimate: bool = False
+
+    @property
+    def condition(self) -> Condition:
+        return Condition(self.status, self.warnings or (), self.notes, self.reason)
+
+    @condition.setter
+    def condition(self, condition: Condition) -> None:
+        self.status, self.warnings, self.notes, self.reason = condition
 
     @property
     def began(self) -> float:
@@ -79,10 +112,8 @@ class StoredStream(NamedTuple):
         return cls(next_version(version), state, info, orjson.dumps(info))
 
     def estimator(self, stream_id: str) -> Estimator:
-        try:
+        with contained(stream_id):
             return Estimator.from_bytes(self.state)
-        except StateError as error:
-            raise DamagedStream(stream_id, str(error)) from error
 
 
 def next_version(version: bytes = b"") -> bytes:
@@ -102,7 +133,7 @@ def parse_info(text: bytes) -> Info | None:
 def decode(stream_id: str, reply: Any) -> StoredStream | StoreError:
     """Interpret Redis's reply with the format, version, state, info and perhaps the history."""
     if isinstance(reply, WrongType):
-        return DamagedStream(stream_id, "its Redis key is not a hash")
+        return DamagedStream.unreadable(stream_id, "its Redis key is not a hash")
     if isinstance(reply, StoreError):
         return reply
     layout, version, state, info_json = reply[:4]
@@ -111,11 +142,11 @@ def decode(stream_id: str, reply: Any) -> StoredStream | StoreError:
     if layout and layout not in READABLE_FORMATS:
         found = layout[:20].decode(errors="replace")
         cause = f"it is stored in format {found}, and this release reads up to {FORMAT.decode()}"
-        return DamagedStream(stream_id, cause)
+        return DamagedStream.unreadable(stream_id, cause)
     if not (layout and version and state and info_json):
-        return DamagedStream(stream_id, "a field of its Redis hash is missing")
+        return DamagedStream.unreadable(stream_id, "a field of its Redis hash is missing")
     if (info := parse_info(info_json)) is None:
-        return DamagedStream(stream_id, "the field `info` of its Redis hash is damaged")
+        return DamagedStream.unreadable(stream_id, "the field `info` of its Redis hash is damaged")
     history = reply[4] or b"" if len(reply) > 4 else None
     return StoredStream(version, state, info, info_json, history)
 

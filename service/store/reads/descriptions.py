@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from mdm_core import Counters, Spec
-from service.store.layout.stream_hash import StoredStream
+from service.store.errors import contained
+from service.store.layout.stream_hash import Condition, StoredStream
 
 
 @dataclass(frozen=True, slots=True)
@@ -12,6 +13,7 @@ class Description:
     spec: Spec
     channels: tuple[str, ...]
     status: str
+    reason: str | None  # why it is damaged
     counters: Counters
     bad_rows: int
     last_reason: str | None
@@ -19,14 +21,17 @@ class Description:
     updated: float
 
 
-def describe(stream_id: str, stored: StoredStream, status: str) -> Description:
+def describe(stream_id: str, stored: StoredStream, condition: Condition) -> Description:
     estimator = stored.estimator(stream_id)
+    with contained(stream_id):
+        counters = estimator.counters()
     return Description(
         id=stream_id,
         spec=estimator.spec,
         channels=estimator.channels,
-        status=status,
-        counters=estimator.counters(),
+        status=condition.status,
+        reason=condition.reason,
+        counters=counters,
         bad_rows=stored.info.bad_rows,
         last_reason=stored.info.last_reason,
         created=stored.info.created,

@@ -3,15 +3,21 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable, Container
 from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import orjson
 
-from mdm_core import Estimate, Spec
+from mdm_core import Estimate, MdmError, Spec
 from service.store.cache import Cache
-from service.store.errors import Unavailable
+from service.store.errors import DamagedStream, Unavailable, contained
 from service.store.layout import keys, stream_hash
-from service.store.layout.stream_hash import OPERATION_ID_BYTES, READABLE_FORMATS, StoredStream
+from service.store.layout.stream_hash import (
+    OPERATION_ID_BYTES,
+    READABLE_FORMATS,
+    Condition,
+    StoredStream,
+)
 from service.store.redis.database import Database
 from service.store.threads import off_loop
 
@@ -30,10 +36,18 @@ class Digest(NamedTuple):
     """What polls and lists need of an estimate. It is small enough to keep for a fleet."""
 
     etag: str
-    json: bytes
-    status: str
-    warnings: tuple[str, ...]
+    json: bytes | None  # None if the stream is damaged
+    condition: Condition
     updated: float  # the stream's, when this was computed
+
+
+@dataclass(frozen=True, slots=True)
+class FleetEstimate:
+    id: str
+    updated: float | None = None
+    json: bytes | None = None  # None for a damaged stream. A scrape's holds only the figures
+    current: bool = True  # whether it covers every acknowledged sample
+    reason: str | None = None  # why it is damaged
 
 
 class Snapshot(NamedTuple):
@@ -61,7 +75,7 @@ class Estimates:
             etag = etag_of(reply[1], dt)
             if etag in known:
                 return TaggedEstimate(etag, None)
-            if (latest := self.latest(stream_id, dt)) and latest.etag == etag:
+            if (latest := self.latest(stream_id, dt)) and latest.etag == etag and latest.json:
                 return TaggedEstimate(etag, latest.json)
         stored = await stream_hash.read_one(self._database, stream_id)  # or say what is wrong
         digest = (await self.snapshot(stream_id, stored, dt)).digest
@@ -82,12 +96,26 @@ class Estimates:
         """The last that this worker computed. The stream may have changed since."""
         return self._digests.get((stream_id, dt))
 
+    async def digest(self, stream_id: str, stored: StoredStream, dt: float | None = None) -> Digest:
+        """For a request that covers many streams, which no one of them may fail."""
+        etag = etag_of(stored.version, dt)
+        if (latest := self.latest(stream_id, dt)) and latest.etag == etag:
+            return latest
+        try:
+            return (await self.snapshot(stream_id, stored, dt)).digest
+        except MdmError:  # A discrete model has no other interval than its own.
+            digest = (await self.digest(stream_id, stored))._replace(etag=etag)
+        except DamagedStream as error:
+            digest = Digest(etag, None, Condition.of(error), stored.info.updated)
+        self._remember(stream_id, dt, digest)
+        return digest
+
     async def snapshot(
         self, stream_id: str, stored: StoredStream, dt: float | None = None
     ) -> Snapshot:
         etag = etag_of(stored.version, dt)
         if (kept := self._snapshots.get((stream_id, dt))) and kept.digest.etag == etag:
-            self._digests.put((stream_id, dt), kept.digest, len(kept.digest.json))
+            self._remember(stream_id, dt, kept.digest)
             return kept
         key = (stream_id, etag)
         if key not in self._underway:  # Callers who saw the same version share one computation.
@@ -106,10 +134,13 @@ class Estimates:
 
     async def _compute(self, stream_id: str, stored: StoredStream, dt: float | None) -> Snapshot:
         snapshot = await self.run(stored, _snapshot, stream_id, stored, dt)
-        json_bytes = len(snapshot.digest.json)
-        self._digests.put((stream_id, dt), snapshot.digest, json_bytes)
-        self._snapshots.put((stream_id, dt), snapshot, 4 * (json_bytes + len(stored.state)))
+        self._remember(stream_id, dt, snapshot.digest)
+        size_bytes = 4 * (len(snapshot.digest.json or b"") + len(stored.state))
+        self._snapshots.put((stream_id, dt), snapshot, size_bytes)
         return snapshot
+
+    def _remember(self, stream_id: str, dt: float | None, digest: Digest) -> None:
+        self._digests.put((stream_id, dt), digest, len(digest.json or b""))
 
 
 def etag_of(version: bytes, dt: float | None = None) -> str:
@@ -118,10 +149,17 @@ def etag_of(version: bytes, dt: float | None = None) -> str:
 
 
 def _snapshot(stream_id: str, stored: StoredStream, dt: float | None) -> Snapshot:
+    """Raise MdmError if `dt` does not suit the model, and DamagedStream for any other failure."""
     estimator = stored.estimator(stream_id)
-    estimate = estimator.estimate(dt)
-    # Copied, because orjson's own buffer can be many times its length.
-    json = bytes(memoryview(orjson.dumps(estimate.to_dict())))
-    codes = tuple(warning.code for warning in estimate.warnings)
-    digest = Digest(etag_of(stored.version, dt), json, estimate.status, codes, stored.info.updated)
+    try:
+        estimate = estimator.estimate(dt)
+        # Copied, because orjson's own buffer can be many times its length.
+        json = bytes(memoryview(orjson.dumps(estimate.to_dict())))
+    except Exception as error:
+        if dt is None or not isinstance(error, MdmError):
+            raise DamagedStream.of(stream_id, error) from error
+        with contained(stream_id):
+            estimator.estimate()
+        raise
+    digest = Digest(etag_of(stored.version, dt), json, Condition.of(estimate), stored.info.updated)
     return Snapshot(estimator.spec, estimate, digest)

@@ -54,6 +54,7 @@ def _sentinel(url: str, options: dict[str, Any]) -> Redis:
     if not name:
         raise ValueError("no master name")
     own = {key: value for key, value in options.items() if key.startswith(("ssl", "protocol"))}
+    own["username"] = options.pop("sentinel_username", None)
     own["password"] = options.pop("sentinel_password", None)
     # A silent sentinel must leave time to ask the next.
     own["socket_timeout"] = own["socket_connect_timeout"] = options["socket_timeout"] / 3

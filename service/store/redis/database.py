@@ -18,6 +18,7 @@ from service.store.redis.clients import MAX_CONNECTIONS, make_client
 from service.store.redis.failures import FAILURES, not_permitted, translate
 from service.store.redis.pipelines import Command, pipe_to_cluster, pipe_to_server
 
+_KEYS_TO_TELL_A_NODE = 32
 _SOURCES: dict[str, str] = {}
 
 
@@ -92,21 +93,29 @@ class Database:
     async def check_writable(self, commands: list[list[str]], keys: Sequence[str]) -> None:
         """Raise Unavailable unless every primary would run and acknowledge such `commands`.
 
-        `keys` lie in many slots, so that one node of a cluster is not taken for a whole server.
+        `keys` lie all over a cluster's slots. The script is given one although it touches none,
+        since some hosted servers refuse a script without.
         """
-        probe = [("EVAL", _FIRST_DENIED.source, 0, orjson.dumps(commands))]
+        if self._cluster:
+            probed, looked_up = await self._key_of_each_primary(self._cluster, keys), keys[:0]
+        else:  # One node of a cluster shows itself by the keys that lie elsewhere.
+            probed, looked_up = keys[:1], keys[1:_KEYS_TO_TELL_A_NODE]
+        probes = [_FIRST_DENIED(key, orjson.dumps(commands)) for key in probed]
+        for reply in await self.run(probes, durable=True):
+            if denied := unwrap(reply):
+                raise not_permitted(f"it may not call {denied.decode()} on a key of mdm")
+        for reply in await self.run([("EXISTS", key) for key in looked_up]):
+            unwrap(reply)
+
+    async def _key_of_each_primary(
+        self, cluster: RedisCluster, keys: Sequence[str]
+    ) -> Sequence[str]:
         try:
             async with asyncio.timeout(self._patience()):
-                for node in await self._primaries():
-                    if denied := unwrap((await self._on_node(node, probe, True))[0]):
-                        raise not_permitted(f"it may not call {denied.decode()} on a key of mdm")
-            # Only a command with a key learns that a cluster is down, or that the key is elsewhere.
-            asked = keys[:1] if self._cluster else keys
-            for reply in await self.run([("EXISTS", key) for key in asked]):
-                unwrap(reply)
+                await cluster.initialize()
+            return list({cluster.get_node_from_key(key): key for key in keys}.values())
         except FAILURES as error:
-            await self._leave_if_demoted(error)
-            raise translate(error, bool(self._cluster)) from error
+            raise translate(error, True) from error
 
     async def scan(self, pattern: str) -> set[bytes]:
         """All keys that match, from every primary."""

@@ -8,7 +8,8 @@ from redis import exceptions
 from service.store.errors import ConnectionLost, StoreError, Unavailable
 
 FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
-PERMISSIONS = "~mdm:* +@read +@write +@scripting +@connection"
+# The order matters. `@write` holds FLUSHALL and FUNCTION FLUSH, which the two removals take back.
+PERMISSIONS = "~mdm:* +@read +@write +@connection -@dangerous -@scripting +eval +evalsha"
 
 
 class WrongType(StoreError):

@@ -11,8 +11,8 @@ import math
 import time
 from dataclasses import dataclass
 
-from mdm_core import Estimator, MdmError, TooMuchWork
-from service.store.errors import StoreError, Unavailable
+from mdm_core import Estimator, MdmError, StateError, TooMuchWork
+from service.store.errors import DamagedStream, StoreError, Unavailable
 from service.store.layout.keys import key_of
 from service.store.layout.stream_hash import (
     FORMAT,
@@ -35,7 +35,7 @@ _IS_READABLE = " or ".join(f"held[1] == '{each.decode()}'" for each in READABLE_
 # so that damage is never overwritten.
 _COMMIT = Script(f"""
 local key, expected, version, state, info, now_ms, expire_ms = KEYS[1], unpack(ARGV, 1, 6)
-local writer, claim_ms, urgent, history = unpack(ARGV, 7, 10)  -- left out if not needed
+local writer, claim_ms, urgent, history, figures = unpack(ARGV, 7, 11)  -- left out if not needed
 
 local held = redis.call('HMGET', key, 'format', 'version', 'state', 'info', 'claim')
 local claim = table.remove(held)
@@ -64,6 +64,7 @@ elseif expire_ms ~= '' then
   redis.call('PEXPIRE', key, expire_ms)
 end
 if history and history ~= '' then redis.call('HSET', key, 'history', history) end
+if figures and figures ~= '' then redis.call('HSET', key, 'figures', figures) end
 redis.call('HSET', key, 'format', '{FORMAT.decode()}', 'version', version, 'state', state,
            'info', info)
 return {COMMITTED}
@@ -126,9 +127,12 @@ class Attempt:
         try:
             estimator = self.estimator or self.stored.estimator(self.stream_id)
             self.estimator = None  # Whatever comes of the edit, it no longer matches `stored`.
-            self.update = self.edit.update(self.stored, estimator, limits)
-        except (MdmError, StoreError) as error:
-            self.outcome = self.stopped_by or error
+            self.update = self.edit.update(self.stream_id, self.stored, estimator, limits)
+        except Exception as error:  # The other streams of the request must not share in it.
+            if isinstance(error, MdmError) and not isinstance(error, StateError):
+                self.outcome = self.stopped_by or error
+            else:
+                self.outcome = self.stopped_by or DamagedStream.of(self.stream_id, error)
         self.seconds = time.monotonic() - start
 
     def command(self) -> Command:
@@ -141,7 +145,8 @@ class Attempt:
         if not self.from_cache:  # A conflict with the cache only shows that it was outdated.
             self.writer = self.writer or next_version()
             claim_ms = int(max(self.conflicts, 1) * (250 + 2000 * self.seconds))
-            arguments += [self.writer, claim_ms, int(self.edit.urgent), self.update.new_history]
+            arguments += [self.writer, claim_ms, int(self.edit.urgent)]
+            arguments += [self.update.new_history, self.update.new_figures]
         return _COMMIT(key_of(self.stream_id), *arguments)
 
     def take(self, current: StoredStream | StoreError) -> None:

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple, Self, TypedDict
 import numpy as np
 
 from mdm_core import Batch, Estimate, Estimator, Notice, Receipt, Spec, SpecError
+from service.store.errors import DamagedStream, contained
 from service.store.layout import history
-from service.store.layout.stream_hash import Info, StoredStream
+from service.store.layout.figures import Figures, source_of
+from service.store.layout.stream_hash import Condition, Info, StoredStream
 
 # Past these, merely unpacking the state or checking the batch is too long for the event loop.
 _QUICK_ROWS = 64
@@ -40,6 +42,7 @@ class Update(NamedTuple):
     estimator: Estimator  # in the stored state
     fed: Fed = Fed(Receipt(accepted=0, duplicates=0, rejected=0, samples=0))
     new_history: bytes = b""  # empty if it stays as it is
+    new_figures: bytes = b""  # likewise
     expire_ms: int | None = None  # a new time to live, or 0 for none; None if it runs on
     began_dropping: Notice | None = None
 
@@ -55,7 +58,9 @@ class Edit:
         """Whether `update` may be tried on the event loop, under a small `max_work`."""
         return False
 
-    def update(self, stored: StoredStream, estimator: Estimator, limits: Limits) -> Update:
+    def update(
+        self, stream_id: str, stored: StoredStream, estimator: Estimator, limits: Limits
+    ) -> Update:
         """Runs again, with the newer stream, whenever another writer came first."""
         raise NotImplementedError
 
@@ -86,7 +91,9 @@ class Feed(Edit):
         is_small = self.rows <= _QUICK_ROWS or self.is_small_array
         return is_small and len(stored.state) <= _QUICK_STATE_BYTES
 
-    def update(self, stored: StoredStream, estimator: Estimator, limits: Limits) -> Update:
+    def update(
+        self, stream_id: str, stored: StoredStream, estimator: Estimator, limits: Limits
+    ) -> Update:
         fed, now, old = self.apply(estimator, **limits), time.time(), stored.info
         dropped = estimator.dropped()
         info = Info(**vars(old))
@@ -94,22 +101,32 @@ class Feed(Edit):
         if fed.bad_rows or fed.last_reason:
             info.bad_rows += fed.bad_rows
             info.last_reason = _as_text(fed.last_reason) if fed.last_reason else old.last_reason
-        new_history = b""
+        estimate, new_history = None, b""
         if stored.history is not None and history.is_due(old, info.samples, now):
-            estimate = estimator.estimate()
-            _note_point(info, estimate, now)
-            with suppress(history.DamagedHistory):  # It stays as it is, and reading it says so.
-                new_history = history.append(stored.history, estimate, now)
+            info.point_time, info.point_samples = now, info.samples
+            try:
+                with contained(stream_id):
+                    estimate = estimator.estimate()
+            except DamagedStream as error:  # The samples are kept, and later ones may mend it.
+                info.condition = Condition.of(error)
+            else:
+                info.condition = Condition.of(estimate)
+                with suppress(history.DamagedHistory):  # It stays, and reading it says so.
+                    new_history = history.append(stored.history, estimate, now)
         # After the estimate, so that the state keeps the work that it took.
         after = StoredStream.after(stored.version, estimator.to_bytes(), info)
+        new_figures = _figures(estimate, after) if estimate else b""
         began = None if old.dropping else dropped
-        return Update(after, estimator, fed, new_history, info.expire_ms or None, began)
+        expire_ms = info.expire_ms or None
+        return Update(after, estimator, fed, new_history, new_figures, expire_ms, began)
 
 
 class Reset(Edit):
     urgent = True  # It must not wait for the work that it is meant to stop.
 
-    def update(self, stored: StoredStream, estimator: Estimator, limits: Limits) -> Update:
+    def update(
+        self, stream_id: str, stored: StoredStream, estimator: Estimator, limits: Limits
+    ) -> Update:
         estimator = Estimator(estimator.spec)
         blank = new_stream(estimator)
         info = replace(blank.info, created=stored.info.created, reset_at=blank.info.created)
@@ -123,23 +140,28 @@ class Patch(Edit):
 
     changes: object
 
-    def update(self, stored: StoredStream, estimator: Estimator, limits: Limits) -> Update:
+    def update(
+        self, stream_id: str, stored: StoredStream, estimator: Estimator, limits: Limits
+    ) -> Update:
         if not isinstance(self.changes, dict):
             raise SpecError('patch: must be a JSON object such as {"half_life": 1000}.')
         estimator.reconfigure(Spec.parse(_merge(estimator.spec.to_dict(), self.changes)))
         expire_after = estimator.spec.expire_after
-        info = replace(stored.info, expire_after=expire_after, warnings=None)
+        estimate = estimator.estimate()  # A patch that leaves no estimate is not stored.
+        info = replace(stored.info, expire_after=expire_after)
+        info.condition = Condition.of(estimate)
         after = StoredStream.after(stored.version, estimator.to_bytes(), info)
         # A new term counts from now, or the patch itself could delete a stream that is idle.
         is_new_term = expire_after != stored.info.expire_after
-        return Update(after, estimator, expire_ms=info.expire_ms if is_new_term else None)
+        expire_ms = info.expire_ms if is_new_term else None
+        return Update(after, estimator, new_figures=_figures(estimate, after), expire_ms=expire_ms)
 
 
 def new_stream(estimator: Estimator) -> StoredStream:
     state, spec, now = estimator.to_bytes(), estimator.spec, time.time()
     info = Info(created=now, updated=now, point_time=now, expire_after=spec.expire_after)
     info.slow_estimate = bool(spec.terms) or spec.model.preset == "auto"
-    _note_point(info, estimator.estimate(), now)
+    info.condition = Condition.of(estimator.estimate())
     return StoredStream.after(b"", state, info)
 
 
@@ -147,9 +169,8 @@ def _apply(batch: Batch, estimator: Estimator, **limits: Any) -> Fed:
     return Fed(estimator.apply(batch, **limits))
 
 
-def _note_point(info: Info, estimate: Estimate, now: float) -> None:
-    info.point_time, info.point_samples, info.status = now, info.samples, estimate.status
-    info.warnings = tuple(warning.code for warning in estimate.warnings)
+def _figures(estimate: Estimate, stored: StoredStream) -> bytes:
+    return Figures.of(estimate.to_dict(), source_of(stored.state), stored.info.updated).pack()
 
 
 def _merge(target: object, patch: object, depth: int = 2) -> Any:
