@@ -9,7 +9,6 @@ import numpy as np
 
 from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import BatchError, MdmError, SpecError
-from mdm_core._estimate.analysis import Identifiability, describe, find_identifiable
 from mdm_core._inputs.build import build_model
 from mdm_core._inputs.extra_states import with_means
 from mdm_core._inputs.model import Model
@@ -20,6 +19,7 @@ from mdm_core._inputs.spec import Spec, preset_of
 from mdm_core._inputs.terms import (
     amended,
     choose_estimator,
+    correlation_times,
     is_linear,
     named_terms,
     white_spec,
@@ -28,6 +28,7 @@ from mdm_core._inputs.terms import (
 from mdm_core._results import Analysis, ParameterInfo
 from mdm_core._steps.parts import Part, split_model, whole_part
 from mdm_core._sums.cone import Cone
+from mdm_core._sums.identifiability import Identifiability, describe, find_identifiable
 from mdm_core._sums.run import Task
 from mdm_core._terms.results import parameter_names, unit_of
 
@@ -43,8 +44,7 @@ class Plan:
     def __init__(self, text: bytes) -> None:
         self.text = text
         self.spec = spec = Spec.parse(json.loads(text))
-        self.linear = is_linear(spec)  # if not, the terms come from octave sums or a search
-        self.model = build_model(spec) if self.linear else self._gate_model()
+        self.model = build_model(spec) if is_linear(spec) else self._gate_model()
         self.adaptive = spec.half_life == "auto"
         self.half_life = None if spec.half_life == "auto" else spec.half_life
         self.decay = 0.5 ** (1 / self.half_life) if self.half_life else 1.0
@@ -60,13 +60,18 @@ class Plan:
     def white_model(self, preset: str | None) -> Model:
         if preset == self.white.spec.model.preset:
             return self.white.model
-        channels = None if self.spec.coordinates == "polar" else list(self.white.model.channels)
-        return plan_for(amended(self.white.spec, preset=preset, channels=channels)).model
+        return plan_for(self.with_preset(self.white.spec, preset)).model
+
+    def with_preset(self, spec: Spec, preset: str | None) -> Spec:
+        """The channels keep their names, which by default go with the preset."""
+        channels = None if spec.coordinates == "polar" else list(self.white.model.channels)
+        return amended(spec, preset=preset, channels=channels)
 
     def _gate_model(self) -> Model:
         """Beside octave sums the recursion only finds outliers, so it must follow any motion."""
         spec = self.spec
         with_means(self.white.model, named_terms(spec), {})  # refuses those that cannot be
+        correlation_times(spec, len(self.white.model.H))  # likewise
         if why_no_octaves(spec):
             return self.white.model
         preset = spec.model.preset
@@ -141,7 +146,7 @@ class Plan:
 
     @cached_property
     def analysis(self) -> Analysis:
-        if self.linear:
+        if is_linear(self.spec):
             return describe(self.model, self.identifiability, self.window)
         white = self.white.analysis
         more = [ParameterInfo(one.name, one.unit, True, None) for one in self.coloured_parameters]

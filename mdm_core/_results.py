@@ -9,7 +9,7 @@ from mdm_core._arrays import Floats
 from mdm_core._errors import ExportError
 
 if TYPE_CHECKING:
-    from mdm_core._estimate.evidence import Evidence
+    from mdm_core._terms.evidence import Evidence
 
 Status = Literal["warming_up", "ready", "unidentifiable"]
 Window = int | Literal["unbounded"]

@@ -22,7 +22,9 @@ TERMS_UNAVAILABLE = Notice(
 )
 
 
-class Channel(NamedTuple):
+class Scores(NamedTuple):
+    """What the recursion has kept of one channel."""
+
     name: str
     gate: Any
     moments: Any
@@ -82,7 +84,7 @@ def curvature_notice(distance: float, radial: float, angular: float) -> Iterator
         )
 
 
-def residue_notices(spec: Spec, channels: list[Channel], oldest: float) -> Iterator[Notice]:
+def residue_notices(spec: Spec, channels: list[Scores], oldest: float) -> Iterator[Notice]:
     """`oldest` is the number of the last sample that the estimate has forgotten."""
     yield from _shape_notice(channels, oldest)
     yield from _outlier_notice(spec, [c for c in channels if c.gate["outlier_at"] > oldest])
@@ -99,7 +101,7 @@ def residue_notices(spec: Spec, channels: list[Channel], oldest: float) -> Itera
         yield Notice("noise_changed", f"{cause} {remedy}")
 
 
-def _shape_notice(channels: list[Channel], oldest: float) -> Iterator[Notice]:
+def _shape_notice(channels: list[Scores], oldest: float) -> Iterator[Notice]:
     # While the weights catch up with a change, the residues are heavy-tailed.
     changing = {c.name for c in channels if c.moments["changed_at"] > oldest}
     if odd := [
@@ -114,7 +116,7 @@ def _shape_notice(channels: list[Channel], oldest: float) -> Iterator[Notice]:
         )
 
 
-def _outlier_notice(spec: Spec, channels: list[Channel]) -> Iterator[Notice]:
+def _outlier_notice(spec: Spec, channels: list[Scores]) -> Iterator[Notice]:
     if not channels:
         return
     count = sum(int(c.gate["outliers"]) for c in channels)

@@ -1,5 +1,6 @@
 """The paper's weighted method: a second step on a whole record, after the ordinary one."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -16,7 +17,7 @@ _DOUBT = 2.0  # standard errors of kurtosis at which the Gaussian formula is giv
 _AGREEMENT = 2.0  # likewise, the factor by which the sandwich's variances may differ from it
 
 
-def fit_weighted(task: Task, run: Run, chunks: list[Samples]) -> Fitted | None:
+def fit_weighted(task: Task, run: Run, chunks: Sequence[Samples]) -> Fitted | None:
     """Report the paper's covariance where the data bear it out, and the sandwich elsewhere.
 
     The paper's holds for white Gaussian noise whose size the first estimate has about right.

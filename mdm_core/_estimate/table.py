@@ -1,57 +1,70 @@
-"""Every parameter's numbers, gathered from the parts."""
+"""The record of results that every estimator returns, with each parameter's numbers in a table."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._estimate.uncertainty import Fitted, at_least, conclude
+from mdm_core._checks import slips
+from mdm_core._checks.mismatch.check import Mismatch
+from mdm_core._estimate.uncertainty import at_least
+from mdm_core._gathered import Gathered
+from mdm_core._inputs.model import Model
 from mdm_core._inputs.noise import NoiseParameter
-from mdm_core._results import Parameter
-from mdm_core._sums.run import Run, Task
+from mdm_core._inputs.spec import Spec
+from mdm_core._results import Mean, Notice, Parameter, Status
+from mdm_core._terms.results import Value
 
-
-class Outcome(NamedTuple):
-    """What one part has gathered."""
-
-    task: Task
-    run: Run
-    fitted: Fitted | None = None  # the answer of a method that has no running sums
+MIN_SAMPLES = 8
 
 
 class Table:
-    """NaN until a part fills them in."""
+    """NaN until an estimator fills them in."""
 
     def __init__(self, parameters: Sequence[NoiseParameter]) -> None:
-        self._parameters, self.names = parameters, [parameter.name for parameter in parameters]
+        self.rows, self.names = parameters, [parameter.name for parameter in parameters]
         known, p = np.array([parameter.known for parameter in parameters]), len(parameters)
         self._free = np.isnan(known)
         self.raw, self.value, self.low, self.high = (known.copy() for _ in range(4))
         self.covariance = np.zeros((p, p))
-        self.loss, self.disagreement = np.zeros(p), 0.0
         self.changed_at = np.zeros(p, np.int64)
-        self.constrained = np.zeros(p, dtype=bool)
         self.waiting = np.zeros(p, dtype=bool)  # for more samples
-        self.hidden = np.zeros(p, dtype=bool)  # found unidentifiable in the data
+        self.hidden = np.zeros(p, dtype=bool)  # unidentifiable, unless it has a value after all
+        self.coarse: list[slips.Coarseness] = []  # of each channel
+        self.optional = 0  # last rows, which may go without a value in an estimate that is ready
 
-    def row(self, name: str) -> int:
-        return self.names.index(name)
+    def put(self, name: str, entry: Value) -> int:
+        """Fill in one parameter, and return its row."""
+        row = self.names.index(name)
+        self.value[row], self.raw[row], error, (self.low[row], self.high[row]) = entry
+        self.covariance[row, row], self.waiting[row] = error**2, False
+        return row
 
-    def fill(self, task: Task, run: Run, fitted: Fitted | None) -> None:
-        numbers, rows = conclude(task, run, fitted), task.part.parameters
-        for name in ("raw", "value", "low", "high"):
-            getattr(self, name)[rows] = np.where(
-                numbers.identifiable, getattr(numbers, name), np.nan
-            )
-        self.covariance[np.ix_(rows, rows)] = numbers.covariance
-        self.loss[rows], self.changed_at[rows] = numbers.loss, run.changed_at
-        self.disagreement = max(self.disagreement, numbers.disagreement)
-        self.hidden[rows] = ~numbers.identifiable
-        self.constrained[rows] = numbers.constrained
+    def extended(self, more: Sequence[NoiseParameter]) -> "Table":
+        """Return a table that has these parameters too, with no value if they are new."""
+        table, p = (
+            Table([*self.rows, *(r for r in more if r.name not in self.names)]),
+            len(self.rows),
+        )
+        for name in ("raw", "value", "low", "high", "changed_at", "waiting", "hidden"):
+            getattr(table, name)[:p] = getattr(self, name)
+        table.covariance[:p, :p], table.coarse = self.covariance, self.coarse
+        table.hidden[p:], table.optional = True, len(table.rows) - p
+        return table
 
-    def allow_for(self, variance: float, gains: Floats) -> None:
-        """Widen the error bars of the parameters that add `gains` to a coarse channel's R."""
+    def allow_for_coarseness(self, gathered: Gathered, model: Model) -> None:
+        """Let held or quantised readings widen the error bars of what adds to their R."""
+        gains = np.zeros((len(gathered.readings), len(self.rows)))
+        gains[:, : len(model.parameters)] = model.variances.T
+        for readings, own in zip(gathered.readings, gains, strict=True):
+            variance = self.value[own != 0] @ own[own != 0] if own.any() else np.nan
+            coarseness, unseen = slips.coarseness(readings, variance)
+            self.coarse.append(coarseness)
+            if coarseness:
+                self._widen(unseen, own)
+
+    def _widen(self, variance: float, gains: Floats) -> None:
         rows = (gains > 0) & self._free & ~np.isnan(self.value)
         if np.isinf(variance):
             self.raw[rows] = self.value[rows] = np.nan
@@ -62,11 +75,26 @@ class Table:
         self.high[rows] = np.maximum(self.high, self.value + room)[rows]
         self.covariance = at_least(self.covariance, (room / 2) ** 2)
 
-    def parameters(self, identifiable: Bools) -> tuple[Parameter, ...]:
+    @property
+    def identifiable(self) -> Bools:
+        return ~(np.isnan(self.value) & self.hidden)
+
+    def known_covariance(self) -> Floats:
+        """NaN in the rows and columns of the parameters that have no value."""
+        unknown = np.isnan(self.value)
+        return np.where(unknown | unknown[:, None], np.nan, self.covariance)
+
+    def status(self, samples: int) -> Status:
+        if samples < MIN_SAMPLES or (self.waiting & self.identifiable).any():
+            return "warming_up"
+        needed = self.identifiable[: len(self.rows) - self.optional]
+        return "ready" if needed.all() else "unidentifiable"
+
+    def parameters(self) -> tuple[Parameter, ...]:
         columns = self.value, self.raw, np.sqrt(self.covariance.diagonal()), self.low, self.high
         rows = zip(
-            self._parameters,
-            identifiable.tolist(),
+            self.rows,
+            self.identifiable.tolist(),
             self.changed_at.tolist(),
             np.array(columns).T.tolist(),
             strict=True,
@@ -79,3 +107,15 @@ class Table:
             )
             for parameter, visible, at, (value, raw, error, low, high) in rows
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    model: Model  # whose parameters lead the table; those of the coloured terms may follow
+    preset: str | None  # the spec's, or the one that "auto" chose
+    table: Table
+    means: tuple[Mean, ...]
+    findings: tuple[str, ...]
+    notices: tuple[Notice, ...]  # on the estimator's own work
+    mismatch: Mismatch | None
+    pinned: Spec | None = None

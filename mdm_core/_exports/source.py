@@ -10,10 +10,11 @@ from mdm_core._arrays import Floats, weighted_total
 from mdm_core._errors import ExportError
 from mdm_core._estimate.matrices import filter_values
 from mdm_core._inputs.build import build_model
+from mdm_core._inputs.catalogue import MEANS
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import MEANS, amended, is_automatic, named_terms
+from mdm_core._inputs.terms import amended, is_automatic, named_terms
 from mdm_core._results import Estimate, Parameter
 from mdm_core._terms.results import ChannelNoise
 

@@ -1,26 +1,26 @@
 """Fit a whole record, with the design weights iterated to convergence."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from mdm_core._arrays import Floats, overflow_allowed
-from mdm_core._checks.notices import TERMS_UNAVAILABLE
-from mdm_core._estimate.report import count, report
-from mdm_core._estimate.second_step import fit_weighted
-from mdm_core._estimate.table import Outcome
+from mdm_core._arrays import overflow_allowed
+from mdm_core._checks.mismatch.advice import explain
+from mdm_core._checks.mismatch.check import Mismatch
+from mdm_core._estimate.octaves import from_octaves
+from mdm_core._estimate.recursion import from_recursion
+from mdm_core._estimate.report import report
 from mdm_core._fit.cycles import find_periods
-from mdm_core._fit.passes import converge, stream_through
-from mdm_core._fit.record import Record
-from mdm_core._fit.search import Trial, refine_time, search
+from mdm_core._fit.fitter import Fitter
+from mdm_core._fit.search import refine_time, search
+from mdm_core._gathered import Gathered
 from mdm_core._inputs.batch import Batch, Counters
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import amended, choose_estimator
-from mdm_core._plan import Plan, plan_for
+from mdm_core._inputs.terms import choose_estimator
+from mdm_core._plan import plan_for
 from mdm_core._results import Estimate
-from mdm_core._sums.weights.iteration import ROUGH
+
+_SAME_PERIOD = 0.02  # the relative difference within which a cycle is one that the spec has
 
 
 def fit(
@@ -46,7 +46,7 @@ def fit(
     With the default method and window the result is restricted maximum likelihood.
     """
     batch = Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender, track, scale)
-    return _Fit(lambda: [batch], None, None, keep_samples=True).of(plan_for(spec))[0]
+    return _fit(Fitter(lambda: [batch]), spec)[0]
 
 
 def fit_batches(
@@ -63,65 +63,35 @@ def fit_batches(
         dt: the interval for a continuous model's Q.
         on_pass: called after each pass.
     """
-    return _Fit(batches, dt, on_pass, keep_samples=False).of(plan_for(spec))
+    return _fit(Fitter(batches, dt, on_pass, keep_samples=False), spec)
 
 
-@dataclass(frozen=True)
-class _Fit:
-    batches: Callable[[], Iterable[Batch]]
-    dt: float | None
-    on_pass: Callable[[], object] | None
-    keep_samples: bool
+@overflow_allowed
+def _fit(fitter: Fitter, spec: Spec | dict[str, Any]) -> tuple[Estimate, Counters]:
+    plan = plan_for(spec)
+    estimator = choose_estimator(plan.spec, whole_record=True)
+    if estimator == "octaves":  # they need no weights, so one pass shows whether they will do
+        gathered = fitter.stream(plan)
+        estimator = choose_estimator(plan.spec, whole_record=True, irregular=gathered.irregular)
+    match estimator:
+        case "octaves":
+            results = from_octaves(gathered)
+        case "recursion":
+            results = from_recursion(gathered := fitter.converge(plan))
+        case "search":
+            gathered, results = search(plan, fitter)
+    if results.mismatch:
+        results = replace(results, mismatch=_sharpened(fitter, gathered, results.mismatch))
+    return report(gathered, results), gathered.counters()
 
-    @overflow_allowed
-    def of(self, plan: Plan) -> tuple[Estimate, Counters]:
-        way = choose_estimator(plan.spec, whole_record=True)
-        if way == "octaves":
-            estimate, counters = self._by_octaves(plan)
-            irregular = TERMS_UNAVAILABLE in estimate.warnings
-            if choose_estimator(plan.spec, whole_record=True, irregular=irregular) == way:
-                return estimate, counters
-        return self.linear(plan.spec) if way == "recursion" else search(plan, self)
 
-    def linear(self, spec: Spec, start: Floats | None = None) -> tuple[Estimate, Counters]:
-        record = self._record(plan_for(spec))
-        outcomes = [
-            Outcome(one.task, one.run, fit_weighted(one.task, one.run, one.samples))
-            if one.samples
-            else Outcome(one.task, one.run)
-            for one in converge(record, self.on_pass, start=start)
-        ]
-        return self._report(record, outcomes)
-
-    def trial(self, spec: Spec, start: Floats | None) -> Trial:
-        record = self._record(
-            plan_for(amended(spec, method="efficient", window=None, half_life=None))
-        )
-        parts = converge(record, self.on_pass, start=start, tolerance=ROUGH, monitored=False)
-        alpha = np.nan_to_num(record.plan.model.known)
-        for one in parts:
-            alpha[one.task.part.parameters] = one.design.weights
-        deviance = sum(one.run.deviance for one in parts)
-        steps = sum(min(one.run.sums.counts[0], one.run.count - 3) for one in parts)
-        samples, period = record.timeline["steps"], record.timeline.mean_interval()
-        return Trial(alpha, deviance, max(steps, 1), samples, period or 1.0)
-
-    def correlation_time(self, spec: Spec, roughly: float) -> float:
-        return refine_time(spec, self, roughly)
-
-    def periods(self, spec: Spec, channel: int) -> list[float]:
-        return find_periods(self._record(plan_for(spec)), channel)
-
-    def _by_octaves(self, plan: Plan) -> tuple[Estimate, Counters]:
-        """Octave sums need no weights, so one pass is all that they take."""
-        record = self._record(plan)
-        parts = stream_through(record, self.on_pass)
-        return self._report(record, [Outcome(part.task, part.current()) for part in parts])
-
-    def _record(self, plan: Plan) -> Record:
-        return Record(plan, self.batches, keep_samples=self.keep_samples)
-
-    def _report(self, record: Record, outcomes: list[Outcome]) -> tuple[Estimate, Counters]:
-        plan, timeline = record.plan, record.timeline
-        estimate = report(plan, timeline, record.readings.channels, outcomes, self.dt, self)
-        return estimate, count(plan, timeline, outcomes)
+def _sharpened(fitter: Fitter, gathered: Gathered, mismatch: Mismatch) -> Mismatch:
+    """Add what only a whole record can say of the cause: exact periods, and the likeliest time."""
+    spec = gathered.plan.spec
+    periods = find_periods(fitter.record(gathered.plan), mismatch.worst)
+    new = (p for p in periods if all(abs(p / own - 1) > _SAME_PERIOD for own in spec.periods or ()))
+    mismatch = replace(mismatch, periods=tuple(new))
+    cause = explain(gathered, mismatch)
+    if cause.rough and cause.time:
+        return replace(mismatch, time=refine_time(spec, fitter, cause.time))
+    return mismatch

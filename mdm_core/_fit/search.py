@@ -4,23 +4,28 @@ This serves the models and records that have no octave sums. Each point of the s
 """
 
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mdm_core._arrays import Floats
-from mdm_core._estimate.coloured import preset_finding
+from mdm_core._checks.mismatch.advice import explain
+from mdm_core._checks.notices import listed
+from mdm_core._estimate.recursion import from_recursion
+from mdm_core._estimate.table import Results, Table
 from mdm_core._estimate.uncertainty import student_quantile
-from mdm_core._inputs.batch import Counters
-from mdm_core._inputs.catalogue import MEANS
+from mdm_core._fit.fitter import Fitter, Trial
+from mdm_core._gathered import Gathered
+from mdm_core._inputs.catalogue import MEANS, MOTIONS, PARAMETER_PRICE, STATE_PRICE
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import amended, is_automatic, named_terms
+from mdm_core._inputs.terms import amended, is_automatic, named_terms, wander_of
 from mdm_core._plan import Plan, plan_for
-from mdm_core._results import Estimate, Mean, Parameter
+from mdm_core._results import Mean
+from mdm_core._terms.findings import preset_finding
+from mdm_core._terms.results import Value
 
-_PRESETS = ("level", "constant_velocity", "constant_acceleration")
-_STATE_PRICE, _PARAMETER_PRICE = 6.0, 7.0  # in deviance
 _GRID_STEP, _FINE_STEP = np.log(4), 0.25  # in the logarithm of the time constant
 _NOT_SOUGHT = (
     "Flicker, quantization and a filter in the sensor were not looked for: they need a preset, "
@@ -28,169 +33,166 @@ _NOT_SOUGHT = (
 )
 
 
-class Trial(NamedTuple):
-    alpha: Floats
-    deviance: float  # −2 log-likelihood
-    steps: float  # that went into it
-    samples: int
-    period: float
-
-
-class Fitter(Protocol):
-    def trial(self, spec: Spec, start: Floats | None) -> Trial:
-        """A rough fit."""
-
-    def linear(self, spec: Spec, start: Floats | None = None) -> tuple[Estimate, Counters]: ...
-
-
 class _Time(NamedTuple):
-    """The best time constant, and the profile of the likelihood about it."""
+    """The best time constant of some parts, and the profile of their likelihood about it."""
 
     seconds: float
-    trial: Trial
     spread: float  # the standard error of its logarithm
+    channels: list[int]
+    deviance: float
+    alpha: Floats  # 0 for the parameters of other parts, like the slopes
     slopes: Floats  # of α along that logarithm
-    longest: float  # that was tried
 
 
-def search(plan: Plan, fitter: Fitter) -> tuple[Estimate, Counters]:
+def search(plan: Plan, fitter: Fitter) -> tuple[Gathered, Results]:
+    """Return the fit of the spec that the search pins, with the parameters of the one asked for."""
     asked, automatic = plan.spec, is_automatic(plan.spec)
-    means = [] if automatic else [term for term in named_terms(asked) if term in MEANS]
-    spec = amended(plan.white.spec, terms=means, correlation_time=asked.correlation_time)
-    if asked.model.preset == "auto":
-        channels = None if asked.coordinates == "polar" else list(plan.white.model.channels)
-        specs = [amended(spec, preset=preset, channels=channels) for preset in _PRESETS]
-        spec, white = _choose(specs, fitter)
-    else:
-        white = fitter.trial(spec, None)
-    time = None
+    spec, white = _white_fit(plan, fitter)
+    times, start, shown = [], None, False
     if asked.correlation_time is None and "correlated" in named_terms(asked):
-        time = _find_time(spec, fitter, white)
-    price = _PARAMETER_PRICE * (len(plan.model.H) + 1)
-    unseen = time and automatic and white.deviance - time.trial.deviance < price
-    pinned = amended(spec, correlation_time=time.seconds) if time and not unseen else spec
-    estimate, counters = fitter.linear(pinned, time.trial.alpha if time and not unseen else None)
-    if automatic and "drift" in (estimate.suggestion or {}).get("terms", ()):
-        pinned = Spec.parse(estimate.suggestion or {})
-        estimate, counters = fitter.linear(pinned)
-    if time and unseen:
-        estimate = _with_bounds(estimate, fitter, amended(pinned, correlation_time=time.seconds))
-    elif time:
-        estimate = _widened(estimate, time)
-    return _as_asked(plan, estimate, pinned, time and (time, bool(unseen))), counters
+        times = _find_times(spec, fitter, white)
+        gain = white.deviances.sum() - sum(time.deviance for time in times)
+        shown = not automatic or not gain < PARAMETER_PRICE * (len(plan.model.H) + len(times))
+    if shown:
+        spec, start = _with_times(spec, times), np.sum([time.alpha for time in times], axis=0)
+    results = from_recursion(gathered := fitter.converge(plan_for(spec), start))
+    cause = explain(gathered, results.mismatch) if automatic and results.mismatch else None
+    if cause and cause.spec and "drift" in (cause.spec.terms or ()):
+        spec = cause.spec
+        results = from_recursion(gathered := fitter.converge(plan_for(spec)))
+    table, findings = results.table.extended(plan.coloured_parameters), []
+    if shown:
+        findings = [_enter(table, time, list(plan.model.channels), times) for time in times]
+    elif times:
+        coloured = from_recursion(fitter.converge(plan_for(_with_times(spec, times)))).table
+        _enter_unseen(table, coloured, times, list(plan.model.channels), white)
+        findings = ["No correlated noise shows."]
+    drifts = plan_for(amended(spec, terms=["drift"])).model.means if automatic else ()
+    findings = [*preset_finding(asked, str(results.preset)), *findings, *results.findings]
+    return gathered, replace(
+        results,
+        table=table,
+        means=results.means or tuple(Mean(name, None, None, None) for name in drifts),
+        findings=(*findings, *[_NOT_SOUGHT] * automatic),
+        pinned=spec,
+    )
 
 
-def _choose(specs: list[Spec], fitter: Fitter) -> tuple[Spec, Trial]:
+def _white_fit(plan: Plan, fitter: Fitter) -> tuple[Spec, Trial]:
+    """Return the spec with nothing left to search for, and with the likeliest preset."""
+    asked = plan.spec
+    spec = amended(
+        plan.white.spec,
+        terms=[] if is_automatic(asked) else [t for t in named_terms(asked) if t in MEANS],
+        correlation_time=asked.correlation_time,
+        wander=wander_of(asked),
+    )
+    specs = [spec]
+    if asked.model.preset == "auto":
+        specs = [plan.with_preset(spec, preset) for preset in MOTIONS]
     trials = [fitter.trial(spec, None) for spec in specs]
     # More states take up more readings, so compare at an equal number of residues.
-    steps = trials[0].steps
-    scores = [t.deviance * steps / t.steps + _STATE_PRICE * i for i, t in enumerate(trials)]
-    best = int(np.argmin(np.nan_to_num(scores, nan=np.inf)))
+    scores = np.array([t.deviances.sum() * trials[0].steps / t.steps for t in trials])
+    best = np.nan_to_num(scores + STATE_PRICE * np.arange(len(specs)), nan=np.inf).argmin()
     return specs[best], trials[best]
 
 
 class _Profile:
-    """The deviance at each logarithm of the time constant, with all else fitted."""
+    """Each part's deviance at each logarithm of the time constant, with all else fitted."""
 
     def __init__(self, spec: Spec, fitter: Fitter) -> None:
         self._spec, self._fitter = spec, fitter
         self.trials: dict[float, Trial] = {}
 
-    def __call__(self, log_time: float) -> float:
+    def __call__(self, log_time: float, parts: slice = slice(None)) -> float:
         trials = self.trials
         if log_time not in trials:
             near = min(trials, key=lambda tried: abs(tried - log_time), default=None)
             seconds = float(np.clip(np.exp(log_time), 1e-12, 1e12))
             spec = amended(self._spec, correlation_time=seconds)
-            trials[log_time] = self._fitter.trial(
-                spec, None if near is None else trials[near].alpha
-            )
-        return float(np.nan_to_num(trials[log_time].deviance, nan=np.inf))
+            start = None if near is None else trials[near].alpha
+            trials[log_time] = self._fitter.trial(spec, start)
+        return float(np.nan_to_num(trials[log_time].deviances[parts].sum(), nan=np.inf))
 
-    def parabola(self, centre: float, step: float) -> tuple[float, float]:
+    def parabola(self, centre: float, step: float, parts: slice) -> tuple[float, float]:
         """Return the lowest point and the curvature of one through three points."""
-        here, before, after = (self(centre + side * step) for side in (0, -1, 1))
+        here, before, after = (self(centre + side * step, parts) for side in (0, -1, 1))
         curvature = (before - 2 * here + after) / step**2
         move = (before - after) / (2 * step * curvature) if curvature > 0 else 0.0
         return centre + float(np.clip(move, -2 * step, 2 * step)), curvature
 
+    def lowest(self, low: float, high: float, parts: slice) -> _Time:
+        """Walk a coarse grid, then close in on its best point."""
+        deviance, trials = partial(self, parts=parts), self.trials
+        best = min(np.arange(low + _GRID_STEP / 2, high, _GRID_STEP).tolist(), key=deviance)
+        for step in (_GRID_STEP / 2, _FINE_STEP):
+            centre, (lowest, curvature) = best, self.parabola(best, step, parts)
+            best = min([float(np.clip(lowest, low, high)), *trials], key=deviance)
+        trial, own = trials[best], np.zeros(len(trials[best].alpha))
+        for part in trial.parts[parts]:
+            own[part.parameters] = 1.0
+        return _Time(
+            seconds=float(f"{np.exp(best):.4g}"),
+            spread=min(np.sqrt(2 / curvature) if curvature > 0 else np.inf, (high - low) / 2),
+            channels=sorted(int(c) for part in trial.parts[parts] for c in part.channels),
+            deviance=deviance(best),
+            alpha=own * trial.alpha,
+            slopes=own * (trials[centre + step].alpha - trials[centre - step].alpha) / (2 * step),
+        )
+
 
 def refine_time(spec: Spec, fitter: Fitter, seconds: float) -> float:
     """Improve a time constant that is right to within a factor of two or so."""
-    return float(np.exp(_Profile(spec, fitter).parabola(np.log(seconds), 1.5 * _FINE_STEP)[0]))
+    lowest, _ = _Profile(spec, fitter).parabola(np.log(seconds), 1.5 * _FINE_STEP, slice(None))
+    return float(np.exp(lowest))
 
 
-def _find_time(spec: Spec, fitter: Fitter, white: Trial) -> _Time:
-    """Walk a coarse grid, then close in on its best point."""
+def _find_times(spec: Spec, fitter: Fitter, white: Trial) -> list[_Time]:
+    """One time constant for all, unless one for each independent part is worth its price."""
     profile = _Profile(spec, fitter)
-    low, high = np.log(white.period / 2), np.log(white.period * max(white.samples / 8, 2))
-    best = min(np.arange(low + _GRID_STEP / 2, high, _GRID_STEP).tolist(), key=profile)
-    for step in (_GRID_STEP / 2, _FINE_STEP):
-        centre, (lowest, curvature) = best, profile.parabola(best, step)
-        best = min([float(np.clip(lowest, low, high)), *profile.trials], key=profile)
-    trials = profile.trials
-    slopes = (trials[centre + step].alpha - trials[centre - step].alpha) / (2 * step)
-    spread = min(np.sqrt(2 / curvature) if curvature > 0 else np.inf, (high - low) / 2)
-    seconds = float(f"{np.exp(best):.4g}")
-    return _Time(seconds, trials[best], float(spread), slopes, white.period * white.samples)
+    span = np.log(white.period / 2), np.log(white.period * max(white.samples / 8, 2))
+    shared = profile.lowest(*span, slice(None))
+    apart = np.min([trial.deviances for trial in profile.trials.values()], axis=0)
+    if len(apart) < 2 or not shared.deviance - apart.sum() > PARAMETER_PRICE * (len(apart) - 1):
+        return [shared]
+    return [profile.lowest(*span, slice(i, i + 1)) for i in range(len(apart))]
 
 
-def _widened(estimate: Estimate, time: _Time) -> Estimate:
-    """Add to each parameter's error what the time constant's own error does to it."""
-    shifts = time.slopes * min(time.spread, 1.0)
-    parameters = []
-    for p, shift in zip(estimate.parameters, shifts.tolist(), strict=True):
-        if p.value is not None and p.std_error and p.interval:
-            error = float(np.hypot(p.std_error, shift))
-            low, high = (p.value + (end - p.value) * error / p.std_error for end in p.interval)
-            low = max(low, 0.0) if p.interval[0] >= 0 else low
-            p = replace(p, std_error=error, interval=(low, high))
-        parameters.append(p)
-    covariance = estimate.covariance + np.outer(shifts, shifts)
-    return replace(estimate, parameters=tuple(parameters), covariance=covariance)
+def _with_times(spec: Spec, times: list[_Time]) -> Spec:
+    seconds = {channel: time.seconds for time in times for channel in time.channels}
+    each = [seconds[channel] for channel in sorted(seconds)]
+    return amended(spec, correlation_time=each if len(times) > 1 else times[0].seconds)
 
 
-def _with_bounds(estimate: Estimate, fitter: Fitter, coloured: Spec) -> Estimate:
-    """Add the correlated noise that the data does not show, as zero with an upper bound."""
-    hidden = fitter.linear(coloured)[0].parameters[len(estimate.parameters) :]
-    zeros = [
-        replace(p, value=0.0, interval=(0.0, p.interval[1])) if p.interval else p for p in hidden
-    ]
-    return replace(estimate, parameters=(*estimate.parameters, *zeros))
-
-
-def _as_asked(
-    plan: Plan, estimate: Estimate, pinned: Spec, found: tuple[_Time, bool] | None
-) -> Estimate:
-    """Give the estimate of the pinned spec the parameters and means of the spec that was asked."""
-    spec, channels = plan.spec, list(estimate.channels)
-    parameters = {p.name: p for p in estimate.parameters}
-    for one in plan.coloured_parameters:
-        parameters.setdefault(
-            one.name, Parameter(one.name, None, None, None, None, False, one.unit)
-        )
-    findings = preset_finding(spec, str(estimate.preset))
-    if found:
-        time, unseen = found
-        reach = float(np.exp(student_quantile(np.inf) * time.spread))
-        ends = (0.0, time.longest) if unseen else (time.seconds / reach, time.seconds * reach)
-        value, error = 0.0 if unseen else time.seconds, time.seconds * time.spread
-        for name in labelled("correlation_time", channels):
-            parameters[name] = Parameter(name, value, time.seconds, error, ends, True, "s")
-        findings.append(
-            "No correlated noise shows."
-            if unseen
-            else f"The noise is partly correlated, with a time constant of {time.seconds:.3g} s."
-        )
-    errors = np.array([p.std_error for p in parameters.values()], dtype=np.float64)
-    covariance, own = np.diag(errors**2) + 0 * np.outer(errors, errors), len(estimate.covariance)
-    covariance[:own, :own] = estimate.covariance
-    drifts = plan_for(amended(pinned, terms=["drift"])).model.means if is_automatic(spec) else ()
-    return replace(
-        estimate,
-        parameters=tuple(parameters.values()),
-        covariance=covariance,
-        means=estimate.means or tuple(Mean(name, None, None, None) for name in drifts),
-        findings=(*findings, *estimate.findings, *[_NOT_SOUGHT] * is_automatic(spec)),
-        pinned=pinned.to_dict(),
+def _enter(table: Table, time: _Time, channels: list[str], times: list[_Time]) -> str:
+    """Enter a time constant, and add to each parameter's error what its own error does to it."""
+    shifts = np.zeros(len(table.rows))
+    shifts[: len(time.slopes)] = time.slopes * min(time.spread, 1.0)
+    before = table.covariance.diagonal()
+    widening = np.sqrt(1 + shifts**2 / np.where(before > 0, before, np.inf))
+    low, table.high = (
+        table.value + (end - table.value) * widening for end in (table.low, table.high)
     )
+    table.low = np.where(table.low >= 0, np.maximum(low, 0.0), low)
+    table.covariance += np.outer(shifts, shifts)
+    seconds, reach = time.seconds, float(np.exp(student_quantile(np.inf) * time.spread))
+    entry = Value(seconds, seconds, seconds * time.spread, (seconds / reach, seconds * reach))
+    for channel in time.channels:
+        table.put(labelled("correlation_time", channels)[channel], entry)
+    of = f" of {listed([channels[c] for c in time.channels])}" if len(times) > 1 else ""
+    return f"The noise{of} is partly correlated, with a time constant of {seconds:.3g} s."
+
+
+def _enter_unseen(
+    table: Table, coloured: Table, times: list[_Time], channels: list[str], white: Trial
+) -> None:
+    """Enter the correlated noise that the data does not show, as zero with an upper bound."""
+    for p in coloured.parameters()[len(table.rows) - table.optional :]:
+        if p.interval:
+            table.put(p.name, Value(0.0, p.raw or 0.0, p.std_error or 0.0, (0.0, p.interval[1])))
+    for time in times:
+        entry = Value(
+            0.0, time.seconds, time.seconds * time.spread, (0.0, white.period * white.samples)
+        )
+        for channel in time.channels:
+            table.put(labelled("correlation_time", channels)[channel], entry)

@@ -17,7 +17,7 @@ from mdm_core._inputs.noise import (
 )
 from mdm_core._inputs.presets import System, default_channels, expand_preset, labelled, numbered
 from mdm_core._inputs.spec import ModelSpec, Shorthand, Spec, preset_of
-from mdm_core._inputs.terms import named_terms
+from mdm_core._inputs.terms import correlation_times, named_terms
 
 
 def build_model(spec: Spec) -> Model:
@@ -37,6 +37,8 @@ def build_model(spec: Spec) -> Model:
     parameters = expand_noise(spec.noise or Shorthand(), w, v)
     if preset_of(spec).still:
         parameters = _without_process_noise(spec, parameters)
+    # Octave sums are of the readings as they come, all of them, and moved by noise alone.
+    raw = spec.coordinates != "polar" and given.G is None and (spec.thinning or 1) == 1
     model = Model(
         continuous=given.F is None,
         unknown_input=given.input == "unknown",
@@ -51,7 +53,7 @@ def build_model(spec: Spec) -> Model:
         channels=tuple(channels),
         full_turn=_full_turns(spec, channels),
         coordinates=spec.coordinates,
-        preset=None if spec.coordinates == "polar" else given.preset,
+        preset=given.preset if raw else None,
         noise_free=(),
         means=(),
         mean_rows=np.zeros((0, n)),
@@ -59,7 +61,7 @@ def build_model(spec: Spec) -> Model:
     )
     model = with_cycles(with_means(model, named_terms(spec), system.drifts), spec.periods or [])
     if spec.correlation_time is not None:
-        model = with_gauss_markov(model, spec.correlation_time)
+        model = with_gauss_markov(model, np.array(correlation_times(spec, m)))
     check_parameters(list(model.parameters))
     if spec.coordinates == "geodetic":
         metres = [t._replace(unit=t.unit and t.unit.replace("unit", "m")) for t in model.parameters]

@@ -69,21 +69,21 @@ def with_cycles(model: Model, periods: list[float]) -> Model:
     return model
 
 
-def with_gauss_markov(model: Model, time_constant: float) -> Model:
+def with_gauss_markov(model: Model, time_constants: Floats) -> Model:
     """Give each channel a decaying state, whose parameter is its stationary variance."""
     m, n_w = len(model.H), model.E.shape[1]
     if model.continuous:
-        decay, supply = -1 / time_constant, 2 / time_constant
+        decay, supply = -1 / time_constants, 2 / time_constants
     else:
-        periods = (model.dt or 1.0) / time_constant
+        periods = (model.dt or 1.0) / time_constants
         decay, supply = np.exp(-periods), -np.expm1(-2 * periods)
     parameters = [one._replace(BQ=np.pad(one.BQ, (0, m))) for one in model.parameters]
     for channel, name in enumerate(labelled("correlated", list(model.channels))):
-        BQ = np.diag(supply * (np.arange(n_w + m) == n_w + channel))
+        BQ = np.diag(supply[channel] * (np.arange(n_w + m) == n_w + channel))
         parameters.append(
             NoiseParameter(name, "unit²", np.nan, BQ, np.zeros_like(parameters[0].BR))
         )
-    longer = _append(model, decay * np.eye(m), np.eye(m), limited=False)
+    longer = _append(model, np.diag(decay), np.eye(m), limited=False)
     E = np.hstack([longer.E, np.eye(len(longer.F))[:, -m:]])
     return replace(
         longer, E=E, parameters=tuple(parameters), lost_in_gaps=longer.lost_in_gaps[:, :-m]

@@ -69,6 +69,9 @@ def _one_message(message: str) -> WrapValidator:
     return WrapValidator(validate)
 
 
+_LIST_OR_SHORTHAND = Discriminator(
+    lambda value: "[list]" if isinstance(value, list | tuple) else "[shorthand]"
+)
 Number = Annotated[
     float,
     Field(strict=True, allow_inf_nan=False),
@@ -76,6 +79,13 @@ Number = Annotated[
     AfterValidator(_moderate),
 ]
 Seconds = Annotated[float, Field(strict=True, ge=1e-12, le=1e12), BeforeValidator(_plain)]
+Times = Annotated[
+    Annotated[
+        Annotated[list[Seconds], Field(min_length=1, max_length=MAX_DIMENSION)], Tag("[list]")
+    ]
+    | Annotated[Seconds, Tag("[shorthand]")],
+    _LIST_OR_SHORTHAND,
+]
 Count = Annotated[int, Field(strict=True, ge=1, le=MAX_DIMENSION), BeforeValidator(_plain)]
 Thinning = Annotated[int, Field(strict=True, ge=1, le=1_000_000), BeforeValidator(_plain)]
 Name = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_printable)]
@@ -84,7 +94,8 @@ Row = Annotated[list[Number], Field(min_length=1, max_length=MAX_DIMENSION)]
 Matrix = Annotated[list[Row], Field(min_length=1, max_length=MAX_DIMENSION), BeforeValidator(_rows)]
 Pattern = Literal["diagonal", "full", "scalar"]
 if TYPE_CHECKING:
-    PresetName = TermName = str
+    PresetName = str
+    TermName = str
 else:
     PresetName, TermName = Literal[*PRESETS], Literal[*TERMS]
 Terms = Annotated[
@@ -181,7 +192,7 @@ class Current(_Part):
 Noise = Annotated[
     Annotated[list[Structure], Field(min_length=1, max_length=MAX_PARAMETERS), Tag("[list]")]
     | Annotated[Shorthand, Tag("[shorthand]")],
-    Discriminator(lambda noise: "[list]" if isinstance(noise, list | tuple) else "[shorthand]"),
+    _LIST_OR_SHORTHAND,
 ]
 
 
@@ -200,8 +211,8 @@ class Spec(_Part):
         None, description="Channels that wrap round."
     )
     angle_unit: Literal["rad", "deg"] = "rad"
-    correlation_time: Seconds | None = Field(
-        None, description="Adds Gauss-Markov noise with this time constant to each channel."
+    correlation_time: Times | None = Field(
+        None, description="Adds Gauss-Markov noise with this time constant, or one per channel."
     )
     terms: Terms | None = Field(None, description="Coloured noise and means to estimate as well.")
     periods: Annotated[list[Seconds], Field(max_length=MAX_DIMENSION // 2)] | None = Field(
@@ -235,6 +246,22 @@ class Spec(_Part):
             )
         if self.method == "weighted" and self.half_life is not None:
             raise ValueError('half_life: "weighted" does not forget; use "efficient" or "ordinary"')
+        return self
+
+    @model_validator(mode="after")
+    def _fields_agree(self) -> Self:
+        if self.model.preset == "auto" and self.model.G is not None:
+            raise ValueError(
+                "model.G: its rows are the states, which the preset auto has yet to choose. "
+                "Name the preset"
+            )
+        if (self.thinning or 1) > 1 and (
+            self.method != "efficient" or isinstance(self.window, int)
+        ):
+            raise ValueError(
+                "thinning: a sliding window would hold hardly any readings. Remove window and "
+                "method, or thinning"
+            )
         return self
 
     @property

@@ -65,9 +65,22 @@ def why_no_octaves(spec: Spec) -> str | None:
         str(spec.model.preset): preset_of(spec).differences,
         "a noise structure other than the diagonal one": spec.noise not in (None, Shorthand()),
         "a sliding window": spec.method != "efficient" or isinstance(spec.window, int),
+        "an input": spec.model.G is not None,
+        "thinning": (spec.thinning or 1) > 1,
         "polar coordinates": spec.coordinates == "polar",
     }
     return next((obstacle for obstacle, holds in obstacles.items() if holds), None)
+
+
+def correlation_times(spec: Spec, channels: int) -> list[float | None]:
+    """Each channel's time constant, as the spec gives it."""
+    given = spec.correlation_time
+    if isinstance(given, list) and len(given) != channels:
+        raise SpecError(
+            f"correlation_time: {len(given)} times, but the model has {channels} channel(s). "
+            "Give one number for all, or one for each."
+        )
+    return [*given] if isinstance(given, list) else [given] * channels
 
 
 def wander_of(spec: Spec) -> Literal["signal", "sensor"]:

@@ -9,8 +9,8 @@ from mdm_core._checks.delivery import dropped_notice
 from mdm_core._delivery.inbox import Inbox
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import CancelledError, SpecError, TooMuchWork
-from mdm_core._estimate.report import count, report
-from mdm_core._estimate.table import Outcome
+from mdm_core._estimate.report import report_stream
+from mdm_core._gathered import Gathered, Outcome
 from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._inputs.spec import Spec
@@ -157,16 +157,15 @@ class Estimator:
         """Report on every sample so far. `dt` is the interval for a continuous model's Q."""
         check = watchdog(cancelled) if cancelled else None
         whole = self._with_every_sample(check)
-        readings = whole._opened().readings.channels
         with checking(check):
-            return report(self._plan, whole._timeline, readings, whole._outcomes(), dt)
+            return report_stream(whole._gathered(dt))
 
     @overflow_allowed
     def counters(self, *, cancelled: Cancelled = None) -> Counters:
         check = watchdog(cancelled) if cancelled else None
         whole = self._with_every_sample(check)
         with checking(check):
-            return count(self._plan, whole._timeline, whole._outcomes())
+            return whole._gathered().counters()
 
     def _with_every_sample(self, check: Callable[[], None] | None) -> Self:
         """Empty the inbox. Samples that wait for late ones must go on waiting, so use a copy."""
@@ -180,8 +179,10 @@ class Estimator:
             self._flushed = other
         return self._flushed
 
-    def _outcomes(self) -> list[Outcome]:
-        return [Outcome(part.task, part.current()) for part in self._opened().parts]
+    def _gathered(self, dt: float | None = None) -> Gathered:
+        stream = self._opened()
+        outcomes = [Outcome(part.task, part.current()) for part in stream.parts]
+        return Gathered(self._plan, self._timeline, stream.readings.channels, outcomes, dt)
 
     def _after_inbox(self, due: list[Samples]) -> Samples:
         samples = self._inbox.samples()

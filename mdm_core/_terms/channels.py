@@ -35,11 +35,12 @@ def fit_terms(
     sums: Sequence[Octaves],
     preset: str,
     terms: Terms,
-    correlation_time: float | None = None,
+    correlation_time: float | list[float] | None = None,
     periods: Sequence[float] = (),
 ) -> list[ChannelNoise | NoFit]:
     """Fit each channel's terms. The result depends on the sums alone."""
-    channels = [_Series(octaves, correlation_time, periods) for octaves in sums]
+    times = np.broadcast_to(np.array(correlation_time), len(sums)).tolist()
+    channels = [_Series(*pair, periods) for pair in zip(sums, times, strict=True)]
     refusals = [_refusal(channel, preset, terms) for channel in channels]
     if preset == "auto":
         usable = [channel for channel, no in zip(channels, refusals, strict=True) if no is None]

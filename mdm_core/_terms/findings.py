@@ -3,6 +3,7 @@
 import math
 
 from mdm_core._inputs.catalogue import MOTIONS, PRESETS
+from mdm_core._inputs.spec import Spec
 from mdm_core._terms.results import ChannelNoise, NoFit, Value, base_kinds
 from mdm_core._terms.shapes import power_of
 
@@ -11,13 +12,24 @@ _SPANS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0))
 _PER_SECOND = ("", "/s", "/s²", "/s³")  # by the order of a derivative
 
 
-def findings(noise: ChannelNoise | NoFit, name: str = "") -> list[str]:
+def findings(noise: ChannelNoise | NoFit, name: str = "", wander: str = "sensor") -> list[str]:
     """Sentences for a newcomer, each led by the channel's name if one is given."""
     if isinstance(noise, NoFit):
         sentences = [noise.message]
     else:
-        sentences = [*_short_term(noise), *_slow_errors(noise), *_process(noise), *_fit(noise)]
+        sentences = [
+            *_short_term(noise),
+            *_slow_errors(noise, wander),
+            *_process(noise),
+            *_fit(noise),
+        ]
     return [f"{name}: {sentence}" if name else sentence for sentence in sentences]
+
+
+def preset_finding(spec: Spec, preset: str) -> list[str]:
+    if spec.model.preset != "auto":
+        return []
+    return [f'The readings behave like {PRESETS[preset].behaviour}: the preset "{preset}".']
 
 
 def duration(seconds: float) -> str:
@@ -56,13 +68,16 @@ def _short_term(noise: ChannelNoise) -> list[str]:
     return sentences
 
 
-def _slow_errors(noise: ChannelNoise) -> list[str]:
+def _slow_errors(noise: ChannelNoise, wander: str) -> list[str]:
     sentences = []
     if "correlated" in noise.terms:
         size, time = _size(noise.parameters["correlated"].value), noise.correlation_time
         sentences.append(
             f"An error of about {size} wanders, and is forgotten over about {duration(time)} "
             "(correlated noise). Averaging for less than that does not remove it."
+            if wander == "sensor"
+            else f"The readings stray by about {size}, and come back over about {duration(time)} "
+            "(correlated noise)."
         )
         if "correlation_time" in noise.parameters and noise.duration < 30 * time:
             sentences.append(

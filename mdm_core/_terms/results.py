@@ -28,7 +28,7 @@ def kinds_of(preset: str) -> dict[str, str]:
     return base_kinds(preset) | {name: name for name in VARIANCES} | flicker
 
 
-def parameter_names(preset: str, terms: Terms, correlation_time: float | None = None) -> list[str]:
+def parameter_names(preset: str, terms: Terms, correlation_time: object = None) -> list[str]:
     """One channel's parameters. They depend on the spec alone, never on what the data shows."""
     named, names = AUTOMATIC if terms == "auto" else terms, list(base_kinds(preset))
     if correlation_time is not None:

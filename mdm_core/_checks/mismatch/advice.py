@@ -1,91 +1,129 @@
-"""The words of the warning, and the spec to try, for each cause that the scores can show."""
+"""The cause of a mismatch, and from it the words of the warning and the spec to try."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._checks.mismatch.diagnosis import Cause
+from mdm_core._checks.mismatch.check import Mismatch
+from mdm_core._checks.mismatch.diagnosis import Failure, diagnose
 from mdm_core._checks.notices import listed
-from mdm_core._inputs.model import Model
-from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import amended, is_linear, named_terms, white_spec, why_no_octaves
+from mdm_core._gathered import Gathered
+from mdm_core._inputs.catalogue import AUTOMATIC, MOTIONS, PRESETS, TERMS
+from mdm_core._inputs.spec import Spec, preset_of
+from mdm_core._inputs.terms import (
+    amended,
+    is_automatic,
+    is_linear,
+    named_terms,
+    wander_of,
+    white_spec,
+    why_no_octaves,
+)
 from mdm_core._results import Notice
+from mdm_core._terms.evidence import pin, rounded
+from mdm_core._terms.results import fitted
 
-_TOO_SLOW = ("static", "level", "constant_velocity")
-_MEANS = {
-    "offset": "offsets between the sensors",
-    "input_bias": "a bias in the known input",
-    "drift": "a steady drift",
-}
+
+class Cause(NamedTuple):
+    """What the model lacks, in the spec's own terms, and what to do about it."""
+
+    remedy: str
+    spec: Spec | None = None  # that has it
+    terms: tuple[str, ...] = ()
+    periods: tuple[float, ...] = ()
+    time: float | None = None  # of the correlated noise
+    rough: bool = False  # whether that time is only good to a factor of two or so
+    otherwise: str = "small departures from white noise"  # its name, without terms or periods
 
 
 class Advice(NamedTuple):
-    looks_like: str  # completes "That looks like ..."
-    remedy: str
-    spec: Spec | None = None
-
-
-class Mismatch(NamedTuple):
     notice: Notice
-    suggestion: dict[str, Any] | None
+    spec: Spec | None
 
 
-def mismatch(channels: list[str], scales: list[float], unit: str, advice: Advice) -> Mismatch:
-    """`scales` holds the times at which the model failed; none if only the mean shows it."""
+def advise(gathered: Gathered, mismatch: Mismatch) -> Advice:
+    cause, unit = explain(gathered, mismatch), gathered.time_unit
     where = "over the length of the record"
-    if scales:
+    if scales := mismatch.scales:
         low, high = (f"{rounded(value):g}" for value in (min(scales), max(scales)))
         where = f"at time scales of {low if low == high else f'{low} to {high}'} {unit}"
-    follow = " The estimate's suggestion is such a spec." if advice.spec else ""
+    looks = {term: TERMS[term].looks_like for term in cause.terms}
+    if cause.time:
+        looks["correlated"] += f" with a time constant near {cause.time:g} {unit}"
+    if lengths := " and ".join(f"{period:g}" for period in cause.periods):
+        cycles = "cycles" if len(cause.periods) > 1 else "a cycle"
+        looks = {"cycles": f"{cycles} of about {lengths} {unit}"} | looks
+    names = listed([gathered.plan.model.channels[c] for c in mismatch.channels])
+    follow = " The estimate's suggestion is such a spec." if cause.spec else ""
     message = (
-        f"The model does not describe {listed(channels)} {where}, so the values may be far off "
-        f"and the intervals are too narrow. That looks like {advice.looks_like}. "
-        f"{advice.remedy}{follow}"
+        f"The model does not describe {names} {where}, so the values may be far off and the "
+        "intervals are too narrow. That looks like "
+        f"{' and '.join(looks.values()) or cause.otherwise}. {cause.remedy}{follow}"
     )
-    return Mismatch(
-        Notice("model_mismatch", message), advice.spec.to_dict() if advice.spec else None
+    return Advice(Notice("model_mismatch", message), cause.spec)
+
+
+def explain(gathered: Gathered, mismatch: Mismatch) -> Cause:
+    """Octave sums tell most, where there are any. The scores serve every other model."""
+    spec, failure = gathered.plan.spec, mismatch.failure
+    return (
+        (None if why_no_octaves(spec) else _by_octaves(gathered, mismatch.periods))
+        or (failure and _by_scores(gathered, mismatch, failure))
+        or _unexplained(spec, failure)
     )
 
 
-def advise_blindly(spec: Spec, lags: bool) -> Advice:
-    """Where no explanation fits. `lags` is whether the filter trails the readings."""
-    if lags and spec.model.preset in _TOO_SLOW and not why_no_octaves(spec):
-        remedy = 'Use the preset "auto", which finds how many states the motion needs.'
-        return Advice(
-            "motion that the model lacks", remedy, amended(white_spec(spec), preset="auto")
-        )
-    remedy = "Check the model, and look at the readings for steps, cycles or motion."
-    if is_linear(spec):
-        remedy += ' If the noise is correlated, a fit with "terms": ["correlated"] finds its '
-        remedy += "correlation_time."
-    return Advice("dynamics that the model lacks, or several kinds of noise at once", remedy)
+def _by_octaves(gathered: Gathered, exact: tuple[float, ...]) -> Cause | None:
+    """The terms and cycles that fit, or None if no choice of them does better than the spec."""
+    evidence, spec, cycles = gathered.evidence, gathered.plan.spec, None
+    named = not (is_linear(spec) or is_automatic(spec))
+    noise = fitted(evidence.fit("auto") if named else evidence.noise())
+    rough = tuple(rounded(one.cycle) for one in noise if one.cycle)
+    if (rough or any(one.misfit for one in noise)) and (periods := exact or rough[:1]):
+        noise, cycles = fitted(evidence.fit("auto", periods)), _cycles(spec, periods)
+    if not noise or any(one.quality == "fails" for one in noise):
+        return cycles
+    terms = tuple(term for term in AUTOMATIC if any(term in one.terms for one in noise))
+    time = next((rounded(n.correlation_time) for n in noise if "correlated" in n.terms), None)
+    remedy = 'Set terms to "auto"' + ", or name these terms" * bool(terms) + "."
+    if cycles and cycles.spec:  # the recursion would need their lengths to the last digit
+        better = amended(cycles.spec, terms="auto")
+        return Cause(f"{cycles.remedy} {remedy}", better, terms, cycles.periods, time)
+    better = pin(spec, noise)
+    if is_linear(better) and any(one.slack for one in noise):  # the recursion allows no slack
+        better = amended(better, terms="auto")
+    if is_automatic(spec) or amended(better, wander=spec.wander) == amended(spec):
+        return None
+    return Cause(remedy, better, terms, time=time)
 
 
-def advise(spec: Spec, model: Model, cause: Cause, period: float, unit: str) -> Advice:
-    """Turn a diagnosis of the scores into words and a spec. `period` is the time between them."""
-    if cause.kind == "mean":
-        return _advise_mean(spec, model)
-    time = rounded(cause.samples * period)
-    if cause.kind == "cycle":
-        remedy = "Put its exact length in periods."
-        return Advice(f"a cycle of about {time:g} {unit}", remedy)
-    if cause.kind == "filter":
+def _by_scores(gathered: Gathered, mismatch: Mismatch, failure: Failure) -> Cause | None:
+    spec, shown = gathered.plan.spec, diagnose(failure)
+    if shown and shown.kind == "mean":
+        return _mean(gathered)
+    if mismatch.periods:
+        return _cycles(spec, mismatch.periods)
+    if not shown:
+        return None
+    time = rounded(mismatch.time or shown.samples * failure.period)
+    if shown.kind == "cycle":  # too rough to suggest
+        return Cause("Put its exact length in periods.", periods=(time,))
+    if shown.kind == "filter":
         remedy = 'Send every few readings only; or use a preset with "low_pass" among its terms.'
-        return Advice("a filter in the sensor", remedy)
-    looks_like = f"correlated noise with a time constant near {time:g} {unit}"
+        return Cause(remedy, terms=("low_pass",))
+    better = amended(spec, correlation_time=time, wander=wander_of(spec))
     remedy = f"Set correlation_time to {time:g}."
-    return Advice(looks_like, remedy, amended(spec, correlation_time=time))
+    return Cause(remedy, better, ("correlated",), time=time, rough=not mismatch.time)
 
 
-def advise_cycles(spec: Spec, periods: list[float], unit: str) -> Advice:
-    lengths = " and ".join(f"{period:g}" for period in periods)
-    looks_like = f"{'cycles' if len(periods) > 1 else 'a cycle'} of about {lengths} {unit}"
-    remedy = "Give each length in periods, exactly if you know it."
-    return Advice(looks_like, remedy, amended(spec, periods=[*(spec.periods or ()), *periods]))
+def _cycles(spec: Spec, periods: tuple[float, ...]) -> Cause:
+    better = amended(spec, periods=[*(spec.periods or ()), *periods])
+    return Cause("Give each length in periods, exactly if you know it.", better, periods=periods)
 
 
-def _advise_mean(spec: Spec, model: Model) -> Advice:
+def _mean(gathered: Gathered) -> Cause:
     """A constant in the scores is an offset where the state cannot take that up."""
+    spec, model = gathered.plan.spec, gathered.plan.model
     n = len(model.states)
     still = model.F[:n, :n] - np.eye(n) * (not model.continuous)
     _, singular, directions = np.linalg.svd(still)
@@ -98,10 +136,23 @@ def _advise_mean(spec: Spec, model: Model) -> Advice:
     }
     terms = named_terms(spec)
     if term := next((name for name, can in possible.items() if can and name not in terms), None):
-        remedy = f'Add "{term}" to terms.'
-        return Advice(_MEANS[term], remedy, amended(spec, terms=[*terms, term]))
-    return Advice("a mean that has changed", "Fit the stretches before and after it apart.")
+        return Cause(f'Add "{term}" to terms.', amended(spec, terms=[*terms, term]), (term,))
+    remedy = "Fit the stretches before and after it apart."
+    return Cause(remedy, otherwise="a mean that has changed")
 
 
-def rounded(value: float) -> float:
-    return float(f"{value:.3g}")
+def _unexplained(spec: Spec, failure: Failure | None) -> Cause:
+    test, preset = failure and failure.test, preset_of(spec)
+    lags = test and test.failing.any() and test.variances[-1] > test.variances[0]
+    too_slow = (preset.behaviour or preset.still) and preset is not PRESETS[MOTIONS[-1]]
+    if lags and too_slow and not why_no_octaves(spec):
+        remedy = 'Use the preset "auto", which finds how many states the motion needs.'
+        better = amended(white_spec(spec), preset="auto")
+        return Cause(remedy, better, otherwise="motion that the model lacks")
+    remedy = "Check the model, and look at the readings for steps, cycles or motion."
+    if is_linear(spec):
+        remedy += ' If the noise is correlated, a fit with "terms": ["correlated"] finds its '
+        remedy += "correlation_time."
+    return Cause(
+        remedy, otherwise="dynamics that the model lacks, or several kinds of noise at once"
+    )

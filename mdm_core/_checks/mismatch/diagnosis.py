@@ -21,7 +21,9 @@ _EARLY_EXCESS = 100.0
 _EXPLAINED = 0.2  # the share of the misfit that an explanation may leave
 
 
-class Cause(NamedTuple):
+class Sign(NamedTuple):
+    """What the scores show."""
+
     kind: Literal["correlated", "filter", "cycle", "mean"]
     samples: float  # the time constant, or the period
 
@@ -54,18 +56,18 @@ def is_lag_of_weights(failure: Failure) -> bool:
     return bool(excess[test.failing][-1] < _EARLY_EXCESS)
 
 
-def diagnose(failure: Failure) -> Cause | None:
+def diagnose(failure: Failure) -> Sign | None:
     """Return None where nothing explains the failure."""
     test = failure.test
     if failure.time_varying:
         return None
     if test.mean and (not test.failing.any() or _is_mostly_mean(test)):
-        return Cause("mean", np.inf)
+        return Sign("mean", np.inf)
     if fit := _fit_of(failure):
         times = 2 ** np.arange(-1, np.log2(test.lengths[-1]), 0.125)
         misfits = [fit.misfit(time) for time in times]
         if min(misfits) < max(_EXPLAINED * fit.misfit(None), 2.5 * len(test.lengths)):
-            return Cause("correlated", float(times[np.argmin(misfits)]))
+            return Sign("correlated", float(times[np.argmin(misfits)]))
     return _from_the_peak(test)
 
 
@@ -77,7 +79,7 @@ def _is_mostly_mean(test: Whiteness) -> bool:
     )
 
 
-def _fit_of(failure: Failure) -> "_Fit | None":
+def _fit_of(failure: Failure) -> "_Explainer | None":
     # An unknown input leaves the filter no covariance of the innovation to work from.
     if failure.time_varying or failure.part.model.unknown_input:
         return None
@@ -86,21 +88,21 @@ def _fit_of(failure: Failure) -> "_Fit | None":
         own, direct = _spectra(failure, frequency)
     except np.linalg.LinAlgError:
         return None
-    return _Fit(failure.test, frequency, own, direct) if np.isfinite(own).all() else None
+    return _Explainer(failure.test, frequency, own, direct) if np.isfinite(own).all() else None
 
 
-def _from_the_peak(test: Whiteness) -> Cause | None:
+def _from_the_peak(test: Whiteness) -> Sign | None:
     """Variances that rise and then collapse: soon for a filter, and later for a cycle."""
     variances, peak = test.variances, int(test.variances.argmax())
     if not peak or variances[peak:].min() > variances[peak] / 3:
         return None
     if test.lengths[peak] <= _FILTER_MEMORY:
-        return Cause("filter", float(test.lengths[peak]))
+        return Sign("filter", float(test.lengths[peak]))
     if variances[peak] < 1.5 * variances[:peak].min():
         return None
     # Doubling a block of m multiplies a cycle's variance by 2 cos²(πm / period).
     angle = np.arccos(np.sqrt(variances[peak + 1] / variances[peak] / 2))
-    return Cause("cycle", float(np.pi * test.lengths[peak] / angle))
+    return Sign("cycle", float(np.pi * test.lengths[peak] / angle))
 
 
 def _spectra(failure: Failure, frequency: Floats) -> tuple[Floats, Floats]:
@@ -123,7 +125,7 @@ def _spectra(failure: Failure, frequency: Floats) -> tuple[Floats, Floats]:
     return (own.real * np.abs(alpha)[:, None])[~replaced], np.abs(from_readings[:, channel]) ** 2
 
 
-class _Fit:
+class _Explainer:
     """Non-negative least squares on the variances, weighted by their covariance."""
 
     def __init__(self, test: Whiteness, frequency: Floats, own: Floats, direct: Floats) -> None:

@@ -6,9 +6,17 @@ from functools import cached_property
 from typing import Any
 
 from mdm_core._errors import ExportError
+from mdm_core._inputs.catalogue import MEANS
 from mdm_core._inputs.presets import labelled
-from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import is_automatic, is_linear, named_terms
+from mdm_core._inputs.spec import Spec, preset_of
+from mdm_core._inputs.terms import (
+    amended,
+    correlation_times,
+    is_automatic,
+    is_linear,
+    named_terms,
+    wander_of,
+)
 from mdm_core._results import Parameter
 from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._terms.allan import allan_curve, model_curve
@@ -58,13 +66,31 @@ class Evidence:
         self, parameters: Sequence[Parameter], channel: int, period: float, tau: Any
     ) -> list[float] | None:
         """The curve of the spec's own model, where its parameters belong to single channels."""
-        preset, time = str(self.spec.model.preset), self.spec.correlation_time
+        preset, time = (
+            str(self.spec.model.preset),
+            correlation_times(self.spec, len(self.channels))[channel],
+        )
         known = {p.name: p.value for p in parameters if p.value is not None}
         names = {
             stem: labelled(stem, list(self.channels))[channel]
             for stem in parameter_names(preset, (), time)
         }
-        if not tau or preset == "clock_ensemble" or not known.keys() >= set(names.values()):
+        if not tau or preset_of(self.spec).differences or not known.keys() >= set(names.values()):
             return None
         values = {stem: known[name] for stem, name in names.items()}
         return model_curve(preset, values | {"correlation_time": time or 0.0}, period, tau)["model"]
+
+
+def pin(spec: Spec, noise: list[ChannelNoise]) -> Spec:
+    """Return the spec that names the preset and the terms of these channels."""
+    terms = {term for one in noise for term in one.terms}
+    terms |= set() if is_automatic(spec) else set(named_terms(spec)) & set(MEANS)
+    time, exact = spec.correlation_time, not any(one.slack for one in noise)
+    if "correlated" in terms and len(noise) == 1 and exact:
+        time = time or rounded(noise[0].correlation_time)
+    found = {"terms": sorted(terms), "correlation_time": time, "wander": wander_of(spec)}
+    return amended(spec, preset=noise[0].preset, **found)
+
+
+def rounded(value: float) -> float:
+    return float(f"{value:.3g}")
