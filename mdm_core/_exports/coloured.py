@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._exports.source import Source
-from mdm_core._inputs.terms import is_automatic
+from mdm_core._inputs.terms import correlation_times, is_automatic
 
 _FLICKER_SPACING = 10.0  # between time constants; the sum's spectrum then ripples by a few per cent
 
@@ -31,7 +31,9 @@ def _correlated(source: Source) -> Iterator[Decaying]:
     if declared:  # the filter has this state whatever the data says, so it must not be silent
         variances = np.maximum(variances, source.per_channel("correlated", "std_error") / 2)
     for c, time in enumerate(source.per_channel("correlation_time")):
-        if (declared or variances[c] > 0) and (time := given or time):
+        if (declared or variances[c] > 0) and (
+            time := correlation_times(source.spec, len(variances))[c] or time
+        ):
             yield Decaying(f"correlated_{source.model.channels[c]}", c, variances[c], time)
 
 
