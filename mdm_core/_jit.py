@@ -7,19 +7,30 @@ reference counting, which otherwise costs more than the arithmetic on 2×2 matri
 import gc
 import re
 import zlib
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding as llvm
 import numba
+from numba.core import cgutils, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import register_pass
+from numba.core.lowering import Lower
+from numba.core.registry import CPUDispatcher
+from numba.core.typed_passes import NativeLowering
+from numba.np.arrayobj import load_item, store_item
+
+from mdm_core._kernel_cache import KernelCache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _COMMON = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # numba's passes for array expressions and closures, neither of which can be had without allocating.
 _NEEDLESS = {"nopython_rewrites", "inline_closure_likes"}
+_signatures: dict[Any, Any] = {}  # of built-in functions and operators, by their arguments' types
 
 
 @cache
@@ -43,10 +54,13 @@ class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
     """
 
     def _optimize_functions(self, module: Any) -> None:
-        if any(b"alwaysinline" in each.attributes for each in module.functions):
-            super()._optimize_functions(module)  # before it is copied to every call
-        else:
-            module.data_layout = self._final_module.data_layout
+        module.data_layout = self._final_module.data_layout
+        builder = self._codegen._pass_builder()
+        tidy = llvm.create_new_module_pass_manager()  # before it is copied to every call
+        tidy.add_sroa_pass()
+        tidy.add_instruction_combine_pass()
+        tidy.add_simplify_cfg_pass()
+        tidy.run(module, builder)
 
     def _optimize_final_module(self) -> None:
         bodies = [each for each in self._final_module.functions if not each.is_declaration]
@@ -60,48 +74,149 @@ class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
             function.linkage = "available_externally"
 
 
+class _Linking(JITCodeLibrary):  # type: ignore[misc]
+    """A kernel's code. numba would optimise it twice more, to prune reference counts."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._final_module.data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+def _signature(resolve: Any, function: Any, args: Any, keywords: Any) -> Any:
+    """numba would try dozens of overloads for every `+` and `[]`, each time that it meets one."""
+    if keywords or not isinstance(function, types.Function):
+        return resolve(function, args, keywords)
+    key = function, tuple(args)
+    if _signatures.get(key) is None:
+        _signatures[key] = resolve(function, args, keywords)
+    return _signatures[key]
+
+
+@contextmanager
+def _shortcuts(typing: Any) -> Iterator[None]:
+    """They last for one compilation, under numba's lock, so no other program's code meets them."""
+    if "resolve_function_type" in vars(typing):  # a caller is being compiled
+        yield
+        return
+    typing.resolve_function_type = partial(_signature, typing.resolve_function_type)
+    collecting = gc.isenabled()
+    gc.disable()  # millions of objects are made, and nearly all stay in use
+    try:
+        yield
+    finally:
+        del typing.resolve_function_type
+        if not gc.get_freeze_count():  # or the next collection would look at each of them
+            gc.freeze()
+            gc.unfreeze()
+        if collecting:
+            gc.enable()
+
+
+class _Lower(Lower):  # type: ignore[misc]
+    """Writes fewer instructions than numba would, for LLVM to read and throw away."""
+
+    def delvar(self, name: str) -> None:
+        """No reference is counted, so there is nothing to release."""
+
+    def _entry(self, array: Any, index: Any) -> Any:
+        """Return the entry's address, or None if this is another kind of indexing."""
+        kind, by = self.typeof(array.name), self.typeof(index.name)
+        axes = list(by) if isinstance(by, types.BaseTuple) else [by]
+        if not (isinstance(kind, types.Array) and kind.layout == "C"):
+            return None
+        if [types.unliteral(axis) for axis in axes] != [types.intp] * kind.ndim:
+            return None
+        builder, value, at = self.builder, self.loadvar(array.name), self.loadvar(index.name)
+        member = self.context.data_model_manager[kind].get
+        shape = cgutils.unpack_tuple(builder, member(builder, value, "shape"))
+        indices = cgutils.unpack_tuple(builder, at) if isinstance(by, types.BaseTuple) else [at]
+        where = member(builder, value, "data"), shape, None, "C", indices
+        checked = self.context.enable_boundscheck
+        return cgutils.get_item_pointer2(self.context, builder, *where, True, checked)
+
+    def lower_getitem(self, wanted: Any, expr: Any, array: Any, index: Any, signature: Any) -> Any:
+        if (entry := self._entry(array, index)) is None:
+            return super().lower_getitem(wanted, expr, array, index, signature)
+        kind = self.typeof(array.name)
+        value = load_item(self.context, self.builder, kind, entry)
+        return self.context.cast(self.builder, value, kind.dtype, wanted)
+
+    def lower_setitem(self, array: Any, index: Any, source: Any, signature: Any) -> Any:
+        if (entry := self._entry(array, index)) is None:
+            return super().lower_setitem(array, index, source, signature)
+        kind, value = self.typeof(array.name), self.loadvar(source.name)
+        value = self.context.cast(self.builder, value, self.typeof(source.name), kind.dtype)
+        return store_item(self.context, self.builder, kind, value, entry)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):  # type: ignore[misc]
+    _name, lowering_class = "mdm_lowering", _Lower
+
+
 class _Compiler(Compiler):  # type: ignore[misc]
     def define_pipelines(self) -> Any:
         pipelines = super().define_pipelines()
         for pipeline in pipelines:
-            pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _NEEDLESS]
+            pipeline.passes = [
+                (_Lowering if step is NativeLowering else step, about)
+                for step, about in pipeline.passes
+                if step.name() not in _NEEDLESS
+            ]
         return pipelines
 
     def compile_extra(self, function: Any) -> Any:
-        if self.state.flags.no_cpython_wrapper:
-            self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
-        collecting = gc.isenabled()
-        gc.disable()  # millions of objects are made, and nearly all stay in use
-        try:
+        state = self.state
+        library = _LinkedOnly if state.flags.no_cpython_wrapper else _Linking
+        state.library = library(state.targetctx.codegen(), function.__qualname__)
+        if library is _Linking:
+            state.library.enable_object_caching()
+        with _shortcuts(state.typingctx):
             return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
 
 
-def _compile(function: _Function, **options: bool) -> _Function:
+def _compile(function: _Function, **options: bool) -> Any:
     dispatcher = numba.njit(pipeline_class=_Compiler, **_COMMON, **options)(function)
     if template := getattr(dispatcher, "get_call_template", None):
         # Otherwise a function is compiled again for each constant that it is called with.
         dispatcher.get_call_template = lambda args, names: template(
-            tuple(map(numba.types.unliteral, args)), names
+            tuple(map(types.unliteral, args)), names
         )
-    return cast(_Function, dispatcher)
+    return dispatcher
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a loop that Python calls. It is cached on disk and releases the interpreter lock."""
+    """Compile a loop that Python calls. It is cached on disk and releases the interpreter lock.
+
+    A closure's variables are constants to the compiler, and each set of them is a kernel apart.
+    """
     # The name is the cache file's. numba looks only at the kernel's own file for changes, and
     # would keep stale callees.
-    function.__qualname__ += f"_{zlib.crc32(b''.join(sorted(_sources(function.__module__)))):08x}"
-    return _compile(function, cache=True, nogil=True)
+    constants = repr([cell.cell_contents for cell in function.__closure__ or ()]).encode()
+    text = b"".join(sorted(_sources(function.__module__)))
+    function.__qualname__ += f"_{zlib.crc32(constants + text):08x}"
+    dispatcher = _compile(function, nogil=True)
+    if isinstance(dispatcher, CPUDispatcher):  # unless NUMBA_DISABLE_JIT is set
+        dispatcher._cache = KernelCache(function)
+        dispatcher.__class__, dispatcher.as_callee = _Kernel, compiled(function)
+    return cast(_Function, dispatcher)
+
+
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    @property
+    def _numba_type_(self) -> Any:
+        """Another kernel that calls this one has no use for its machine code."""
+        return types.Dispatcher(self.as_callee)
 
 
 def compiled(function: _Function) -> _Function:
     """Compile a function that only kernels call."""
-    return _compile(function, no_cpython_wrapper=True)
+    return cast(_Function, _compile(function, no_cpython_wrapper=True))
 
 
 def inlined(function: _Function) -> _Function:
     """The same, for those that run at every sample, and gain from their caller's constant sizes."""
-    return _compile(function, no_cpython_wrapper=True, forceinline=True)
+    return cast(_Function, _compile(function, no_cpython_wrapper=True, forceinline=True))

@@ -39,8 +39,10 @@ def warm_up(half: Literal[1, 2] | None = None) -> None:
 
 
 def _recursion(samples: Samples) -> None:
-    part = OnePass(plan_for(_LEVEL | {"window": 3}).whole_task, monitored=False)
-    part.consume(samples)
+    OnePass(plan_for(_LEVEL | {"window": 3}).whole_task, monitored=False).consume(samples)
+    for preset in ("constant_velocity", "constant_acceleration"):  # the loop's other sizes
+        task = plan_for({"model": {"preset": preset, "dt": 1}}).whole_task
+        OnePass(task, monitored=False).consume(samples[:8])
 
 
 def _delivery(samples: Samples) -> None:

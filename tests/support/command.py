@@ -7,8 +7,8 @@ from contextlib import redirect_stderr, redirect_stdout
 from typing import NamedTuple
 from unittest import mock
 
+from mdm_core._kernel_cache import COMPILING
 from service.cli import main
-from service.cli.work.kernels import COMPILING
 from tests.support.servers import clean_environment
 
 

@@ -1,21 +1,26 @@
 """Loads the compiled kernels. The first time, two processes compile them side by side."""
 
+import logging
 import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from typing import Any
-
-from numba.core import event
 
 from mdm_core import warm_up
 
-COMPILING = "Compiling the estimator for this machine. That takes up to a minute, and only once."
-
-# Its input closes when this process ends, however that comes about.
+# A helper ends when its output breaks, as it does when this process ends, however that comes
+# about. It must not wait on its input instead: on Windows that hangs the import of SciPy.
 _HELPER = """
-import os, sys, threading
-threading.Thread(target=lambda: (os.read(0, 1), os._exit(1)), daemon=True).start()
+import os, sys, threading, time
+
+def watch():
+    try:
+        while os.write(1, b"."):
+            time.sleep(0.5)
+    finally:
+        os._exit(1)
+
+threading.Thread(target=watch, daemon=True).start()
 sys.path[:] = sys.argv[2:]
 from mdm_core import warm_up
 warm_up(int(sys.argv[1]))
@@ -27,26 +32,30 @@ class _NotCompiledError(Exception):
     pass
 
 
-class _OnlyLoad(event.Listener):  # type: ignore[misc]
-    def on_start(self, _: Any) -> None:
-        raise _NotCompiledError
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
 def load_kernels(say: Callable[[str], object]) -> None:
-    """Compiling moves no progress bar and would look like a hang, so it is announced."""
-    with suppress(_NotCompiledError), event.install_listener("numba:compile", _OnlyLoad()):
+    """Pass on the core's word that it must compile, and have helpers do it if they can cache it."""
+
+    def relay(record: logging.LogRecord) -> bool:
+        if not hasattr(record, "cached"):
+            return True
+        say(record.getMessage())
+        if record.cached:
+            raise _NotCompiledError
+        return False
+
+    logger = logging.getLogger("mdm_core")
+    logger.addFilter(relay)
+    try:
         warm_up()
-        return
-    say(COMPILING)
-    with suppress(OSError), ExitStack() as stack:
-        for helper in [stack.enter_context(_start(half)) for half in (1, 2)]:
-            helper.wait()
-    warm_up()  # Whatever a helper failed at is done here, and fails aloud.
+    except _NotCompiledError:
+        with suppress(OSError), ExitStack() as stack:
+            for helper in [stack.enter_context(_start(half)) for half in (1, 2)]:
+                helper.communicate()
+        warm_up()  # Whatever a helper failed at is done here, and fails aloud.
+    finally:
+        logger.removeFilter(relay)
 
 
 def _start(half: int) -> subprocess.Popen[bytes]:
     command, quiet = [sys.executable, "-Pc", _HELPER, str(half), *sys.path], subprocess.DEVNULL
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
+    return subprocess.Popen(command, stdin=quiet, stdout=subprocess.PIPE, stderr=quiet)
