@@ -195,7 +195,7 @@ def kernel(function: _Function) -> _Function:
     """
     # The name is the cache file's. numba looks only at the kernel's own file for changes, and
     # would keep stale callees.
-    constants = repr([cell.cell_contents for cell in function.__closure__ or ()]).encode()
+    constants = " ".join(repr(cell.cell_contents) for cell in function.__closure__ or ()).encode()
     text = b"".join(sorted(_sources(function.__module__)))
     function.__qualname__ += f"_{zlib.crc32(constants + text):08x}"
     dispatcher = _compile(function, nogil=True)

@@ -4,15 +4,14 @@ import subprocess
 import sys
 
 USES = """
-import sys
+import gc
 import numpy as np
-from numba.core.dispatcher import Dispatcher
 from mdm_core import Estimator, fit, warm_up
+from mdm_core._jit import _Kernel
 
 def loaded():
-    modules = [each for name, each in sys.modules.items() if name.startswith("mdm_core.")]
-    found = (each for module in modules for each in vars(module).values())
-    return {(k.__name__, s) for k in found if isinstance(k, Dispatcher) for s in k.signatures}
+    found = (each for each in gc.get_objects() if type(each) is _Kernel)
+    return {(k.py_func.__qualname__, s) for k in found for s in k.signatures}
 
 warm_up(1), warm_up(2)
 before = loaded()
@@ -22,6 +21,7 @@ for options in (
     {"half_life": "auto", "lateness": 3},
     {"window": 4, "noise": {"R": "full"}},
     {"coordinates": "geodetic"},
+    {"model": {"preset": "constant_velocity", "axes": 2}},
 ):
     spec = {"model": {"preset": "level", "axes": 2}} | options
     estimator = Estimator(spec)
