@@ -39,6 +39,9 @@ class ListQuery(StrictQuery):
     warning: str | None = Field(
         None, pattern="^[a-z_]{1,40}$", description="Keeps those with this warning, or with `any`."
     )
+    severity: Literal["serious"] | None = Field(
+        None, description="Keeps those with a serious warning, or no estimate."
+    )
 
 
 class IntervalQuery(StrictQuery):
