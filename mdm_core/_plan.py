@@ -10,6 +10,7 @@ import numpy as np
 from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import BatchError, MdmError, SpecError
 from mdm_core._inputs.build import build_model
+from mdm_core._inputs.catalogue import MOTIONS
 from mdm_core._inputs.extra_states import with_means
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.noise import NoiseParameter
@@ -51,11 +52,23 @@ class Plan:
         self.reject = spec.outliers == "reject"
 
     @cached_property
+    def presets(self) -> list[str]:
+        """Those among which "auto" chooses: all that the limits and the states' names allow."""
+        if self.spec.model.preset != "auto":
+            return [str(self.spec.model.preset)]
+        usable = [name for name in MOTIONS if is_buildable(white_spec(self.spec, name))]
+        if not usable and self.spec.states:
+            build_model(amended(white_spec(self.spec), states=None))  # any other fault comes first
+            raise SpecError(
+                f"states: {len(self.spec.states)} names do not suit {self.spec.axes} axes. Give "
+                f"each axis 1 to {len(MOTIONS)}, or leave them out and let the data choose."
+            )
+        return usable or [MOTIONS[0]]
+
+    @cached_property
     def white(self) -> "Plan":
-        """The plan without the terms, and with "level" until the preset "auto" has chosen."""
-        return plan_for(
-            white_spec(self.spec, "level" if self.spec.model.preset == "auto" else None)
-        )
+        """The plan without the terms, and with the fewest states until "auto" has chosen."""
+        return plan_for(white_spec(self.spec, self.presets[0] if self.spec.model.preset else None))
 
     def white_model(self, preset: str | None) -> Model:
         if preset == self.white.spec.model.preset:
@@ -76,7 +89,8 @@ class Plan:
             return self.white.model
         preset = spec.model.preset
         follower = preset_of(spec).follower or preset
-        return replace(self.white_model(follower), preset=preset)
+        unnamed = amended(self.white.spec, states=None) if preset == "auto" else self.white.spec
+        return replace(build_model(self.with_preset(unnamed, follower)), preset=preset)
 
     @cached_property
     def coloured_parameters(self) -> list[NoiseParameter]:
@@ -182,6 +196,14 @@ def _check_size(part: Part, window: int | None, m: int, error: type[MdmError]) -
             f"size limit of {_MAX_WINDOW_ROWS} readings and p · readings² ≤ "
             f'{_MAX_WINDOW_ENTRIES:,}. Use a shorter window, or "unbounded".'
         )
+
+
+def is_buildable(spec: Spec) -> bool:
+    try:
+        build_model(spec)
+    except SpecError:
+        return False
+    return True
 
 
 def plan_for(spec: Spec | dict[str, Any]) -> Plan:

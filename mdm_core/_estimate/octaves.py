@@ -12,6 +12,7 @@ from mdm_core._inputs.catalogue import MEANS
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import named_terms, wander_of
+from mdm_core._plan import is_buildable
 from mdm_core._results import Mean
 from mdm_core._terms.evidence import pin
 from mdm_core._terms.findings import findings, preset_finding
@@ -39,6 +40,7 @@ def from_octaves(gathered: Gathered) -> Results:
     sentences = preset_finding(spec, fits[0].preset) if fits else []
     for one, name in zip(found, channels if len(channels) > 1 else [""], strict=False):
         sentences += findings(one, name, wander_of(spec))
+    pinned = pin(spec, fits) if fits else None
     return Results(
         model,
         preset,
@@ -47,7 +49,7 @@ def from_octaves(gathered: Gathered) -> Results:
         tuple(sentences),
         (TERMS_UNAVAILABLE,) if irregular else (),
         check_terms(gathered),
-        pin(spec, fits) if fits else None,
+        pinned if pinned and is_buildable(pinned) else None,  # a drift's states may not fit in
     )
 
 

@@ -17,7 +17,8 @@ from mdm_core._estimate.table import Results, Table
 from mdm_core._estimate.uncertainty import student_quantile
 from mdm_core._fit.fitter import Fitter, Trial
 from mdm_core._gathered import Gathered
-from mdm_core._inputs.catalogue import MEANS, MOTIONS, PARAMETER_PRICE, STATE_PRICE
+from mdm_core._inputs.build import declared_system
+from mdm_core._inputs.catalogue import MEANS, PARAMETER_PRICE, STATE_PRICE
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended, is_automatic, named_terms, wander_of
@@ -67,7 +68,7 @@ def search(plan: Plan, fitter: Fitter) -> tuple[Gathered, Results]:
         coloured = from_recursion(fitter.converge(plan_for(_with_times(spec, times)))).table
         _enter_unseen(table, coloured, times, list(plan.model.channels), white)
         findings = ["No correlated noise shows."]
-    drifts = plan_for(amended(spec, terms=["drift"])).model.means if automatic else ()
+    drifts = declared_system(spec).drifts if automatic else ()
     findings = [*preset_finding(asked, str(results.preset)), *findings, *results.findings]
     return gathered, replace(
         results,
@@ -89,7 +90,7 @@ def _white_fit(plan: Plan, fitter: Fitter) -> tuple[Spec, Trial]:
     )
     specs = [spec]
     if asked.model.preset == "auto":
-        specs = [plan.with_preset(spec, preset) for preset in MOTIONS]
+        specs = [plan.with_preset(spec, preset) for preset in plan.presets]
     trials = [fitter.trial(spec, None) for spec in specs]
     # More states take up more readings, so compare at an equal number of residues.
     scores = np.array([t.deviances.sum() * trials[0].steps / t.steps for t in trials])

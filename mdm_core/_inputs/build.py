@@ -23,7 +23,7 @@ from mdm_core._inputs.terms import correlation_times, named_terms
 def build_model(spec: Spec) -> Model:
     """Of the spec's terms, the model holds those that are states."""
     given = spec.model
-    system = expand_preset(spec) if given.preset else _from_matrices(spec)
+    system = declared_system(spec)
     n, m = len(system.A), len(system.H)
     states = _names(spec.states, system.states, "states")
     channels = _names(spec.channels, system.channels, "channels")
@@ -67,6 +67,10 @@ def build_model(spec: Spec) -> Model:
         metres = [t._replace(unit=t.unit and t.unit.replace("unit", "m")) for t in model.parameters]
         model = replace(model, parameters=tuple(metres))
     return model
+
+
+def declared_system(spec: Spec) -> System:
+    return expand_preset(spec) if spec.model.preset else _from_matrices(spec)
 
 
 def _without_process_noise(spec: Spec, parameters: list[NoiseParameter]) -> list[NoiseParameter]:

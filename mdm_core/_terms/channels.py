@@ -16,6 +16,7 @@ from mdm_core._terms.results import ChannelNoise, NoFit, Terms, base_kinds, para
 from mdm_core._terms.summary import summarise
 
 _FEWEST_READINGS = 20
+_FAINTEST = 1e-150  # a variance whose square, and so its error, is still a number
 
 
 class _Series(NamedTuple):
@@ -37,14 +38,19 @@ def fit_terms(
     terms: Terms,
     correlation_time: float | list[float] | None = None,
     periods: Sequence[float] = (),
+    choices: Sequence[str] = MOTIONS,
 ) -> list[ChannelNoise | NoFit]:
-    """Fit each channel's terms. The result depends on the sums alone."""
+    """Fit each channel's terms. The result depends on the sums alone.
+
+    Args:
+        choices: the presets that "auto" may choose, the fewest states first.
+    """
     times = np.broadcast_to(np.array(correlation_time), len(sums)).tolist()
     channels = [_Series(*pair, periods) for pair in zip(sums, times, strict=True)]
     refusals = [_refusal(channel, preset, terms) for channel in channels]
     if preset == "auto":
         usable = [channel for channel, no in zip(channels, refusals, strict=True) if no is None]
-        preset = _choose_preset(usable)
+        preset = _choose_preset(usable, choices)
     return [
         refusal or _fit_channel(channel, preset, terms)
         for channel, refusal in zip(channels, refusals, strict=True)
@@ -69,31 +75,33 @@ def _refusal(channel: _Series, preset: str, terms: Terms) -> NoFit | None:
             f"These terms need at least {least:,} readings in a row, within the half-life if there "
             "is one. Record for longer, or name fewer terms.",
         )
+    if 0 < curve.variance.max() < _FAINTEST:
+        return NoFit("constant", "The noise is too small to compute with. Use a smaller unit.")
     if not curve.variance.max() > 0:
         return NoFit("constant", "The readings show no noise. Check that the sensor is not stuck.")
     return None
 
 
-def _choose_preset(channels: list[_Series]) -> str:
+def _choose_preset(channels: list[_Series], presets: Sequence[str]) -> str:
     """Compare the presets on the same residues, with enough slack that only gross slopes count."""
     problems = [channel.problem(highest_order("auto") + 1) for channel in channels]
-    scores, fits = STATE_PRICE * np.arange(len(MOTIONS)), []
+    scores, fits = STATE_PRICE * np.arange(len(presets)), []
     for problem in problems:
         weigh(problem, ["white", "flicker", *(base_kinds(preset)["q"] for preset in MOTIONS)])
-        choices = [best_set(problem, preset, GOOD, low_pass=False) for preset in MOTIONS]
+        choices = [best_set(problem, preset, GOOD, low_pass=False) for preset in presets]
         fits.append([choice.fit for choice in choices])
         # Where no preset fits well, as with a cycle, a difference says that much less.
         worse = min(fit.misfit / (2 * max(fit.freedom, 1)) for fit in fits[-1])
         scores += np.array([choice.score for choice in choices]) / max(worse, 1.0)
     best = int(np.argmin(scores))
     # Those residues are blind to a parabola and to a cubic, which need states all the same.
-    for preset in MOTIONS[:best:-1]:
+    for preset in presets[:best:-1]:
         for channel, problem, own in zip(channels, problems, fits, strict=True):
             if is_seen(
                 find_drift(channel.octaves, PRESETS[preset].order, problem, own[best]), margin=2
             ):
                 return preset
-    return MOTIONS[best]
+    return presets[best]
 
 
 def _fit_channel(channel: _Series, preset: str, terms: Terms) -> ChannelNoise:

@@ -32,6 +32,7 @@ class Evidence:
     dt: float | None  # the interval that Q was asked for, if any
     readings: Any  # each channel's raw statistics
     octaves: list[Octaves] | None  # None without a preset, or with sigma or per-sample matrices
+    presets: Sequence[str]  # that may describe them
 
     def noise(self) -> list[ChannelNoise | NoFit] | None:
         """Each channel's terms: those that the spec names, or else those that fit."""
@@ -45,8 +46,14 @@ class Evidence:
     def fit(self, terms: Terms, more_periods: Sequence[float] = ()) -> list[ChannelNoise | NoFit]:
         spec = self.spec
         periods = [*(spec.periods or ()), *more_periods]
-        preset = str(spec.model.preset)
-        return fit_terms(self.octaves or [], preset, terms, spec.correlation_time, periods)
+        return fit_terms(
+            self.octaves or [],
+            str(spec.model.preset),
+            terms,
+            spec.correlation_time,
+            periods,
+            self.presets,
+        )
 
     def allan(self, parameters: Sequence[Parameter]) -> dict[str, Any]:
         if self.spec.model.preset is None or self.spec.coordinates == "polar":

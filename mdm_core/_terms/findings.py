@@ -8,6 +8,8 @@ from mdm_core._terms.results import ChannelNoise, NoFit, Value, base_kinds
 from mdm_core._terms.shapes import power_of
 
 _PLAINLY = 3.0  # times the length at which a term first shows, to see it in most records
+_VAGUE = 10.0  # the ratio of an interval's ends beyond which its time constant says little
+_ENOUGH = 30.0  # time constants in a record that pins one down
 _SPANS = (("days", 86400.0), ("h", 3600.0), ("min", 60.0))
 _PER_SECOND = ("", "/s", "/s²", "/s³")  # by the order of a derivative
 
@@ -68,9 +70,24 @@ def _short_term(noise: ChannelNoise) -> list[str]:
     return sentences
 
 
+def _is_walk_in_disguise(noise: ChannelNoise) -> bool:
+    """Until it comes back, correlated noise is a random walk, and motion can hide the return."""
+    time = noise.parameters.get("correlation_time")
+    if not (time and "correlated" in noise.terms and PRESETS[noise.preset].is_tracker):
+        return False
+    return time.interval[1] > _VAGUE * time.interval[0] or noise.duration < _ENOUGH * time.value
+
+
 def _slow_errors(noise: ChannelNoise, wander: str) -> list[str]:
     sentences = []
-    if "correlated" in noise.terms:
+    if _is_walk_in_disguise(noise):
+        step = _size(2 * noise.parameters["correlated"].value / noise.correlation_time)
+        sentences.append(
+            f"The position also wanders as a random walk, by about {step} unit in one second. The "
+            "term correlated only stands for that: do not rely on its size or its time constant. "
+            "A speed that dies away by itself looks like this, and needs a model given by A."
+        )
+    elif "correlated" in noise.terms:
         size, time = _size(noise.parameters["correlated"].value), noise.correlation_time
         sentences.append(
             f"An error of about {size} wanders, and is forgotten over about {duration(time)} "
@@ -79,7 +96,7 @@ def _slow_errors(noise: ChannelNoise, wander: str) -> list[str]:
             else f"The readings stray by about {size}, and come back over about {duration(time)} "
             "(correlated noise)."
         )
-        if "correlation_time" in noise.parameters and noise.duration < 30 * time:
+        if "correlation_time" in noise.parameters and noise.duration < _ENOUGH * time:
             sentences.append(
                 f"The record is too short to pin that time down: {_record_for(noise, 100 * time)}."
             )

@@ -19,6 +19,7 @@ from mdm_core._inputs.terms import (
     white_spec,
     why_no_octaves,
 )
+from mdm_core._plan import is_buildable
 from mdm_core._results import Notice
 from mdm_core._terms.evidence import pin, rounded
 from mdm_core._terms.results import fitted
@@ -66,11 +67,12 @@ def advise(gathered: Gathered, mismatch: Mismatch) -> Advice:
 def explain(gathered: Gathered, mismatch: Mismatch) -> Cause:
     """Octave sums tell most, where there are any. The scores serve every other model."""
     spec, failure = gathered.plan.spec, mismatch.failure
-    return (
+    cause = (
         (None if why_no_octaves(spec) else _by_octaves(gathered, mismatch.periods))
         or (failure and _by_scores(gathered, mismatch, failure))
         or _unexplained(spec, failure)
     )
+    return cause if cause.spec and is_buildable(cause.spec) else cause._replace(spec=None)
 
 
 def _by_octaves(gathered: Gathered, exact: tuple[float, ...]) -> Cause | None:
