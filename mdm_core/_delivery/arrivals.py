@@ -2,14 +2,16 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Floats, Ints, fill_from
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.frames import plain_batch
+from mdm_core._inputs.labels import to_keys
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import MATRICES, Samples, join_samples, read_samples
 from mdm_core._inputs.times import to_nanoseconds
@@ -52,6 +54,20 @@ def records(dtype: Any, content: bytes | int) -> Any:
     return np.frombuffer(bytearray(content), dtype)
 
 
+def restored(stored: Any, dtype: Any) -> Any:
+    """Return a copy of stored records with today's entries."""
+    if _are_equal(stored.dtype, dtype):
+        return records(dtype, stored.tobytes())
+    target = np.zeros(len(stored), dtype)
+    fill_from({"records": stored}, {"records": target})
+    return target
+
+
+@lru_cache(maxsize=256)
+def _are_equal(first: Any, second: Any) -> bool:
+    return bool(first == second)
+
+
 @dataclass(eq=False, slots=True)
 class Arrivals:
     samples: Samples
@@ -69,12 +85,24 @@ class Arrivals:
         return self.labels["key"][:, STAMP]
 
     @property
+    def track(self) -> Ints | None:
+        """Each sample's track, by its key."""
+        return self.samples.track
+
+    @property
     def verdicts(self) -> Any:
         return self.labels["verdict"][:, STAMP]
 
     def joined(self, later: Self, model: Model) -> Self:
         labels = records(LABEL, self.labels.tobytes() + later.labels.tobytes())
         return type(self)(join_samples(self.samples, later.samples, model), labels, later.stamped)
+
+
+def joined(batches: list[Arrivals], model: Model) -> Arrivals:
+    while len(batches) > 1:  # in pairs, so that no row is copied many times
+        pairs = zip(batches[::2], batches[1::2], strict=False)
+        batches = [a.joined(b, model) for a, b in pairs] + batches[len(batches) // 2 * 2 :]
+    return batches[0]
 
 
 def check_batch(batch: Batch, model: Model) -> Arrivals:
@@ -86,9 +114,11 @@ def check_batch(batch: Batch, model: Model) -> Arrivals:
         t = to_nanoseconds([] if batch.t is None else batch.t, batch.time_unit)
     if batch.t is not None and len(t) != count:
         raise BatchError(f"t: has {len(t)} stamps for {count} samples. Give one for each.")
+    if batch.track is not None:
+        samples.track = to_keys(batch.track, count)
     own = sum([1 << MATRICES.index(name) for name in samples.matrices])
     # With neither stamps nor numbers all samples are new, and a few labels tell enough.
-    labelled = count if len(t) or seq >= 0 else min(count, _BARE_LABELS)
+    labelled = count if len(t) or seq >= 0 or batch.track is not None else min(count, _BARE_LABELS)
     labels = records(LABEL, labelled * LABEL.itemsize)
     _label(labels, samples.z, t, seq, sender, own)
     return Arrivals(samples, labels, len(t) > 0)

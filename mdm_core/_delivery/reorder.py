@@ -104,5 +104,5 @@ def without_spare_matrices(waiting: Arrivals, model: Model) -> Arrivals:
         return waiting
     plain, m = waiting.samples, len(model.H)
     z, sigma = plain.z[:, :m].copy(), None if plain.sigma is None else plain.sigma[:, :m]
-    samples = Samples(z, plain.u[:, : model.known_inputs], plain.interval, {}, sigma)
+    samples = replace(plain, z=z, u=plain.u[:, : model.known_inputs], matrices={}, sigma=sigma)
     return replace(waiting, samples=samples)

@@ -176,6 +176,13 @@ def release(states: Any, labels: Any, z: Floats, intervals: Floats, motion: Moti
     return bool(state.position.steps - steps == len(labels))
 
 
+@kernel
+def count_judged(states: Any, labels: Any, stamped: bool) -> tuple[int, int, int, int]:
+    """Count a batch that was judged elsewhere. Return the fields of its receipt."""
+    states[0].digest = 0
+    return _count(states[0], labels, stamped, _NO_STAMP)
+
+
 @compiled
 def _end_of_stretch(labels: Any, start: int) -> int:
     """Where the stamps fall, or the samples that their numbers show to be resent begin or end."""

@@ -8,17 +8,32 @@ import numpy as np
 
 from mdm_core._arrays import Fields
 from mdm_core._delivery import sift
-from mdm_core._delivery.arrivals import LABEL, LATE, NEW, Arrivals, check_batch, records
+from mdm_core._delivery.arrivals import (
+    DUPLICATE,
+    LABEL,
+    LATE,
+    MAX_SEQ,
+    NEW,
+    NUMBER,
+    Arrivals,
+    check_batch,
+    joined,
+    records,
+    restored,
+)
 from mdm_core._delivery.clock import RECENT
+from mdm_core._delivery.cost import buffer_capacity
 from mdm_core._delivery.reorder import merge_channels, sort_in, without_spare_matrices
+from mdm_core._delivery.tracks import Tracks
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch, Receipt
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
-from mdm_core._stored.fields import restored
-from mdm_core._streaming.work import buffer_capacity
 
 _COUNTS = frozenset(sift.STATE.names or ())
+_TALLY = ("samples", "duplicates", "late", "mistaken", "dropped")
+_EVEN = (False, 0.0, False)  # the motion of a model that takes one step for each number
+_Snapshot = tuple[bytes, Arrivals | None, Tracks | None, float]
 
 
 class Timeline:
@@ -29,32 +44,40 @@ class Timeline:
         model = plan.model
         self._motion = model.continuous, model.dt or 0.0, model.G.size > 0
         self.state = records(sift.STATE, sift.STATE.itemsize)
-        self._waiting: Arrivals | None = None  # replaced, never changed, so a snapshot may share it
+        # These are replaced and never changed, so a snapshot may share them.
+        self._waiting: Arrivals | None = None
+        self.tracks: Tracks | None = None
+        self._scale = 1.0  # the latest
 
     def fields(self) -> Fields:
-        if self._waiting is None:
-            return {"state": self.state}
-        samples = self._waiting.samples
-        waiting = {"labels": self._waiting.labels, "z": samples.z, **samples.matrices}
-        if samples.u.size:
-            waiting["u"] = samples.u
-        if samples.sigma is not None:
-            waiting["sigma"] = samples.sigma
-        return {"state": self.state, "waiting": waiting}
+        fields: Fields = {"state": self.state}
+        if self._waiting is not None:
+            arrays = self._waiting.samples.fields()
+            fields["waiting"] = {"labels": self._waiting.labels} | {
+                name: array for name, array in arrays.items() if name != "interval"
+            }
+        if self.tracks is not None:
+            fields["tracks"] = self.tracks.fields()
+        if self._scale != 1:
+            fields["scale"] = np.array(self._scale)
+        return fields
 
     def restore(self, stored: Fields) -> None:
         self.state = restored(stored["state"], sift.STATE)
-        if "waiting" in stored:
-            arrays = dict(stored["waiting"])
-            labels, z = restored(arrays.pop("labels"), LABEL), arrays.pop("z")
-            u, sigma = arrays.pop("u", z[:, :0]), arrays.pop("sigma", None)
-            self._waiting = Arrivals(Samples(z, u, np.empty(len(z)), arrays, sigma), labels)
+        if waiting := dict(stored.get("waiting", ())):
+            z, labels = waiting["z"], waiting.pop("labels")
+            samples = Samples.from_fields({"u": z[:, :0], "interval": np.zeros(len(z))} | waiting)
+            self._waiting = Arrivals(samples, restored(labels, LABEL))
+        if "tracks" in stored:
+            self.tracks = Tracks.from_fields(self._plan, stored["tracks"])
+        self._scale = float(stored.get("scale", 1.0))
 
-    def snapshot(self) -> tuple[bytes, Arrivals | None]:
-        return self.state.tobytes(), self._waiting
+    def snapshot(self) -> _Snapshot:
+        return self.state.tobytes(), self._waiting, self.tracks, self._scale
 
-    def roll_back(self, snapshot: tuple[bytes, Arrivals | None]) -> None:
-        self.state, self._waiting = records(sift.STATE, snapshot[0]), snapshot[1]
+    def roll_back(self, snapshot: _Snapshot) -> None:
+        state, self._waiting, self.tracks, self._scale = snapshot
+        self.state = records(sift.STATE, state)
 
     def __getitem__(self, count: str) -> Any:
         """A field of the state or of its position, by name."""
@@ -63,6 +86,8 @@ class Timeline:
 
     @property
     def waiting(self) -> int:
+        if self.tracks is not None:
+            return len(self.tracks.t)
         return 0 if self._waiting is None else len(self._waiting)
 
     @property
@@ -81,6 +106,8 @@ class Timeline:
         """The model's period, else the median of the recent intervals, else 1 without stamps."""
         if self._model.dt is not None or not self.timed:
             return self._model.dt or 1.0
+        if self.tracks is not None:
+            return self.tracks.typical_interval
         count, ring = self["stamps"], self.state["position"]["recent"][0].tolist()
         stamps = [ring[k % RECENT] for k in range(max(count - RECENT, 0), count)]
         steps = sorted(b - a for a, b in pairwise(stamps) if b > a)
@@ -95,14 +122,29 @@ class Timeline:
     def check(self, batch: Batch) -> Arrivals:
         """Return a batch as arrays, or raise BatchError. Changes nothing."""
         arrivals = check_batch(batch, self._model)
-        self.check_stamping(arrivals)
+        self.check_sequel(arrivals)
         if arrivals.samples.matrices:
             self._plan.check_own_matrices(arrivals.samples)
         return arrivals
 
-    def check_stamping(self, batch: Arrivals) -> None:
-        unscaled = self._model.continuous and self._model.dt is None
-        if unscaled and len(batch) and batch.stamped != self.timed and self["samples"]:
+    def check_sequel(self, batch: Arrivals) -> None:
+        """Raise BatchError unless the batch can follow the samples so far."""
+        tracked = self.tracks is not None
+        if (batch.track is not None) == tracked and batch.stamped == self.timed:
+            return
+        if not (len(batch) and self["samples"]):
+            return
+        if (batch.track is not None) != tracked:
+            raise BatchError(
+                f"track: earlier samples came {'with' if tracked else 'without'} one. Send track "
+                "always or never, and give the other samples a stream of their own."
+            )
+        if tracked:
+            raise BatchError(
+                f"t: earlier tracks came {'with' if self.timed else 'without'} time stamps. "
+                "With track, send t always or never."
+            )
+        if self._model.continuous and self._model.dt is None:
             raise BatchError(
                 f"t: earlier samples came {'with' if self.timed else 'without'} time stamps, and "
                 "the model has no dt to relate the two. Send t always or never, or set model.dt."
@@ -112,9 +154,92 @@ class Timeline:
         """Return the samples to use now, and what became of the batch."""
         if not len(batch):
             return [], Receipt(0, 0, 0, self["samples"])
-        if self.lateness is not None and batch.stamped:
-            return self._reorder(batch, math.ceil(self.lateness * 1e9), self.capacity)
-        due, samples = self.flush(), batch.samples
+        if batch.track is not None:
+            due, receipt = self._place_tracks(batch)
+        elif self.lateness is not None and batch.stamped:
+            due, receipt = self._reorder(batch, math.ceil(self.lateness * 1e9), self.capacity)
+        else:
+            due, receipt = self._place_at_once(batch)
+        return self._with_scales(due), receipt
+
+    def place_sorted(self, recording: Arrivals) -> list[Samples]:
+        """Use all that one clock has stamped, in whatever order it is."""
+        self._admit(recording, in_order=False)
+        due, _ = self._settle(recording, sift.NOTHING_WAITS, 0, 0, len(recording))
+        return self._with_scales(due + self._end_wait())
+
+    def place_whole_tracks(self, batches: list[Arrivals]) -> list[Samples]:
+        """Use all of a record's tracks, each as one piece."""
+        self.tracks = Tracks(self._plan, batches[0].stamped)
+        for batch in batches:
+            self._judge_numbers(batch)
+        record = joined(batches, self._model)
+        self.tracks, due = self.tracks.whole(record)
+        self._count_tracks(record, due)
+        return self._with_scales(due)
+
+    def flush(self) -> list[Samples]:
+        """Return the samples that wait, and wait for nothing earlier from now on."""
+        if self.tracks is None:
+            return self._with_scales(self._end_wait())
+        self.tracks, due = self.tracks.flush()
+        self._count_pieces(due)
+        return self._with_scales(due)
+
+    def _with_scales(self, due: list[Samples]) -> list[Samples]:
+        """Give a sample that has neither readings nor a scale the scale of the one before."""
+        for samples in due:
+            if samples.scale is not None and len(samples):
+                scale = np.append(self._scale, samples.scale)
+                known = np.maximum.accumulate(np.arange(len(scale)) * ~np.isnan(scale))
+                samples.scale = scale[known[1:]]
+                self._scale = float(scale[known[-1]])
+        return due
+
+    def _place_tracks(self, batch: Arrivals) -> tuple[list[Samples], Receipt]:
+        tracks, due = self.tracks or Tracks(self._plan, batch.stamped), list[Samples]()
+        # Without stamps, nothing says which tracks the missed numbers belonged to.
+        if self._judge_numbers(batch) and not batch.stamped:
+            tracks, due = tracks.flush()
+        self.tracks, complete = tracks.enter(batch)
+        return due + complete, self._count_tracks(batch, due + complete)
+
+    def _judge_numbers(self, batch: Arrivals) -> bool:
+        """Mark what the numbers of a batch with tracks rule out. Return whether any were missed."""
+        if batch.labels["key"][0, NUMBER] < 0:
+            return False
+        before, missed = restored(self.state, sift.STATE), self["missed"]
+        sift.place(self.state, batch.labels, batch.samples.z, batch.samples.interval, _EVEN, False)
+        # Only the ledger's part in that stands: the batch is counted once its tracks have spoken.
+        for name in _TALLY:
+            self.state[name] = before[name]
+        self.state["position"]["steps"] = before["position"]["steps"]
+        if batch.stamped:  # the stamps decide what the numbers have not shown to be resent
+            batch.verdicts[batch.verdicts != DUPLICATE] = NEW
+            self.state["position"]["missed"] = missed
+        return bool(self["missed"] > missed)
+
+    def _count_tracks(self, batch: Arrivals, due: list[Samples]) -> Receipt:
+        receipt = Receipt(*sift.count_judged(self.state, batch.labels, batch.stamped))
+        if batch.labels["key"][0, NUMBER] < 0:
+            self.state["next_seq"] += receipt.accepted
+        if batch.stamped and receipt.accepted:
+            position = self.state["position"]
+            position["stamps"], position["last"] = 1, batch.t[batch.verdicts == NEW][-1]
+        self._count_pieces(due)
+        return receipt
+
+    def _count_pieces(self, due: list[Samples]) -> None:
+        position, model = self.state["position"], self._model
+        for samples in due:
+            position["steps"] += len(samples)
+            if model.dt:
+                periods = np.rint(samples.interval / (model.dt if model.continuous else 1))
+                missed = (periods[periods > 1] - 1).sum()
+                position["missed"] = min(self["missed"] + int(missed), MAX_SEQ)
+
+    def _place_at_once(self, batch: Arrivals) -> tuple[list[Samples], Receipt]:
+        due, samples = self._end_wait(), batch.samples
         receipt = Receipt(
             *sift.place(
                 self.state, batch.labels, samples.z, samples.interval, self._motion, batch.stamped
@@ -130,14 +255,7 @@ class Timeline:
             )
         return due, receipt
 
-    def place_sorted(self, recording: Arrivals) -> list[Samples]:
-        """Use all that one clock has stamped, in whatever order it is."""
-        self._admit(recording, in_order=False)
-        due, _ = self._settle(recording, sift.NOTHING_WAITS, 0, 0, len(recording))
-        return due + self.flush()
-
-    def flush(self) -> list[Samples]:
-        """Return the samples that wait, and wait for nothing earlier from now on."""
+    def _end_wait(self) -> list[Samples]:
         waiting, self._waiting = self._waiting, None
         return [] if waiting is None else [self._release(waiting[np.arange(len(waiting))])]
 
@@ -149,7 +267,7 @@ class Timeline:
         set_back, in_order = sift.sift(self.state, batch.labels, newest)
         if set_back >= 0:  # nothing more will come from the old clock
             self._admit(batch[:set_back], in_order=False)
-            due = [*self.flush(), self._release(batch[np.array([set_back])])]
+            due = [*self._end_wait(), self._release(batch[np.array([set_back])])]
             rest = batch[set_back + 1 :]
             if len(rest) and sift.sift(self.state, rest.labels, sift.NOTHING_WAITS)[0] >= 0:
                 rest.verdicts[(rest.verdicts == NEW) & (rest.t < self["last"])] = LATE

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats, Ints
-from mdm_core._delivery.arrivals import LATE, NUMBER, Arrivals
+from mdm_core._delivery.arrivals import LATE, NUMBER, Arrivals, joined
 from mdm_core._inputs.model import Model
 
 _FEW = 16
@@ -16,6 +16,8 @@ class Order:
         self._lateness_ns, self._newest, self._next = lateness * 1e9, -(2**63), (0, 0)
 
     def allows(self, batch: Arrivals) -> bool:
+        if batch.track is not None:  # any of them may go on at the record's end
+            return False
         if batch.stamped:
             newest = np.maximum(np.maximum.accumulate(batch.t), self._newest)
             self._newest = newest[-1]
@@ -35,6 +37,8 @@ def _numbering(batch: Arrivals) -> tuple[int, int]:
 
 def by_number(batches: list[Arrivals]) -> list[Arrivals]:
     """Sort each sender's batches, unless a number has two readings, which shows a restart."""
+    if len(batches) == 1 or any(_numbering(batch)[1] < 0 for batch in batches):
+        return batches
     rows = np.concatenate(
         [
             np.c_[one.labels["sender"], one.labels["key"][:, NUMBER], one.labels["fingerprint"]]
@@ -42,7 +46,7 @@ def by_number(batches: list[Arrivals]) -> list[Arrivals]:
         ]
     )
     distinct = np.unique(rows, axis=0)
-    if rows[:, 1].min() < 0 or (distinct[1:, :2] == distinct[:-1, :2]).all(axis=1).any():
+    if (distinct[1:, :2] == distinct[:-1, :2]).all(axis=1).any():
         return batches
     rank = {sender: k for k, sender in enumerate(dict.fromkeys(_numbering(b)[0] for b in batches))}
     return sorted(batches, key=lambda batch: (rank[_numbering(batch)[0]], _numbering(batch)[1]))
@@ -50,10 +54,8 @@ def by_number(batches: list[Arrivals]) -> list[Arrivals]:
 
 def recordings(batches: list[Arrivals], model: Model) -> list[Arrivals]:
     """Cut stamped rows wherever the clock starts over, as it does in logs that were appended."""
-    while len(batches) > 1:  # in pairs, so that no row is copied many times
-        pairs = zip(batches[::2], batches[1::2], strict=False)
-        batches = [a.joined(b, model) for a, b in pairs] + batches[len(batches) // 2 * 2 :]
-    whole, falls = batches[0], _falls(batches[0].t)
+    whole = joined(batches, model)
+    falls = _falls(whole.t)
     anew = np.zeros(len(falls) + 1, dtype=bool)
     if len(falls):
         piece = np.searchsorted(falls, np.arange(len(whole)), side="right")

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
+import numpy as np
+
 from mdm_core._delivery.arrivals import Arrivals
 from mdm_core._delivery.timeline import Timeline
+from mdm_core._errors import BatchError
 from mdm_core._fit.ordering import Order, by_number, recordings
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.samples import Samples
@@ -21,17 +24,23 @@ class OutOfOrder(Exception):
 class Record:
     """The batches as conditioned samples, read again for each pass unless they are kept.
 
-    A record that proves to be out of order is sorted, which takes holding all of it.
+    A record that has tracks, or proves to be out of order, is held in memory and sorted.
     """
 
     def __init__(
-        self, plan: Plan, batches: Callable[[], Iterable[Batch]], *, keep_samples: bool
+        self,
+        plan: Plan,
+        batches: Callable[[], Iterable[Batch]],
+        *,
+        keep_samples: bool,
+        numbered: bool = False,
     ) -> None:
+        """If `numbered`, each sample knows its `row` in the batches, counted from 0."""
         plan.check()
         self.plan, self._batches, self._keep = plan, batches, keep_samples
         self.budget = _KEPT_BYTES_IN_MEMORY if keep_samples else _KEPT_BYTES
         self._kept: list[Samples] | None = None
-        self._in_order = True
+        self._in_order, self._numbered = True, numbered
         self.timeline, self.readings = Timeline(plan), Readings(plan)
 
     def read(self) -> Iterable[Samples]:
@@ -50,7 +59,11 @@ class Record:
             yield samples
 
     def _checked(self) -> Iterator[Arrivals]:
-        return filter(len, map(self.timeline.check, self._batches()))
+        first = 0
+        for batch in filter(len, map(self.timeline.check, self._batches())):
+            if self._numbered:
+                batch.samples.row, first = np.arange(first, first + len(batch)), first + len(batch)
+            yield batch
 
     def _as_given(self) -> Iterator[Samples]:
         order = Order(self.plan.spec.lateness or 0.0)
@@ -64,11 +77,16 @@ class Record:
 
     def _sorted(self) -> Iterator[Samples]:
         batches = list(self._checked())
+        if any(batch.track is not None for batch in batches):
+            if len({(batch.track is None, batch.stamped) for batch in batches}) > 1:
+                raise BatchError("track: give every batch a track, and t to all of them or none.")
+            yield from self.timeline.place_whole_tracks(by_number(batches))
+            return
         if all(batch.stamped for batch in batches):
             for recording in recordings(batches, self.plan.model):
                 yield from self.timeline.place_sorted(recording)
             return
         for batch in by_number(batches):
-            self.timeline.check_stamping(batch)
+            self.timeline.check_sequel(batch)
             yield from self.timeline.place(batch)[0]
         yield from self.timeline.flush()

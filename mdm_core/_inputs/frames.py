@@ -8,17 +8,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from decimal import Decimal
+from hashlib import blake2b
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mdm_core._errors import BatchError
+from mdm_core._inputs.floats import to_floats
+from mdm_core._inputs.labels import to_keys
+from mdm_core._inputs.times import to_nanoseconds
 
 if TYPE_CHECKING:
     from mdm_core._inputs.batch import Batch
 
 _PLAIN = {list, tuple, float, int, type(None), np.ndarray}
+_PER_SAMPLE = ("z", "t", "u", "F", "G", "E", "H", "D", "sigma", "scale")
+_LONGEST_ROW = 3  # with one channel, vectors this short are more likely rows of too many axes
 _Columns = list[tuple[str, Any]]  # each one's name and array
 
 
@@ -27,7 +33,10 @@ def plain_batch(batch: "Batch", channels: Sequence[str] | None) -> "Batch":
 
     The columns of `z` go by name where they are named as the `channels`, and else by position.
     Without `t`, the stamps are z's time index, or else its one column of times.
+    A list of records becomes one batch, with a track for each.
     """
+    if type(batch.z) in (list, tuple) and _are_records(batch, channels):
+        return _as_tracks(batch, channels)
     if {type(batch.z), type(batch.t), type(batch.u), type(batch.sigma)} <= _PLAIN and (
         batch.track is batch.scale is None
     ):
@@ -52,6 +61,71 @@ def plain_batch(batch: "Batch", channels: Sequence[str] | None) -> "Batch":
     track = _only_column(batch.track, "track") if _library(batch.track) else batch.track
     scale = _only_column(batch.scale, "scale") if _library(batch.scale) else batch.scale
     return replace(batch, z=z, t=t, time_unit=unit, u=u, sigma=sigma, track=track, scale=scale)
+
+
+def _are_records(batch: "Batch", channels: Sequence[str] | None) -> bool:
+    """Tell a list of records from a list of rows, which a wrong number of channels must stay."""
+    first = batch.z[0] if batch.z else None
+    if type(first) is list and first and type(first[0]) in (list, tuple, np.ndarray):
+        axes = 1 + np.array(first[0], dtype=object).ndim
+    elif type(first) is np.ndarray or is_frame(first):
+        axes = len(np.shape(first))
+    else:
+        return False
+    if axes != 2 and not (axes == len(channels or ()) == 1 and batch.H is None):
+        return False
+    longest = max(len(one) for one in batch.z if hasattr(one, "__len__"))
+    return longest > (1 if axes == 2 else _LONGEST_ROW)
+
+
+def _as_tracks(batch: "Batch", channels: Sequence[str] | None) -> "Batch":
+    """Each record's label comes from its readings, so that it differs from call to call."""
+    count, given = len(batch.z), {}
+    for name in (*_PER_SAMPLE, "track"):
+        value = getattr(batch, name)
+        if value is None or (np.isscalar(value) and name in ("sigma", "scale")):
+            continue
+        if np.isscalar(value) or not hasattr(value, "__len__") or len(value) != count:
+            raise BatchError(f"{name}: z is a list of {count} records, so give a list of {count}.")
+        given[name] = list(value)
+    columns: dict[str, list[Any]] = {name: [] for name in (*_PER_SAMPLE, "track")}
+    for k in range(count):
+        try:
+            record = replace(batch, **{name: value[k] for name, value in given.items()})
+            arrays = _arrays_of(plain_batch(record, channels))
+        except BatchError as error:
+            raise BatchError(f"{error} This is in record {k}.") from None
+        if "track" not in arrays:
+            digest = blake2b(arrays["z"].tobytes(), digest_size=7, salt=k.to_bytes(8)).digest()
+            arrays["track"] = np.full(len(arrays["z"]), int.from_bytes(digest))
+        for name, array in arrays.items() if len(arrays["z"]) else ():
+            columns[name].append(array)
+    whole = {}
+    for name, parts in columns.items():
+        if parts and (len(parts) != len(columns["z"]) or len({p.shape[1:] for p in parts}) > 1):
+            raise BatchError(f"{name}: the records differ in their columns. Give each the same.")
+        whole[name] = np.concatenate(parts) if parts else np.empty(0) if name == "z" else None
+    return replace(batch, **whole, time_unit=None if whole["t"] is None else "ns")
+
+
+def _arrays_of(record: "Batch") -> dict[str, Any]:
+    """Return the fields of one record, each with a row for every sample."""
+    arrays: dict[str, Any] = {}
+    for name in _PER_SAMPLE:
+        if (value := getattr(record, name)) is None and name != "z":
+            continue
+        if name == "t":
+            array: Any = to_nanoseconds(value, record.time_unit)
+        else:
+            array = to_floats(value, name, missing=name in ("z", "sigma", "scale"))
+        if array is not None and not array.ndim and name in ("sigma", "scale"):
+            array = np.full(len(arrays["z"]), array)
+        if array is None or not array.ndim or len(array) != len(arrays.get("z", array)):
+            raise BatchError(f"{name}: give one row for each sample, all of one length.")
+        arrays[name] = array
+    if record.track is not None:
+        arrays["track"] = to_keys(record.track, len(arrays["z"]))
+    return arrays
 
 
 def is_frame(value: Any) -> bool:

@@ -1,13 +1,17 @@
 """Tracks' labels, as callers give them."""
 
+import re
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mdm_core._arrays import Ints
 from mdm_core._errors import BatchError
 
-MAX_LABEL = 128  # characters; a stream stores the label of each live track
+MAX_LABEL = 128  # characters
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _EXACT = 2**53  # past this, a float no longer tells one integer from the next
 
 
@@ -29,6 +33,32 @@ def to_labels(track: Any) -> NDArray[Any]:
     if all(type(label) is int and abs(label) < 2**63 for label in labels):
         return np.array(labels, dtype=np.int64)
     return np.array([_label(str(label)) for label in labels], dtype=object)
+
+
+def to_keys(track: Any, count: int) -> Ints:
+    """Return an integer for each of `count` samples that stands for its label."""
+    if isinstance(track, np.ndarray) and track.dtype.kind in "UO" and track.ndim == 1:
+        track = track.tolist()
+    text = isinstance(track, list) and set(map(type, track)) == {str}
+    labels = track if text else to_labels(track)
+    if text or labels.dtype == object:
+        shape, each = (len(labels),) if text else labels.shape, labels if text else labels.flat[:]
+        known = {label: _key(str(_label(label))) for label in set(each)}
+        labels = np.array([known[label] for label in each], np.int64).reshape(shape)
+    if labels.ndim and len(labels) != count:
+        raise BatchError(
+            f"track: has {len(labels)} labels for {count} samples. Give one for each, or a "
+            "single label, not in a list, for the whole batch."
+        )
+    return np.full(count, labels)
+
+
+def _key(text: str) -> int:
+    """Keys are stored, so this never changes. At 64 bits, no two labels share one by chance."""
+    if _INTEGER.fullmatch(text) and abs(int(text)) < 2**63:
+        return int(text)
+    digest = blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest()
+    return int.from_bytes(digest, "little", signed=True)
 
 
 def _label(label: Any) -> int | str:

@@ -14,6 +14,7 @@ from mdm_core._inputs.model import Model
 from mdm_core._inputs.spec import MAX_DIMENSION
 
 MATRICES = ("F", "G", "E", "H", "D")
+_OPTIONAL = ("sigma", "scale", "track", "row")
 
 
 @dataclass(eq=False, slots=True)
@@ -26,28 +27,51 @@ class Samples:
     interval: Floats
     matrices: dict[str, Floats]  # those that came with the samples, (N, rows, columns)
     sigma: Floats | None = None  # (N, m), by which each reading's noise is scaled
+    scale: Floats | None = None  # (N,), by which both of a sample's noises are scaled
+    track: Ints | None = None  # (N,), its serial number. A track's first interval is NaN
+    row: Ints | None = None  # (N,), its place in a whole record, if that was asked for
 
     def __len__(self) -> int:
         return len(self.z)
 
     def __getitem__(self, rows: Any) -> Self:
-        matrices = {name: stack[rows] for name, stack in self.matrices.items()}
-        sigma = None if self.sigma is None else self.sigma[rows]
-        return type(self)(self.z[rows], self.u[rows], self.interval[rows], matrices, sigma)
+        return type(self)(
+            self.z[rows],
+            self.u[rows],
+            self.interval[rows],
+            {name: stack[rows] for name, stack in self.matrices.items()},
+            None if self.sigma is None else self.sigma[rows],
+            None if self.scale is None else self.scale[rows],
+            None if self.track is None else self.track[rows],
+            None if self.row is None else self.row[rows],
+        )
+
+    @property
+    def plain(self) -> bool:
+        """Whether the spec's own matrices hold at every sample."""
+        return not self.matrices and self.sigma is self.scale is None
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.fields().values())
+
+    def copy(self) -> Self:
+        return self.from_fields(self.fields())
 
     def of_channels(self, channels: Ints) -> Self:
         sigma = None if self.sigma is None else self.sigma[:, channels]
         return replace(self, z=self.z[:, channels], sigma=sigma)
 
     def fields(self) -> Fields:
-        sigma = {} if self.sigma is None else {"sigma": self.sigma}
-        return {"z": self.z, "u": self.u, "interval": self.interval, **self.matrices, **sigma}
+        given = {name: array for name in _OPTIONAL if (array := getattr(self, name)) is not None}
+        return {"z": self.z, "u": self.u, "interval": self.interval, **self.matrices, **given}
 
     @classmethod
     def from_fields(cls, stored: Fields) -> Self:
         own = {name: array.copy() for name, array in stored.items()}
         matrices = {name: own[name] for name in MATRICES if name in own}
-        return cls(own["z"], own["u"], own["interval"], matrices, own.get("sigma"))
+        optional = {name: own[name] for name in _OPTIONAL if name in own}
+        return cls(own["z"], own["u"], own["interval"], matrices, **optional)
 
 
 def read_samples(batch: Batch, model: Model) -> Samples:
@@ -64,7 +88,8 @@ def read_samples(batch: Batch, model: Model) -> Samples:
     if model.coordinates:
         _check_positions(z, model)
     u = _read_inputs(batch, model, len(z), shapes["G"][:, 1] if "G" in shapes else None)
-    return Samples(z, u, np.empty(len(z)), matrices, _read_sigma(batch.sigma, z))
+    sigma, scale = _read_sigma(batch.sigma, z), _read_scale(batch.scale, z)
+    return Samples(z, u, np.empty(len(z)), matrices, sigma, scale)
 
 
 def _check_positions(z: Floats, model: Model) -> None:
@@ -104,6 +129,26 @@ def _read_sigma(value: Any, z: Floats) -> Floats | None:
             "figure must be above 0. Where the sensor reports none, send null for the reading."
         )
     return sigma
+
+
+def _read_scale(value: Any, z: Floats) -> Floats | None:
+    """A sample without readings may have NaN, which the timeline fills from the one before."""
+    if value is None:
+        return None
+    scale = to_floats(value, "scale", missing=True)
+    if scale is None or scale.shape not in ((), (len(z),), (len(z), 1)):
+        raise BatchError(
+            f"scale: does not match the {len(z)} samples. Give one size for the batch, or one "
+            "for each sample."
+        )
+    scale = scale.reshape(-1) if scale.ndim else np.full(len(z), scale)
+    unusable = ~(scale > 0)
+    if len(faulty := np.flatnonzero(unusable & ~np.isnan(z).all(axis=1))):
+        raise BatchError(
+            f"scale[{faulty[0]}]: is {scale[faulty[0]]:g}, but a size must be above 0. "
+            "Where none is known, send null for the sample's readings too."
+        )
+    return np.where(unusable, np.nan, scale)
 
 
 def _check_count(field: str, count: int, samples: int) -> None:
@@ -218,10 +263,11 @@ def join_samples(first: Samples, second: Samples, model: Model) -> Samples:
     """Put two runs end to end. A matrix that only one brought is the model's in the other."""
     if not len(first):
         return second
-    if not (first.matrices or second.matrices) and first.sigma is second.sigma is None:
+    both, interval = (first, second), np.concatenate([first.interval, second.interval])
+    track, row = _if_both(first.track, second.track), _if_both(first.row, second.row)
+    if first.plain and second.plain:
         z, u = np.concatenate([first.z, second.z]), np.concatenate([first.u, second.u])
-        return Samples(z, u, np.concatenate([first.interval, second.interval]), {})
-    both = (first, second)
+        return Samples(z, u, interval, {}, track=track, row=row)
     matrices = {}
     for name in MATRICES:
         if name in first.matrices or name in second.matrices:
@@ -231,10 +277,16 @@ def join_samples(first: Samples, second: Samples, model: Model) -> Samples:
             ]
             matrices[name] = _stacked(stacks, 0.0)
     z, u = _stacked([s.z for s in both], np.nan), _stacked([s.u for s in both], 0.0)
-    sigma = None
+    sigma = scale = None
     if first.sigma is not None or second.sigma is not None:
         sigma = _stacked([np.ones_like(s.z) if s.sigma is None else s.sigma for s in both], 1.0)
-    return Samples(z, u, np.concatenate([s.interval for s in both]), matrices, sigma)
+    if first.scale is not None or second.scale is not None:
+        scale = np.concatenate([np.ones(len(s)) if s.scale is None else s.scale for s in both])
+    return Samples(z, u, interval, matrices, sigma, scale, track, row)
+
+
+def _if_both(first: Ints | None, second: Ints | None) -> Ints | None:
+    return None if first is None or second is None else np.concatenate([first, second])
 
 
 def _stacked(stacks: list[Floats], fill: float) -> Floats:

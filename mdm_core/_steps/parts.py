@@ -94,7 +94,7 @@ class Part:
             z=np.ascontiguousarray(samples.z),
             drive=np.ascontiguousarray(drive),
             restart=restart,
-            interval=np.full(count, np.nan) if own or sigma is not None else intervals,
+            interval=intervals if samples.plain else np.full(count, np.nan),
             move=move,
             F=moves.F,
             Q=moves.Q,
@@ -104,7 +104,10 @@ class Part:
             R=R,
             prior=self.prior,
             diffuse=self.model.diffuse,
+            track=np.empty(0, np.int64) if samples.track is None else samples.track,
         )
+        if samples.scale is not None:
+            steps = _scaled(steps, samples.scale)
         return self._keeping_means(steps) if self.model.means and restart.any() else steps
 
     def _keeping_means(self, steps: Steps) -> Steps:
@@ -112,13 +115,15 @@ class Part:
         lost, k = self.model.lost_in_gaps, steps.G.shape[2]
         G = np.pad(steps.G, ((0, 1), (0, 0), (0, lost.shape[1])))
         G[-1, :, k:] = lost
-        usual = self.moves_over(self.usual_interval)[0]
+        usual, n = self.moves_over(self.usual_interval)[0], self.model.diffuse
+        F, Q = usual.F.copy(), usual.Q.copy()
+        F[:, n:], Q[:, :, n:, n:] = 0.0, self.prior[:, n:, n:]  # correlated noise starts afresh
         return steps._replace(
             restart=np.zeros_like(steps.restart),
             interval=np.where(steps.restart, np.nan, steps.interval),
             move=np.where(steps.restart, len(steps.F), steps.move),
-            F=np.concatenate([steps.F, usual.F]),
-            Q=np.concatenate([steps.Q, usual.Q]),
+            F=np.concatenate([steps.F, F]),
+            Q=np.concatenate([steps.Q, Q]),
             G=G,
         )
 
@@ -150,6 +155,24 @@ class Part:
         H = np.ascontiguousarray(own["H"]) if "H" in own else np.repeat(H, count, axis=0)
         R = congruence(own["D"], self.BR) if "D" in own else np.repeat(R, count, axis=0)
         return H, R
+
+
+def _scaled(steps: Steps, scale: Floats) -> Steps:
+    """Give each sample's noises `scale` times their size.
+
+    Correlated noise stays as it is and is read through `scale`, so that its prior still holds.
+    """
+    each, declared = np.arange(len(scale)), np.arange(steps.F.shape[1]) < steps.diffuse
+    driven, read = (np.where(which, scale[:, None], 1.0) for which in (declared, ~declared))
+    return steps._replace(
+        move=each,
+        F=steps.F[steps.move],
+        Q=steps.Q[steps.move] * (driven[:, :, None] * driven[:, None, :])[:, None],
+        G=steps.G[steps.move],
+        sense=each,
+        H=steps.H[steps.sense] * read[:, None, :],
+        R=steps.R[steps.sense] * (scale**2)[:, None, None, None],
+    )
 
 
 def whole_part(model: Model) -> Part:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Bools, Floats
 from mdm_core._jit import compiled, inlined, kernel
 
 STUCK_RUN = 32  # equal readings in a row after which a sensor may be stuck
@@ -47,34 +47,63 @@ READINGS = np.dtype(
 )
 
 
-@kernel
 def condition(
-    channels: Any, z: Floats, full_turn: Floats, first: int, decay: float, drop_stuck: bool
+    channels: Any,
+    z: Floats,
+    full_turn: Floats,
+    first: int,
+    decay: float,
+    drop_stuck: bool,
+    interval: Floats | None = None,
 ) -> None:
     """Unwrap `z` in place, and blank a stuck sensor's readings, which hold no noise to learn.
 
     Args:
         first: the number of z's first sample in the stream.
+        interval: the samples'. Where it is NaN, as between two tracks, no change is taken.
     """
+    breaks = np.zeros(len(z), dtype=bool) if interval is None else np.isnan(interval)
+    _condition(channels, z, breaks, full_turn, first, decay, drop_stuck)
+
+
+@kernel
+def _condition(
+    channels: Any,
+    z: Floats,
+    breaks: Bools,
+    full_turn: Floats,
+    first: int,
+    decay: float,
+    drop_stuck: bool,
+) -> None:
     for c in range(min(len(channels), z.shape[1])):
         _follow_values(channels[c], z, c, first, decay)
-        _follow_changes(channels[c], z, c, full_turn[c], first, decay, drop_stuck)
+        _follow_changes(channels[c], z, breaks, c, full_turn[c], first, decay, drop_stuck)
 
 
 # Both loops hold their running sums in local variables: through the record they take twice as long.
 @compiled
 def _follow_changes(
-    channel: Any, z: Floats, c: int, full_turn: float, first: int, decay: float, drop_stuck: bool
+    channel: Any,
+    z: Floats,
+    breaks: Bools,
+    c: int,
+    full_turn: float,
+    first: int,
+    decay: float,
+    drop_stuck: bool,
 ) -> None:
     seen, last, turns, run = channel.seen, channel.last, channel.turns, channel.run
     repeats, changes, on_grid = channel.repeats, channel.changes, channel.on_grid
     squares, step = channel.squares, channel.step
     for k in range(len(z)):
         value = z[k, c]
+        if breaks[k]:
+            last, turns = np.nan, 0.0
         if np.isnan(value):
             continue
         change, last, seen = value - last, value, seen + 1
-        if seen == 1:
+        if seen == 1 or np.isnan(change):
             continue
         if full_turn:
             wraps = full_turn * np.rint(change / full_turn)

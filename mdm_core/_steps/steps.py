@@ -21,6 +21,7 @@ class Steps(NamedTuple):
     R: Floats  # (senses, p, m, m), measurement noise per unit of each parameter
     prior: Floats  # (p, n, n), stationary covariance of the Gauss-Markov states; zero elsewhere
     diffuse: int  # how many leading states have no prior, and so must be annihilated
+    track: Ints  # (N,), each sample's; (0,) without tracks
 
     @property
     def nbytes(self) -> int:

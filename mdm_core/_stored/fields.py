@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
-from mdm_core._arrays import Fields, fill_from
+from mdm_core._arrays import Fields
 from mdm_core._errors import StateError
 
 _SIZE = struct.Struct("<I")
@@ -64,20 +64,6 @@ def unpack_fields(data: bytes | memoryview) -> Fields:
     except (struct.error, zlib.error, TypeError, ValueError):
         raise damaged("it ends early, or its list of fields cannot be read") from None
     return fields
-
-
-def restored(stored: Any, dtype: Any) -> Any:
-    """Return a copy of stored records with today's entries."""
-    if _are_equal(stored.dtype, dtype):
-        return np.frombuffer(bytearray(stored.tobytes()), dtype)
-    target = np.zeros(len(stored), dtype)
-    fill_from({"records": stored}, {"records": target})
-    return target
-
-
-@lru_cache(maxsize=256)
-def _are_equal(first: Any, second: Any) -> bool:
-    return bool(first == second)
 
 
 def _gather(

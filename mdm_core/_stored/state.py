@@ -1,13 +1,17 @@
-"""The stored form of an estimator. Format 2, little-endian:
+"""The stored form of an estimator. Format 3, little-endian:
 
     "MDMS", version (u16), CRC-32 of all that follows (u32), then named fields
 
 The fields are the spec as JSON, the timeline, the inbox, and the stream. The stream's own fields
 are packed once more, as most updates never open them. Each class names what it stores in its
-`fields`. Adding a field with a default keeps the version. Renaming one, changing its meaning, or
-splitting a model into other parts or coordinates needs a new version and a migration.
+`fields`. A field that an earlier release may ignore keeps the version. Renaming one, changing its
+meaning, or splitting a model into other parts or coordinates needs a new version and a migration.
+
+Format 2 has the same layout and fewer fields. Its releases would drop the samples of live tracks,
+so they must refuse format 3.
 """
 
+import json
 import struct
 import zlib
 from typing import NamedTuple
@@ -20,10 +24,10 @@ from mdm_core._stored import format_1
 from mdm_core._stored.fields import damaged, pack_fields, unpack_fields
 from mdm_core._stream import Stream
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"MDMS"
 _HEAD = struct.Struct("<4sHI")
-_READERS = {1: format_1.read, VERSION: unpack_fields}
+_READERS = {1: format_1.read, 2: unpack_fields, VERSION: unpack_fields}
 
 
 class State(NamedTuple):
@@ -59,7 +63,8 @@ def unpack(data: bytes) -> State:
         raise damaged("its checksum does not match")
     try:
         fields = _READERS[version](body)
-        plan = plan_of(fields["spec"].tobytes())
+        spec = fields["spec"].tobytes()
+        plan = plan_of(_usable(spec) if version == 2 else spec)
         timeline, inbox = Timeline(plan), Inbox(plan.model)
         timeline.restore(fields["timeline"])
         inbox.restore(fields["inbox"])
@@ -68,6 +73,16 @@ def unpack(data: bytes) -> State:
         raise
     except (KeyError, ValueError) as error:
         raise damaged(f"its spec or one of its fields cannot be read: {error}") from None
+
+
+def _usable(text: bytes) -> bytes:
+    """Format 2 may hold `half_life: "auto"` beside a sliding window, where it never took effect."""
+    if b'"half_life":"auto"' not in text:
+        return text
+    spec = json.loads(text)
+    if spec["method"] != "efficient" or isinstance(spec["window"], int):
+        del spec["half_life"]
+    return json.dumps(spec, separators=(",", ":")).encode()
 
 
 def pack_stream(stream: Stream) -> bytes:

@@ -8,17 +8,15 @@ from mdm_core._cancel import checking
 from mdm_core._checks.delivery import dropped_notice
 from mdm_core._delivery.inbox import Inbox
 from mdm_core._delivery.timeline import Timeline
-from mdm_core._errors import CancelledError, SpecError, TooMuchWork
 from mdm_core._estimate.report import report_stream
 from mdm_core._gathered import Gathered, Outcome
 from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._inputs.spec import Spec
-from mdm_core._plan import plan_for
 from mdm_core._results import Estimate, Notice
 from mdm_core._stored import state as stored
-from mdm_core._stream import Stream
-from mdm_core._streaming.reconfigure import changed_plan
+from mdm_core._streaming.journal import Journal
+from mdm_core._streaming.reconfigure import changed_plan, stream_plan
 from mdm_core._streaming.work import check_work, watchdog
 
 Cancelled = Callable[[], object] | None
@@ -40,19 +38,12 @@ class Estimator:
     """
 
     def __init__(self, spec: Spec | dict[str, Any]) -> None:
-        plan = plan_for(spec)
-        if plan.spec.method == "weighted":
-            raise SpecError(
-                'method: "weighted" needs the whole record, so it cannot run on a stream. Use '
-                '"efficient", which is as accurate, or send the record to /v1/fit or fit().'
-            )
-        plan.check()
+        plan = stream_plan(spec)
         self._open(stored.State(plan, Timeline(plan), Inbox(plan.model), b""))
 
     def _open(self, state: stored.State) -> None:
         self._plan, self._timeline, self._inbox = state[:3]
-        self._stream: Stream | None = None
-        self._packed: bytes | None = state.stream  # None once `_stream` has moved on
+        self._stream = Journal(state.plan, state.stream)
         self._flushed: Self | None = None
 
     @classmethod
@@ -109,7 +100,7 @@ class Estimator:
     def apply(
         self, batch: Batch, *, max_work: float | None = None, cancelled: Cancelled = None
     ) -> Receipt:
-        """Apply a batch whole. After any MdmError the estimator is as it was.
+        """Apply a batch whole. After any exception the estimator is as it was.
 
         Args:
             max_work: raise TooMuchWork if the batch would take more seconds than this, by a
@@ -118,22 +109,22 @@ class Estimator:
                 raised.
         """
         timeline, arrivals = self._timeline, self._timeline.check(batch)
-        before, self._flushed = timeline.snapshot(), None
-        due, receipt = timeline.place(arrivals)
-        if not due or (len(due) == 1 and self._inbox.put(due[0])):
-            return receipt
-        samples, sent = self._after_inbox(due), len(arrivals)
-        del arrivals  # its labels take more memory than the samples
+        before, self._flushed, sent = timeline.snapshot(), None, len(arrivals)
         try:
+            due, receipt = timeline.place(arrivals)
+            if not due or (len(due) == 1 and self._inbox.put(due[0])):
+                return receipt
+            samples = self._after_inbox(due)
+            del arrivals  # its labels take more memory than the samples
             if max_work is not None:
                 earlier = timeline["steps"] - len(samples)
-                whole = bool(samples.matrices) or self._opened().merged
+                whole = bool(samples.matrices) or self._stream.opened().merged
                 check_work(
                     self._plan, samples, sent=sent, earlier=earlier, whole=whole, limit=max_work
                 )
             guarded = max_work is not None or cancelled is not None
             self._consume(samples, watchdog(cancelled, max_work, sent) if guarded else None)
-        except (TooMuchWork, CancelledError):
+        except BaseException:
             timeline.roll_back(before)
             raise
         return receipt
@@ -142,11 +133,13 @@ class Estimator:
         """Go on under a changed spec, and keep the data.
 
         `half_life`, `lateness`, `expire_after`, `current`, `wander` and the names of channels,
-        states and parameters may differ. Anything else raises SpecError. `angles` follows its
-        channels' new names.
+        states and parameters may differ. Anything else raises SpecError, as does a spec that a new
+        estimator would refuse. `angles` follows its channels' new names.
         """
         plan = changed_plan(self._plan, spec)
-        self._open(stored.unpack(stored.pack(self._state()._replace(plan=plan))))
+        state = stored.unpack(stored.pack(self._state()._replace(plan=plan)))
+        stored.unpack_stream(plan, state.stream)  # if it is going to fail, then now
+        self._open(state)
 
     def dropped(self) -> Notice | None:
         """Return the `samples_dropped` warning while it is raised. It costs no estimate."""
@@ -180,7 +173,7 @@ class Estimator:
         return self._flushed
 
     def _gathered(self, dt: float | None = None) -> Gathered:
-        stream = self._opened()
+        stream = self._stream.opened()
         outcomes = [Outcome(part.task, part.current()) for part in stream.parts]
         return Gathered(self._plan, self._timeline, stream.readings.channels, outcomes, dt)
 
@@ -190,27 +183,10 @@ class Estimator:
             samples = join_samples(samples, later, self._plan.model)
         return samples
 
-    @overflow_allowed
     def _consume(self, samples: Samples, check: Callable[[], None] | None) -> None:
-        """Take in samples that begin with the inbox's. If `check` raises, nothing has changed."""
-        if check is None:
-            self._opened().consume(samples)
-        else:
-            self._state()  # packs the stream, to fall back on
-            stream, self._stream = self._opened(), None
-            with checking(check):
-                check()
-                stream.consume(samples)
-            self._stream = stream
-        self._packed = None
+        """Take in samples that begin with the inbox's. If that raises, nothing has changed."""
+        self._stream.consume(samples, check)
         self._inbox.clear()
 
     def _state(self) -> stored.State:
-        if self._packed is None:
-            self._packed = stored.pack_stream(self._opened())
-        return stored.State(self._plan, self._timeline, self._inbox, self._packed)
-
-    def _opened(self) -> Stream:
-        if self._stream is None:
-            self._stream = stored.unpack_stream(self._plan, self._packed or b"")
-        return self._stream
+        return stored.State(self._plan, self._timeline, self._inbox, self._stream.packed())

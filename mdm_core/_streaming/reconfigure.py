@@ -1,4 +1,4 @@
-"""Which changes of a spec leave a stream's data valid."""
+"""Which specs a stream can have, and which changes of one leave its data valid."""
 
 from typing import Any
 
@@ -15,6 +15,18 @@ _REMEDY = (
 )
 
 
+def stream_plan(spec: Spec | dict[str, Any]) -> Plan:
+    """Return the plan of `spec`, or raise SpecError unless it can run on a stream."""
+    plan = plan_for(spec)
+    if plan.spec.method == "weighted":
+        raise SpecError(
+            'method: "weighted" needs the whole record, so it cannot run on a stream. Use '
+            '"efficient", which is as accurate, or send the record to /v1/fit or fit().'
+        )
+    plan.check()
+    return plan
+
+
 def changed_plan(old: Plan, spec: Spec | dict[str, Any]) -> Plan:
     """Return the plan of `spec`, or raise SpecError unless `old`'s streams can go on under it."""
     before, after = old.spec.to_dict(), Spec.parse(spec).to_dict()
@@ -23,7 +35,7 @@ def changed_plan(old: Plan, spec: Spec | dict[str, Any]) -> Plan:
     for field in Spec.model_fields:
         if field not in (*_FREE, "angles") and _unnamed(before, field) != _unnamed(after, field):
             raise SpecError(f"{field}: cannot change while the data is kept. {_REMEDY}")
-    new = plan_for(after)
+    new = stream_plan(after)
     # With a preset, the number of names can set the number of axes.
     if new.model.H.shape != old.model.H.shape:
         raise SpecError(f"channels: give {len(old.model.H)} names, one for each. {_REMEDY}")

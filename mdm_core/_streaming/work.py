@@ -1,21 +1,15 @@
-"""What samples cost, in nominal seconds, and the limit on the work of one batch.
-
-The figures were fitted on one core. They are right within a factor of a few, and depend only on
-the model and the samples, so that every server refuses the same batches.
-"""
+"""The limit on the work of one batch, in nominal seconds. Every server refuses the same batches."""
 
 import time
 from collections.abc import Callable
-from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from mdm_core._arrays import overflow_allowed
+from mdm_core._delivery.cost import SampleCost, sample_cost
 from mdm_core._errors import CancelledError, TooMuchWork
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
-from mdm_core._sums.run import Task
 from mdm_core._sums.weights.one_pass import WARM_UP
 
 _WARM_UP_PASSES, _WARM_UP_SECONDS = 8, 0.01
@@ -23,48 +17,12 @@ _SETTLING_PER_STATE = 50  # samples until the gains stand still again
 # No smaller batch would avoid the work that earlier ones left waiting, so it counts only so far.
 _MOST_OWED = 1.0
 _SMALL_BATCH = 64
-_BUFFER_SAMPLES, _BUFFER_BYTES, _BUFFER_WORK = 10_000, 1_000_000, 5.0
-
-
-class SampleCost(NamedTuple):
-    """Of one sample, over all of a model's parts. Each figure comes on top of the one before."""
-
-    steady: float  # while the gains stand still
-    unsteady: float  # while they are computed afresh, as after a gap
-    irregular: float  # with an interval or matrices of its own
-
-
-@lru_cache(maxsize=256)
-def sample_cost(plan: Plan, *, whole: bool = False) -> SampleCost:
-    costs = [_part_cost(task) for task in ([plan.whole_task] if whole else plan.tasks)]
-    return SampleCost(*(np.reshape(costs, (-1, 3)).sum(axis=0) + 1e-8).tolist())
-
-
-def _part_cost(task: Task) -> SampleCost:
-    (m, n), p = task.part.model.H.shape, len(task.part.known)
-    steady = 2e-7 + 5e-9 * p * (n + m) ** 2
-    unsteady = 2e-7 + 5e-10 * (p + 1) * (p + 2) * (n + m) ** 3
-    irregular = 5e-8 * p * n**2 + 5e-9 * (p + 1) * n**3
-    if task.window:
-        rows = task.window * m
-        steady += 2e-6 + 1e-9 * p * rows**2
-        unsteady += 3e-5 + 1e-8 * p * rows**2
-        irregular += 2e-5 + 5e-7 * rows**2 + 3e-10 * (p + 4) * rows**3
-    return SampleCost(steady, unsteady, irregular)
-
-
-@lru_cache(maxsize=256)
-def buffer_capacity(plan: Plan) -> int:
-    """How many samples may wait for late ones. Each push and each estimate pays for them."""
-    cost, model = sample_cost(plan), plan.model
-    size = 48 + 8 * (len(model.H) + model.known_inputs)
-    return int(max(min(_BUFFER_SAMPLES, _BUFFER_BYTES / size, _BUFFER_WORK / sum(cost)), 64))
 
 
 @overflow_allowed
 def _total(plan: Plan, cost: SampleCost, samples: Samples) -> float:
     count, interval = len(samples), samples.interval
-    if samples.matrices or samples.sigma is not None:
+    if not samples.plain:
         return count * sum(cost)
     changes = int(np.count_nonzero(interval[1:] != interval[:-1]))
     gaps = changes + int(np.count_nonzero(np.isnan(samples.z)))

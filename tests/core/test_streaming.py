@@ -182,8 +182,8 @@ def test_damaged_or_newer_state_is_refused():
     for damaged in (b"", b"not a state, though long enough", data[:-1], flipped, cut):
         with pytest.raises(StateError, match="damaged"):
             Estimator.from_bytes(damaged)
-    with pytest.raises(StateError, match="version 3"):
-        Estimator.from_bytes(data[:4] + b"\x03\x00" + data[6:])
+    with pytest.raises(StateError, match="version 4"):
+        Estimator.from_bytes(data[:4] + b"\x04\x00" + data[6:])
 
 
 FORMAT_1 = {
