@@ -12,8 +12,9 @@ import numpy as np
 from mdm_core._arrays import Floats, transposed, weighted_total
 from mdm_core._checks.mismatch.whiteness import Whiteness
 from mdm_core._steps.parts import Part
+from mdm_core._terms.solver import Target, solve
 
-_FREQUENCIES = 240
+_FREQUENCIES, _NO_TIMES = 240, np.zeros(0)
 _SLACK = 0.01  # relative error allowed to each variance, as the gains were not always settled
 _FILTER_MEMORY = 4  # samples
 # The excess of variance, in blocks' worth, that a slow start can leave; by simulation.
@@ -51,7 +52,7 @@ def is_lag_of_weights(failure: Failure) -> bool:
     if test.lengths[test.failing][-1] <= 2 * _FILTER_MEMORY:
         return False
     if fit := _fit_of(failure):
-        return fit.misfit(None) < 2 * len(test.lengths)
+        return fit.misfit()[0] < 2 * len(test.lengths)
     excess = (test.variances / test.variances[0] - 1) * test.scores / test.lengths
     return bool(excess[test.failing][-1] < _EARLY_EXCESS)
 
@@ -65,9 +66,10 @@ def diagnose(failure: Failure) -> Sign | None:
         return Sign("mean", np.inf)
     if fit := _fit_of(failure):
         times = 2 ** np.arange(-1, np.log2(test.lengths[-1]), 0.125)
-        misfits = [fit.misfit(time) for time in times]
-        if min(misfits) < max(_EXPLAINED * fit.misfit(None), 2.5 * len(test.lengths)):
-            return Sign("correlated", float(times[np.argmin(misfits)]))
+        misfit, best = fit.misfit(times)
+        # The shortest time is all but white noise, which explains nothing.
+        if best and misfit < max(_EXPLAINED * fit.misfit()[0], 2.5 * len(test.lengths)):
+            return Sign("correlated", float(times[best]))
     return _from_the_peak(test)
 
 
@@ -126,7 +128,7 @@ def _spectra(failure: Failure, frequency: Floats) -> tuple[Floats, Floats]:
 
 
 class _Explainer:
-    """Non-negative least squares on the variances, weighted by their covariance."""
+    """Fits the variances as `_terms` fits an octave curve, weighted by their covariance."""
 
     def __init__(self, test: Whiteness, frequency: Floats, own: Floats, direct: Floats) -> None:
         self._direct, self._delay = direct, np.exp(2j * np.pi * frequency)
@@ -134,24 +136,22 @@ class _Explainer:
         # The power gain of a block's sum. Ripples finer than the grid are averaged.
         ripple = np.where(turns < 4, np.sin(np.pi * turns) ** 2, 0.5)
         gains = 2 * widths * ripple / (test.lengths[:, None] * np.sin(np.pi * frequency) ** 2)
-        self._gains, self._own = gains, gains @ own.T
+        own = own @ gains.T
+        self._gains, self._own = gains, own[(own > 0).all(axis=1)]
         # The variances themselves trace the scores' spectrum well enough for weights.
         relative = gains / gains.sum(axis=1, keepdims=True)
         covariance = (relative / widths) @ relative.T / test.scores
         # Where the variances fall steeply, neighbouring scales are less alike than that.
         falling = test.variances < test.variances.max() / 2
         covariance += np.diag(_SLACK**2 + np.where(falling, 2.0, 0.03) * covariance.diagonal())
-        self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)) / test.variances.clip(1e-12)
-        self._target = self._whiten @ test.variances
+        variance, ones = test.variances.clip(1e-12), np.ones(len(covariance))
+        whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+        self._target = Target(variance, variance, whitener, ones, 0 * ones)
 
-    def misfit(self, time: float | None) -> float:
-        """χ² with Gauss-Markov noise of this time constant, in scores, or with none."""
-        from scipy.optimize import nnls  # slow to import, and a right model seldom gets here
-
-        columns = self._own
-        if time:
-            spectrum = self._direct / np.abs(1 - np.exp(-1 / time) * self._delay) ** 2
-            columns = np.column_stack([columns, self._gains @ spectrum])
-        columns = self._whiten @ columns
-        columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
-        return float(nnls(columns, self._target, maxiter=100 * columns.shape[1])[1] ** 2)
+    def misfit(self, times: Floats = _NO_TIMES) -> tuple[float, int]:
+        """χ² with Gauss-Markov noise of the best of these time constants, and which that is."""
+        poles = np.exp(-1 / times)[:, None]
+        table = self._direct / np.abs(1 - poles * self._delay) ** 2 @ self._gains.T
+        columns = np.vstack([self._own, table[:1]])
+        found = solve(self._target, columns, table.shape[1], -1, table, (4, 1))
+        return found.misfit, found.row
