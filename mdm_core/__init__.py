@@ -32,6 +32,7 @@ from mdm_core._results import (
 
 if TYPE_CHECKING:
     from mdm_core._exports.formats import export
+    from mdm_core._filtering.entry import Filtered, run_filter
     from mdm_core._fit.entry import fit, fit_batches
     from mdm_core._nonlinear.rounds import fit_nonlinear
     from mdm_core._plan import analyze
@@ -41,11 +42,13 @@ else:
     # These load numba, which a client that only reads estimates has no use for.
     _HOMES = {
         "Estimator": "_streaming.estimator",
+        "Filtered": "_filtering.entry",
         "analyze": "_plan",
         "export": "_exports.formats",
         "fit": "_fit.entry",
         "fit_batches": "_fit.entry",
         "fit_nonlinear": "_nonlinear.rounds",
+        "run_filter": "_filtering.entry",
         "warm_up": "_streaming.warm_up",
     }
 
@@ -67,6 +70,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "ExportError",
+    "Filtered",
     "Lineariser",
     "MdmError",
     "Mean",
@@ -84,5 +88,6 @@ __all__ = [
     "fit",
     "fit_batches",
     "fit_nonlinear",
+    "run_filter",
     "warm_up",
 ]

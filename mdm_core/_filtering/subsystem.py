@@ -1,0 +1,216 @@
+"""Split a system into subsystems that are filtered apart, and lay each out sample by sample."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from mdm_core._arrays import Floats, Ints, transposed
+from mdm_core._filtering.forward import Chunk, History
+from mdm_core._filtering.system import System
+from mdm_core._inputs.noise import NoiseParameter
+from mdm_core._inputs.samples import Samples
+from mdm_core._steps.parts import Part
+
+# A cycle starts with this many times the noise's variance. If nothing at all were known of it, its
+# first samples, in which it passes for a polynomial, would cost the filter all its digits.
+_CYCLE_PRIOR = 1e8
+
+
+@dataclass(frozen=True)
+class Subsystem:
+    system: System  # its own
+    samples: Samples  # of its own channels
+    states: Ints  # which of the whole system's declared ones it has
+    channels: Ints
+    means: int  # how many states follow the declared ones and last through a restart
+
+    @property
+    def z(self) -> Floats:
+        return self.samples.z
+
+    @property
+    def signal_states(self) -> int:
+        return self.system.model.diffuse
+
+    @cached_property
+    def chunk_rows(self) -> int:
+        """So that a chunk's tables and history stay near 8 MB each."""
+        return int(np.clip(1e6 // (self.first_belief().P.size + 1), 64, 32768))
+
+    def calmer(self, factor: float) -> Self:
+        """With the process noise divided by this."""
+        system, more = self.system, self.system.per_second
+        more = None if more is None else more / factor
+        return replace(self, system=replace(system, W=system.W / factor, per_second=more))
+
+    def first_belief(self) -> History:
+        """Before the first sample, which is a restart and so sees to all but the means."""
+        n = self.chunk(0, 1).F.shape[1]
+        basis = np.eye(n, k=len(self.states))
+        return History(np.zeros(n), np.zeros((n, n)), basis, np.array(self.means, np.int64))
+
+    def chunk(self, start: int, stop: int) -> Chunk:
+        system, samples, declared = self.system, self.samples[start:stop], len(self.states)
+        steps = self._part.steps(samples)
+        restart, move = steps.restart | np.isnan(samples.interval), steps.move
+        F, Q, G, R = steps.F, steps.Q[:, 0], steps.G, steps.R[:, 0]
+        if system.per_second is not None:
+            seconds = np.nan_to_num(samples.interval) * _scale(samples) ** 2
+            F, Q, G, move = F[move], Q[move], G[move], np.arange(len(move))
+            Q[:, :declared, :declared] += seconds[:, None, None] * system.per_second
+        kept = np.arange(F.shape[1]) - declared
+        chunk = Chunk(
+            z=steps.z,
+            drive=steps.drive,
+            restart=restart,
+            move=np.where(restart, len(F), move),
+            F=np.concatenate([F, np.diag((kept >= 0) & (kept < self.means))[None]]),
+            Q=np.concatenate([Q, self._prior[None]]),
+            G=np.pad(G, ((0, 1), (0, 0), (0, 0))),
+            sense=steps.sense,
+            H=steps.H,
+            r=np.einsum("kcc->kc", R),
+            declared=np.eye(F.shape[1], declared),
+        )
+        if system.quantization is not None and system.quantization.any():
+            chunk = _with_rounding(chunk, system.quantization)
+        if self._noises_are_states:
+            chunk = self._with_noise_states(chunk, R[steps.sense], start)
+        if chunk.G.shape[2] > chunk.F.shape[1]:  # more unknown inputs than states to act on
+            left, sizes, _ = np.linalg.svd(chunk.G, full_matrices=False)
+            chunk = chunk._replace(G=left * (sizes > 1e-12 * sizes[:, :1])[:, None])
+        return Chunk._make(map(np.ascontiguousarray, chunk))
+
+    @cached_property
+    def _part(self) -> Part:
+        system = self.system
+        whole = NoiseParameter("noise", None, np.nan, system.W, system.V)
+        model = replace(system.model, parameters=(whole,))
+        return Part(model, np.arange(len(model.H)), np.arange(1))
+
+    @cached_property
+    def _prior(self) -> Floats:
+        """The covariance after a restart, of the cycles and the coloured noise."""
+        prior, model = self._part.prior[0].copy(), self.system.model
+        for state in range(len(self.states) + self.means, model.diffuse):
+            c = np.abs(model.H[:, state - 1 : state + 1][:, ::-1]).T.argmax() % len(model.H)
+            changes = np.diff(self.z[~np.isnan(self.z[:, c]), c], prepend=0.0) ** 2
+            noise = max(self._part.R[0, c, c], np.median(changes) if len(changes) else 0.0)
+            prior[state, state] = _CYCLE_PRIOR * noise
+        return prior
+
+    @cached_property
+    def _noises_are_states(self) -> bool:
+        """The filter takes independent noises, so those that are not become further states."""
+        D = self.samples.matrices.get("D", self.system.model.D[None]).any(axis=0)
+        linked = np.triu(D @ (self.system.V != 0) @ D.T, 1).any()
+        return bool(linked or (self.system.S is not None and self.system.S.any()))
+
+    def _with_noise_states(self, chunk: Chunk, R: Floats, start: int) -> Chunk:
+        (count, m), n = chunk.z.shape, chunk.F.shape[1]
+        chunk = _with_more_states(chunk, m)
+        F, Q, H = chunk.F[chunk.move], chunk.Q[chunk.move], chunk.H
+        Q[:, n:, n:], H[:, :, n:] = R, np.eye(m)
+        if self.system.S is not None:
+            # The part of w that the previous sample's noise foretells becomes a transition.
+            first = max(start - 1, 0)
+            before = self.samples[first : first + 1]
+            R = np.concatenate([self._part.steps(before).R[:1, 0], R[:-1]])
+            cross = self._cross_covariance(start, count)
+            cross[chunk.restart] = 0.0
+            std = np.sqrt(np.einsum("kcc->kc", R) + (np.einsum("kcc->kc", R) == 0))
+            sizes = std[:, :, None] * std[:, None]
+            gain = cross @ (np.linalg.pinv(R / sizes, 1e-12, hermitian=True) / sizes)
+            declared = slice(len(self.states))
+            F[:, declared, n:] = gain
+            Q[:, declared, declared] -= gain @ transposed(cross)
+        G, r = chunk.G[chunk.move], np.zeros_like(chunk.r)
+        return chunk._replace(move=np.arange(count), F=F, Q=Q, G=G, H=H, r=r)
+
+    def _cross_covariance(self, start: int, count: int) -> Floats:
+        """(count, declared, m), of the noise that leads into each sample with the one's before.
+
+        Over missed periods it is left out, which costs a little accuracy and no honesty.
+        """
+        model, S, rows = self.system.model, self.system.S, np.arange(start, start + count)
+        assert S is not None
+        now, before = self.samples[rows], self.samples[np.maximum(rows - 1, 0)]
+        E = now.matrices.get("E", model.E)[..., : len(self.states), : len(S)]
+        cross = E @ S @ transposed(before.matrices.get("D", model.D))
+        cross = cross * ((now.interval == 1) * _scale(now) * _scale(before))[:, None, None]
+        return cross if before.sigma is None else cross * before.sigma[:, None, :]
+
+
+def _scale(samples: Samples) -> Floats | float:
+    return 1.0 if samples.scale is None else samples.scale
+
+
+def _with_more_states(chunk: Chunk, more: int) -> Chunk:
+    same, longer = (0, 0), (0, more)
+    return chunk._replace(
+        drive=np.pad(chunk.drive, (same, longer)),
+        F=np.pad(chunk.F, (same, longer, longer)),
+        Q=np.pad(chunk.Q, (same, longer, longer)),
+        G=np.pad(chunk.G, (same, longer, same)),
+        H=np.pad(chunk.H, (same, same, longer)),
+        declared=np.pad(chunk.declared, (longer, same)),
+    )
+
+
+def _with_rounding(chunk: Chunk, variances: Floats) -> Chunk:
+    """A reading holds this sample's rounding error, less that of the sample before."""
+    for c in np.flatnonzero(variances):
+        chunk = _with_more_states(chunk, 2)
+        chunk.F[:-1, -1, -2], chunk.H[:, c, -2:] = 1.0, (1.0, -1.0)
+        chunk.Q[:, -2, -2] = chunk.Q[-1, -1, -1] = variances[c]  # the last move is the restart
+    return chunk
+
+
+def split_system(system: System, samples: Samples) -> list[Subsystem]:
+    """Return those that share no state, channel or noise, so that a jump stays in its own."""
+    model, n = system.model, len(system.model.F)
+    declared, means = len(model.states), len(model.means)
+    if samples.matrices:  # which may couple anything
+        whole = replace(system, model=replace(model, lost_in_gaps=np.empty((n, 0))))
+        return [
+            Subsystem(whole, samples, np.arange(declared), np.arange(samples.z.shape[1]), means)
+        ]
+    E, D, G = model.E != 0, model.D != 0, (model.G != 0) & model.unknown_input
+    moves = (model.F != 0) | E @ (system.W != 0) @ E.T | G @ G.T
+    if system.per_second is not None:
+        moves[:declared, :declared] |= system.per_second != 0
+    seen = model.H.T != 0
+    if system.S is not None:
+        seen |= E[:, : len(system.S)] @ (system.S != 0) @ D.T
+    links = np.block([[moves, seen], [seen.T, D @ (system.V != 0) @ D.T]])
+    count, groups = connected_components(links, directed=False)
+    return [
+        _subsystem(
+            system, samples, np.flatnonzero(groups[:n] == g), np.flatnonzero(groups[n:] == g)
+        )
+        for g in range(count)
+    ]
+
+
+def _subsystem(system: System, samples: Samples, states: Ints, channels: Ints) -> Subsystem:
+    whole = system.model
+    declared = states[states < len(whole.states)]
+    means = np.count_nonzero(states < len(whole.states) + len(whole.means)) - len(declared)
+    model = replace(
+        whole.named_as(states),
+        F=whole.F[np.ix_(states, states)],
+        G=whole.G[states],
+        E=whole.E[states],
+        H=whole.H[np.ix_(channels, states)],
+        D=whole.D[channels],
+        means=(),  # the chunks keep them through a restart
+    )
+    own = replace(system, model=model)
+    if system.per_second is not None:
+        own = replace(own, per_second=system.per_second[np.ix_(declared, declared)])
+    if system.quantization is not None:
+        own = replace(own, quantization=system.quantization[channels])
+    return Subsystem(own, samples.of_channels(channels), declared, channels, means)
