@@ -78,22 +78,34 @@ class _Client(Generic[W]):
 
     @operation
     def streams(
-        self, search: str | None = None, *, idle: float | None = None, warning: str | None = None
+        self,
+        search: str | None = None,
+        *,
+        idle: float | None = None,
+        warning: str | None = None,
+        severity: str | None = None,
     ) -> Plan[list[dict[str, Any]]]:
         """List the streams whose id holds `search`, through all pages.
 
         Args:
             idle: only those that have had no push for this many seconds.
             warning: only those that have a warning with this code, or with "any".
+            severity: with "serious", only those that have such a warning or are damaged.
         """
-        return (yield from self._list("streams", dict, search=search, idle=idle, warning=warning))
+        query = {"search": search, "idle": idle, "warning": warning, "severity": severity}
+        return (yield from self._list("streams", dict, **query))
 
     @operation
     def estimates(
-        self, search: str | None = None, *, idle: float | None = None, warning: str | None = None
+        self,
+        search: str | None = None,
+        *,
+        idle: float | None = None,
+        warning: str | None = None,
+        severity: str | None = None,
     ) -> Plan[dict[str, Estimate | None]]:
-        """Return the estimates of those same streams by id; None where the state is damaged."""
-        query = {"search": search, "idle": idle, "warning": warning}
+        """Return the estimates of those same streams by id; None for one that is damaged."""
+        query = {"search": search, "idle": idle, "warning": warning, "severity": severity}
         return dict((yield from self._list("estimates", _named_estimate, **query)))
 
     @operation

@@ -33,10 +33,13 @@ _log = logging.getLogger("mdm_client")
 
 
 def many_samples(z: Any, fields: Fields) -> Columns:
-    """Check samples given one entry each in every field."""
+    """Check samples, and return one entry for each in every field."""
     columns = batch_columns(z, fields)
-    if isinstance(columns.get("sigma"), float) and isinstance(columns["z"], list):
-        columns["sigma"] = [columns["sigma"]] * len(columns["z"])
+    # One value may stand for all. So may a stamp, where the samples are a frame's detections.
+    shared = {"sigma", "scale", "track"} | ({"t"} if "track" in columns else set())
+    for name in shared & columns.keys():
+        if isinstance(columns["z"], list) and not isinstance(columns[name], list):
+            columns[name] = [columns[name]] * len(columns["z"])
     for name, column in columns.items():
         if not isinstance(column, list) or len(column) != len(columns["z"]):
             raise InvalidError(f"{name}: needs one entry per sample. For one sample, use append.")

@@ -24,6 +24,8 @@ class Fields(TypedDict, total=False):
     H: Any
     D: Any
     sigma: Any
+    track: Any
+    scale: Any
 
 
 def stream_path(stream: str, tail: str = "") -> str:

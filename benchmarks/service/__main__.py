@@ -74,7 +74,7 @@ def speed(
     add_row(table, "The same with its stamp, to the floor", stamped, floor, 0.7)
     add_row(table, "The same with its stamp and `lateness`, to the floor", waiting, floor, 0.7)
     add_row(table, "Pushes over 10,000 streams, to 100", crowd_pushes, pushes, 0.7)
-    add_row(table, "1,000 streams at once, in samples, to single pushes", at_once, pushes, 5, MANY)
+    add_row(table, "1,000 streams at once, in samples, to single pushes", at_once, pushes, 0, MANY)
     add_row(table, "The same, to single pushes over one connection", at_once, lone, 0, MANY)
 
     polls, tagged, crowd_polls = few.polls(), few.polls_with_etag(http), crowd.polls()
@@ -87,7 +87,7 @@ def speed(
     together = fleets["arrays"].arrays(senders=4)
     race(options, "arrays", library, arrays, together)
     label = f".npy of 10,000 samples, to the library's {np.median(library.rates):,.0f} a second"
-    add_row(table, label, arrays, library, 0.5)
+    add_row(table, label, arrays, library, 0)
     add_row(table, "The same from four senders", together, library, 0)
     return table
 

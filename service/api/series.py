@@ -13,6 +13,8 @@ from service.readers.wire.points import Point
 from service.store import Fed
 
 _ANY_MEASUREMENT = "*"
+_MAX_LABEL = 128  # the estimator's limit, which would refuse the whole batch for one row
+_EXACT = 2**53  # Fields are floats, which past this no longer tell one integer from the next.
 _CLASH = (
     "a field has two values for one time stamp. Send finer stamps, or tell the devices apart "
     "by a tag."
@@ -25,8 +27,10 @@ class Series:
 
     now_ns: int  # the stamp of points that have none
     sigma: tuple[str, ...] = ()  # the fields of the accuracy figure: one, or one for each channel
+    scale: tuple[str, ...] = ()  # the field of the size, if there is one
     new_spec: dict[str, Any] | None = None  # should the stream not exist yet
     points: list[Point] = field(default_factory=list)
+    tracks: list[str | None] = field(default_factory=list)  # each point's label
 
     def apply(self, estimator: Estimator, **limits: Any) -> Fed:
         """Give an estimator the points as samples, and count those that cannot be one.
@@ -43,10 +47,7 @@ class Series:
         samples, clashes, faults = self._samples(channels)
         if samples:
             # The estimator sees the clashes too, so that it can warn when they are many.
-            samples = _in_order(samples + clashes, estimator)
-            t = np.array([sample.time_ns for sample in samples], dtype=np.int64)
-            z, sigma = np.hsplit(np.array([sample.values for sample in samples]), [len(channels)])
-            batch = Batch(z, t, "ns", sigma=sigma if self.sigma else None)
+            batch = self._batch(_in_order(samples + clashes, estimator), len(channels))
             try:
                 receipt = _without(len(clashes), estimator.apply(batch, **limits))
             except TooMuchWork:
@@ -55,59 +56,77 @@ class Series:
                 return Fed(receipt, len(self.points), str(error))
         return Fed(receipt, len(faults), "Row {}: {}".format(*max(faults)) if faults else None)
 
+    def _batch(self, samples: list["_Sample"], channels: int) -> Batch:
+        values = np.array([sample.values for sample in samples])
+        z, sigma, scale = np.hsplit(values, [channels, channels + len(self.sigma)])
+        return Batch(
+            z,
+            np.array([sample.time_ns for sample in samples], dtype=np.int64),
+            "ns",
+            sigma=sigma if self.sigma else None,
+            track=[sample.track for sample in samples] if samples[0].track else None,
+            scale=scale[:, 0] if self.scale else None,
+        )
+
     def _samples(
         self, channels: tuple[str, ...]
     ) -> tuple[list["_Sample"], list["_Sample"], list[tuple[int, str]]]:
-        """Points that share a stamp fill one sample.
+        """Points that share a track and a stamp fill one sample.
 
         Returns:
             The samples; one more for each point that clashes with its sample; and the number and
             the fault of each skipped row, the clashes among them.
         """
-        names = (*channels, *self.sigma)
-        by_stamp: dict[int, _Sample] = {}
+        names = (*channels, *self.sigma, *self.scale)
+        by_stamp: dict[tuple[str | None, int], _Sample] = {}
         clashes: list[_Sample] = []
         faults: list[tuple[int, str]] = []
-        for point in self.points:
-            if fault := _fault(point, channels, self.sigma):
+        for point, track in zip(self.points, self.tracks, strict=True):
+            if fault := _fault(point, channels, names[len(channels) :]):
                 faults.append((point.row, fault))
                 continue
             stamp = self.now_ns if point.time_ns is None else point.time_ns
             values = [float(point.fields.get(name, math.nan)) for name in names]
-            own = _Sample(stamp, values, [point.row])
-            first = by_stamp.setdefault(stamp, own)
+            own = _Sample(track, stamp, values, [point.row])
+            first = by_stamp.setdefault((track, stamp), own)
             if first is not own and not first.take(own):
                 faults.append((point.row, _CLASH))
                 clashes.append(own)
         samples = []
         for sample in by_stamp.values():
-            if fault := self._sigma_fault(sample, len(channels)):
+            if fault := self._figure_fault(sample, len(channels)):
                 faults += [(row, fault) for row in sample.rows]
             else:
                 samples += [sample] * sample.copies
-        used = {sample.time_ns for sample in samples}
+        used = {(sample.track, sample.time_ns) for sample in samples}
         clashes = [
-            c for c in clashes if c.time_ns in used and not self._sigma_fault(c, len(channels))
+            c
+            for c in clashes
+            if (c.track, c.time_ns) in used and not self._figure_fault(c, len(channels))
         ]
         return samples, clashes, faults
 
-    def _sigma_fault(self, sample: "_Sample", channels: int) -> str | None:
+    def _figure_fault(self, sample: "_Sample", channels: int) -> str | None:
         """Checked here, since the estimator would refuse the whole batch for one such sample."""
-        if not self.sigma:
+        names = (*self.sigma, *self.scale)
+        if not names:
             return None
         read = [i for i in range(channels) if not math.isnan(sample.values[i])]
         if not read:
-            return "it has an accuracy figure and no reading. Send both with the same stamp."
-        for i in read if len(self.sigma) > 1 else [0]:
-            if not sample.values[channels + i] > 0:
-                return f"{self.sigma[i]}: is missing or not above 0. Send it with every reading."
+            figure = "an accuracy figure" if self.sigma else "a size"
+            return f"it has {figure} and no reading. Send both with the same stamp."
+        for i, name in enumerate(names):
+            of_unread_channel = len(self.sigma) > 1 and i < channels and i not in read
+            if not of_unread_channel and not sample.values[channels + i] > 0:
+                return f"{name}: is missing or not above 0. Send it with every reading."
         return None
 
 
 @dataclass(slots=True)
 class _Sample:
+    track: str | None
     time_ns: int
-    values: list[float]  # the readings, then their accuracy figures; NaN where not given
+    values: list[float]  # the readings, their accuracy figures, the size; NaN where not given
     rows: list[int]
     copies: int = 1  # a row that adds nothing is a repeat, for the estimator to count as one
 
@@ -131,6 +150,11 @@ def _in_order(samples: list[_Sample], estimator: Estimator) -> list[_Sample]:
     clock that was reset, and the estimator can tell so only from that order.
     """
     by_time = sorted(samples, key=lambda sample: sample.time_ns)
+    if samples[0].track:  # Tracks may have clocks of their own, so each keeps its places.
+        queues: dict[str | None, list[_Sample]] = {}
+        for sample in reversed(by_time):
+            queues.setdefault(sample.track, []).append(sample)
+        return [queues[sample.track].pop() for sample in samples]
     if all(a is b for a, b in zip(samples, by_time, strict=True)):
         return samples
     if (newest := estimator.counters().last_time_ns) is None:
@@ -155,23 +179,45 @@ def sort_into_series(
     found: dict[str, Series] = {}
     for whole in points:
         template = templates.get(whole.measurement) or templates.get(_ANY_MEASUREMENT)
-        sigma = _sigma_fields(template)
-        for stream_id, point, spec in _routes(whole, template, sigma):
-            series = found.get(stream_id) or found.setdefault(stream_id, Series(now_ns, sigma))
+        sigma, scale = _named(template, "sigma"), _named(template, "scale")
+        rest, track = _take_track(whole, template.get("track") if template else None)
+        for stream_id, point, spec in _routes(rest, template, sigma + scale):
+            if (series := found.get(stream_id)) is None:
+                series = found[stream_id] = Series(now_ns, sigma, scale)
             series.points.append(point)
+            series.tracks.append(track)
             # A row that would be skipped is no reason to create a stream.
             if spec and not series.new_spec and not _fault(point, spec["channels"]):
                 series.new_spec = spec
     return found
 
 
-def _sigma_fields(template: dict[str, Any] | None) -> tuple[str, ...]:
-    named = template.get("sigma", ()) if template else ()
+def _named(template: dict[str, Any] | None, role: str) -> tuple[str, ...]:
+    named = template.get(role, ()) if template else ()
     return (named,) if isinstance(named, str) else tuple(named)
 
 
+def _take_track(point: Point, name: str | None) -> tuple[Point, str | None]:
+    """Take the label out of the tags and fields, so that it is neither in the id nor a channel."""
+    if name is None:
+        return point, None
+    tags, fields = dict(point.tags), dict(point.fields)
+    value, label = fields.pop(name, None), tags.pop(name, "")
+    if not label and isinstance(value, str) and value.startswith('"'):
+        label = value[1:-1]
+    elif not label and isinstance(value, float) and abs(value) < _EXACT and value.is_integer():
+        label = str(int(value))
+    fault = point.fault
+    if not fault and not 0 < len(label) <= _MAX_LABEL:
+        fault = (
+            f"{name}: is missing or labels no track. Send it with every row, as text of up to "
+            f"{_MAX_LABEL} characters or an integer of up to 15 digits."
+        )
+    return point._replace(tags=tags, fields=fields, fault=fault), label
+
+
 def _routes(
-    point: Point, template: dict[str, Any] | None, sigma: tuple[str, ...]
+    point: Point, template: dict[str, Any] | None, figures: tuple[str, ...]
 ) -> Iterator[tuple[str, Point, dict[str, Any] | None]]:
     if template is None or not point.measurement:
         yield series_key(point.measurement, point.tags), point, None
@@ -181,7 +227,9 @@ def _routes(
     if "channels" in spec:
         yield series_key(point.measurement, tags), point, spec
         return
-    names = [n for n, value in point.fields.items() if isinstance(value, float) and n not in sigma]
+    names = [
+        n for n, value in point.fields.items() if isinstance(value, float) and n not in figures
+    ]
     for name in names:
         stream_id = series_key(point.measurement, tags | {"_field": name})
         yield stream_id, point, spec | {"channels": [name]}
@@ -189,10 +237,10 @@ def _routes(
         yield "", point._replace(fault=point.fault or "no field is a number. Send one."), None
 
 
-def _fault(point: Point, channels: Iterable[str], sigma: Iterable[str] = ()) -> str | None:
+def _fault(point: Point, channels: Iterable[str], figures: Iterable[str] = ()) -> str | None:
     if point.fault:
         return point.fault
-    values = {name: point.fields[name] for name in (*channels, *sigma) if name in point.fields}
+    values = {name: point.fields[name] for name in (*channels, *figures) if name in point.fields}
     if not values:
         return (
             f"none of the fields {list(point.fields)!r:.100} is among the stream's channels "

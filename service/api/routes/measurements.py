@@ -25,7 +25,7 @@ from service.store import Unavailable
 router = APIRouter(prefix="/v1", tags=["Measurements"], responses=problems(413, 422))
 
 _NPY = "application/x-npy"
-_BATCH_OPTIONS = ("seq", "sender", "sigma", "time_unit")
+_BATCH_OPTIONS = ("seq", "sender", "sigma", "scale", "track", "time_unit")
 _BATCH_BODY = {
     JSON: described_by(requests.Batch, {"z": [20.1, 20.4, None, 19.9], "seq": 0}),
     "text/csv": {**TEXT, "example": "time,temperature\n0,20.1\n1,20.4\n"},
@@ -115,13 +115,16 @@ async def _read_batch(
 def _with_options(batch: Batch, query: PushQuery) -> Batch:
     batches.refuse_file_options(query, but=_BATCH_OPTIONS)
     options = query.model_dump(exclude_unset=True)
-    if query.sigma is not None:
+    for name in sorted(options.keys() & {"sigma", "scale"}):
         try:
-            options["sigma"] = float(query.sigma)
+            options[name] = float(options[name])
         except ValueError:
-            raise BodyError("sigma: names a column only in a table. Give one number.") from None
+            raise BodyError(f"{name}: names a column only in a table. Give one number.") from None
     for name, value in options.items():
-        if (own := getattr(batch, name)) is not None and not np.array_equal(own, value):
+        own = getattr(batch, name)
+        if name == "track" and type(own) is int:  # 7 and "7" are one track
+            own = str(own)
+        if own is not None and not np.array_equal(own, value):
             raise BatchError(f"{name}: the query and the body differ. Give it in one of them.")
     return replace(batch, **options)
 

@@ -12,6 +12,8 @@ PerSample = Annotated[list[list[list[float]]] | None, Field(description="One mat
 _TEMPLATE_REMEDIES: dict[int | str, str] = {
     "tags": 'tags: give a list of at most 64 keys, such as ["host"].',
     "sigma": 'sigma: name a field that is no channel, such as "hdop", or one for each channel.',
+    "track": 'track: name a tag or a field that is no channel and not in tags, such as "id".',
+    "scale": 'scale: name the field that holds the size, such as "height".',
 }
 
 
@@ -28,6 +30,12 @@ class Batch(BaseModel):
     sender: str | None = Field(None, description="One run of one sender. `seq` counts within it.")
     sigma: list[list[float | None]] | list[float | None] | float | None = Field(
         None, description="The sensor's own accuracy figure, for each sample or each reading."
+    )
+    track: list[int | str] | int | str | None = Field(
+        None, description="A label for the batch or for each sample. Each track has its own state."
+    )
+    scale: list[float | None] | float | None = Field(
+        None, description="A size for each sample. Its Q and R are scale² times the estimated ones."
     )
     F: PerSample = None
     G: PerSample = None
@@ -59,15 +67,18 @@ class Template(BaseModel):
     sigma: Name | Annotated[list[Name], Field(min_length=1, max_length=64)] | None = Field(
         None, description="The field that holds the accuracy figure, or one for each channel."
     )
+    track: Name | None = Field(None, description="The tag or field that labels a row's track.")
+    scale: Name | None = Field(
+        None, description="The field that holds the size. It may be a channel."
+    )
 
     @classmethod
     def parse(cls, document: object) -> Self:
         if not isinstance(document, dict) or "spec" not in document:
             raise SpecError('spec: missing. A template is {"spec": {...}, "tags": [...]}.')
         for name in document.keys() - cls.model_fields.keys():
-            raise SpecError(
-                f"{name:.60}: unknown field. Remove it, or use one of spec, tags, sigma."
-            )
+            known = ", ".join(cls.model_fields)
+            raise SpecError(f"{name:.60}: unknown field. Remove it, or use one of {known}.")
         spec = Spec.parse(document["spec"])
         try:
             template = cls.model_validate(document | {"spec": spec})
@@ -77,11 +88,18 @@ class Template(BaseModel):
         channels = spec.channels or ()
         if len(names) not in (0, 1, len(channels)) or set(names).intersection(channels):
             raise SpecError(_TEMPLATE_REMEDIES["sigma"])
+        if template.track and template.track in (
+            *channels,
+            *names,
+            *(template.tags or ()),
+            template.scale,
+        ):
+            raise SpecError(_TEMPLATE_REMEDIES["track"])
         return template
 
     def to_dict(self) -> dict[str, Any]:
-        sigma = {"sigma": self.sigma} if self.sigma else {}
-        return {"spec": self.spec.to_dict(), "tags": self.tags, **sigma}
+        roles = self.model_dump(include={"sigma", "track", "scale"}, exclude_none=True)
+        return {"spec": self.spec.to_dict(), "tags": self.tags, **roles}
 
 
 RAW_BODIES = (Batch, Batches, FitRequest)  # those that no reply holds

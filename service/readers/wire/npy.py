@@ -15,17 +15,33 @@ from service.readers.wire.errors import BodyError
 NPY_MAGIC = b"\x93NUMPY"
 
 _MAX_HEADER_BYTES = 2048
+_KINDS = {"t": "fiuM", "track": "fiuUS"}  # of the dtypes that need not be plain numbers
 _REMEDY = "Send what numpy.save writes for an array of numbers, one row per sample."
 
 
 def read_npy(body: bytes) -> Batch:
-    """Read z from a plain array, or z, t, u, sigma and matrices from a structured one."""
+    """Read z from a plain array, or a batch's fields from a structured one."""
     array = _view(body)
     if array.dtype.names is None:
         return Batch(array)
     for name in {"seq", "sender", "time_unit"}.intersection(array.dtype.names):
         raise BodyError(f"{name}: is one value for the whole batch. Give it as ?{name}=.")
-    return Batch.parse({name: array[name] for name in array.dtype.names})
+    batch = Batch.parse({name: array[name] for name in array.dtype.names})
+    if batch.track is not None and batch.track.dtype.kind in "US":
+        batch.track = _as_text(batch.track)
+    return batch
+
+
+def _as_text(labels: Any) -> Any:
+    """Any bytes can stand where the header promises text, and NumPy would not check them."""
+    order = "be" if labels.dtype.str.startswith(">") else "le"
+    encoding = "utf-8" if labels.dtype.kind == "S" else f"utf-32-{order}"
+    raw = np.ascontiguousarray(labels).view(f"V{labels.itemsize}").ravel().tolist()
+    try:
+        text = {label: label.decode(encoding).rstrip("\0") for label in set(raw)}
+    except UnicodeDecodeError:
+        raise BodyError(f"track: a label is not valid {encoding}. Send text or integers.") from None
+    return np.array([text[label] for label in raw], dtype=object).reshape(labels.shape)
 
 
 def _view(body: bytes) -> Any:
@@ -60,7 +76,7 @@ def _header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     except Exception:  # The header is a Python literal: parsing it can raise almost anything.
         raise BodyError(f"body: the .npy header is damaged. {_REMEDY}") from None
     for name, part in [(name, dtype[name]) for name in dtype.names or ()] or [("z", dtype)]:
-        if part.base.kind not in ("fiuM" if name == "t" else "fiu"):
+        if part.base.kind not in _KINDS.get(name, "fiu") or not part.base.itemsize:
             raise BodyError(f"{name:.60}: the dtype {part!s:.60} is not numeric. {_REMEDY}")
     if len(shape) > 2 or 0 in shape[1:] or not dtype.itemsize or min(shape, default=0) < 0:
         raise BodyError(f"body: the .npy shape {shape!s:.60} is not a table. {_REMEDY}")

@@ -13,7 +13,7 @@ class Point(NamedTuple):
     row: int  # counted from 1
     measurement: str  # empty where not even this could be read
     tags: dict[str, str]
-    fields: dict[str, float | str]  # what is not a number stays as text
+    fields: dict[str, float | str]  # what is not a number stays as text; a string, in its quotes
     time_ns: int | None = None
     fault: str | None = None
 

@@ -62,4 +62,6 @@ def _point(row: int, metric: Any, precision: str) -> Point:
 
 
 def _value(value: Any) -> float | str:
+    if isinstance(value, str):
+        return f'"{value}"'
     return float(value) if type(value) in (int, float) else f"{value!r:.40}"
