@@ -1,13 +1,10 @@
-"""The warnings, each with its cause and its remedy."""
+"""Warnings on an estimator's own work, each with its cause and its remedy."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdm_core._arrays import Floats
-from mdm_core._checks import residues
-from mdm_core._inputs.spec import Spec
 from mdm_core._results import Notice
 
 _COSTLY_LOSS = 6.0  # variance of a window over that of the unbounded one
@@ -20,14 +17,6 @@ TERMS_UNAVAILABLE = Notice(
     "their own. Give a record to fit(), /v1/fit or mdm fit, and use the spec that it pins. If the "
     "sensor itself samples evenly, give model.dt and send no stamps.",
 )
-
-
-class Scores(NamedTuple):
-    """What the recursion has kept of one channel."""
-
-    name: str
-    gate: Any
-    moments: Any
 
 
 def listed(names: list[str]) -> str:
@@ -59,6 +48,7 @@ def boundary_notice(names: list[str]) -> Notice:
         f"{'was' if len(names) == 1 else 'were'} constrained. "
         "Some of this noise is too small to tell from zero: read the intervals, collect more "
         "samples, or declare it known.",
+        "note",
     )
 
 
@@ -82,48 +72,3 @@ def curvature_notice(distance: float, radial: float, angular: float) -> Iterator
             f"At a range of {distance:.3g} the bearing's error is an arc, not a line, and adds to "
             "the variance of the range. Use fit_nonlinear, which keeps range and bearing apart.",
         )
-
-
-def residue_notices(spec: Spec, channels: list[Scores], oldest: float) -> Iterator[Notice]:
-    """`oldest` is the number of the last sample that the estimate has forgotten."""
-    yield from _shape_notice(channels, oldest)
-    yield from _outlier_notice(spec, [c for c in channels if c.gate["outlier_at"] > oldest])
-    if changed := [c.name for c in channels if c.moments["changed_at"] > oldest]:
-        if spec.half_life is None:
-            remedy = 'The estimate averages old and new: set half_life to "auto" to follow it.'
-        elif spec.half_life == "auto":
-            remedy = "The estimate follows it."
-        else:
-            remedy = (
-                f"The estimate follows it within a few half-lives of {spec.half_life:g} samples."
-            )
-        cause = f"The size of the noise on {listed(changed)} has changed."
-        yield Notice("noise_changed", f"{cause} {remedy}")
-
-
-def _shape_notice(channels: list[Scores], oldest: float) -> Iterator[Notice]:
-    # While the weights catch up with a change, the residues are heavy-tailed.
-    changing = {c.name for c in channels if c.moments["changed_at"] > oldest}
-    if odd := [
-        c for c in channels if c.name not in changing and residues.is_non_gaussian(c.moments)
-    ]:
-        skew, kurtosis = residues.shape(odd[0].moments)
-        yield Notice(
-            "non_gaussian",
-            f"The residues of {listed([c.name for c in odd])} are not Gaussian (skewness "
-            f"{skew:.2f}, excess kurtosis {kurtosis:.2f}). The estimates and intervals allow for "
-            "that; a filter that uses them should not trust Gaussian gates or confidence bounds.",
-        )
-
-
-def _outlier_notice(spec: Spec, channels: list[Scores]) -> Iterator[Notice]:
-    if not channels:
-        return
-    count = sum(int(c.gate["outliers"]) for c in channels)
-    fate = (
-        'and left out. Check the sensor; if they are real noise, set outliers to "keep".'
-        if spec.outliers == "reject"
-        else 'and are in the estimate. If they are faults, set outliers to "reject".'
-    )
-    names = listed([c.name for c in channels])
-    yield Notice("outliers", f"{count} reading(s) of {names} were far outside the noise, {fate}")

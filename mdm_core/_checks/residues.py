@@ -1,12 +1,27 @@
-"""Tests of one channel's readings and residues. Thresholds keep false alarms well under 2%."""
+"""Warnings on the residues' shape and size. Thresholds keep false alarms well under 2%."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from mdm_core._checks.notices import listed
+from mdm_core._inputs.spec import Spec
+from mdm_core._results import Notice
 
 MIN_RESIDUES = 40
 _MIN_KURTOSIS, _MIN_SKEW = 0.4, 0.25
 _SHAPE_LIMIT = 4.0  # standard errors
+_GRAVE_CHANGE = 2.0  # in variance; a filter's covariance is then off by as much
+_GRAVE_OUTLIERS = 0.03  # the share of readings beyond which the gate is cutting into real noise
+
+
+class Scores(NamedTuple):
+    """What the recursion has kept of one channel."""
+
+    name: str
+    gate: Any
+    moments: Any
 
 
 def effective_count(moments: Any) -> float:
@@ -33,3 +48,58 @@ def is_non_gaussian(moments: Any) -> bool:
     return bool(
         skewed or abs(kurtosis) > max(_SHAPE_LIMIT * allowance * np.sqrt(24 / count), _MIN_KURTOSIS)
     )
+
+
+def residue_notices(spec: Spec, channels: list[Scores], oldest: float) -> Iterator[Notice]:
+    """`oldest` is the number of the last sample that the estimate has forgotten."""
+    yield from _shape_notice(spec, channels, oldest)
+    yield from _outlier_notice(spec, [c for c in channels if c.gate["outlier_at"] > oldest])
+    yield from _change_notice(spec, [c for c in channels if c.moments["changed_at"] > oldest])
+
+
+def _change_notice(spec: Spec, channels: list[Scores]) -> Iterator[Notice]:
+    """It is serious while the estimate is far from the noise of the latest few hundred samples."""
+    if not channels:
+        return
+    if spec.half_life is None:
+        remedy = 'The estimate averages old and new: set half_life to "auto" to follow it.'
+    elif spec.half_life == "auto":
+        remedy = "The estimate follows it."
+    else:
+        remedy = f"The estimate follows it within a few half-lives of {spec.half_life:g} samples."
+    ratios = np.array([c.moments["recent_size"][1:] / c.moments["size"] for c in channels]) ** 2
+    grave = ratios.max() > _GRAVE_CHANGE or ratios.min() < 1 / _GRAVE_CHANGE
+    cause = f"The size of the noise on {listed([c.name for c in channels])} has changed."
+    yield Notice("noise_changed", f"{cause} {remedy}", "serious" if grave else "note")
+
+
+def _shape_notice(spec: Spec, channels: list[Scores], oldest: float) -> Iterator[Notice]:
+    # While the weights catch up with a change, the residues are heavy-tailed.
+    changing = {c.name for c in channels if c.moments["changed_at"] > oldest}
+    if odd := [c for c in channels if c.name not in changing and is_non_gaussian(c.moments)]:
+        skew, kurtosis = shape(odd[0].moments)
+        whose = "The findings say" if spec.moments else 'Set "moments": true (--moments) to learn'
+        yield Notice(
+            "non_gaussian",
+            f"The residues of {listed([c.name for c in odd])} are not Gaussian (skewness "
+            f"{skew:.2f}, excess kurtosis {kurtosis:.2f}). The estimates and intervals allow for "
+            "that; a filter that uses them should not trust Gaussian gates or confidence bounds. "
+            f"{whose} whether the sensor or the process is the cause.",
+            "note",
+        )
+
+
+def _outlier_notice(spec: Spec, channels: list[Scores]) -> Iterator[Notice]:
+    if not channels:
+        return
+    count = sum(int(c.gate["outliers"]) for c in channels)
+    fate = (
+        'and left out. Check the sensor; if they are real noise, set outliers to "keep".'
+        if spec.outliers == "reject"
+        else 'and are in the estimate. If they are faults, set outliers to "reject".'
+    )
+    names = listed([c.name for c in channels])
+    cause = f"{count} reading(s) of {names} were far outside the noise"
+    many = any(c.gate["outliers"] > _GRAVE_OUTLIERS * c.moments["seen"] + 1 for c in channels)
+    grave = many or spec.outliers == "keep"  # one that is kept can outweigh all the other readings
+    yield Notice("outliers", f"{cause}, {fate}", "serious" if grave else "note")

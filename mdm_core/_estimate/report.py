@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mdm_core._checks import notices, slips
+from mdm_core._checks import residues, slips
 from mdm_core._checks.delivery import delivery_notices
 from mdm_core._checks.mismatch.advice import advise
 from mdm_core._estimate.matrices import assemble, filter_noise, filter_values, process_noise
@@ -59,11 +59,11 @@ def _of_data(gathered: Gathered, results: Results) -> Iterator[Notice]:
     """The warnings on the readings and on their delivery, the most general first."""
     spec, oldest, names = gathered.plan.spec, gathered.oldest, gathered.plan.model.channels
     channels = [
-        notices.Scores(names[c], run.gate[own], run.monitor.moments[own])
+        residues.Scores(names[c], run.gate[own], run.monitor.moments[own])
         for task, run, _ in gathered.outcomes
         for own, c in enumerate(task.part.channels)
     ]
-    yield from notices.residue_notices(spec, channels, oldest)
+    yield from residues.residue_notices(spec, channels, oldest)
     yield from delivery_notices(gathered.timeline, oldest)
     raw = list(map(slips.Channel, names, gathered.readings, results.table.coarse))
     yield from slips.reading_notices(spec, raw, oldest, gathered.evidence.period)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._sums.octaves.octaves import Curve
-from mdm_core._terms.shapes import LENGTHS, OCTAVES, SHAPES, Shape, cycle_gain, shape_of, taps
+from mdm_core._terms.shapes import KINDS, LENGTHS, OCTAVES, Kind, cycle_gain, shape_of, taps
 
 _PER_OCTAVE = 12  # frequencies
 _FREQUENCIES = 0.5 * 2 ** (-(np.arange((OCTAVES + 4) * _PER_OCTAVE) + 0.5) / _PER_OCTAVE)
@@ -23,7 +23,7 @@ def relative_covariance(curve: Curve, amounts: dict[str, float], time: float) ->
     m, used = curve.m, (int(octave[-1]) + 5) * _PER_OCTAVE
     spectrum, lagged = np.zeros(used), np.zeros((len(m), _lag_filter(order).shape[1]))
     for kind, amount in amounts.items():
-        if amount > 0 and kind in SHAPES:
+        if amount > 0 and kind in KINDS:
             spectrum += amount * _spectrum(kind)[:used]
             lagged += amount * _tabulated_autocovariance(kind, order)[octave]
         elif amount > 0 and kind == "correlated":
@@ -50,7 +50,7 @@ def relative_covariance(curve: Curve, amounts: dict[str, float], time: float) ->
 
 @cache
 def _spectrum(kind: str) -> Floats:
-    return SHAPES[kind].spectrum(_FREQUENCIES)
+    return KINDS[kind].spectrum(_FREQUENCIES)
 
 
 @cache
@@ -73,11 +73,11 @@ def _lag_filter(order: int) -> Floats:
     return matrix
 
 
-def _autocovariance(shape: Shape, order: int, m: Floats) -> Floats:
+def _autocovariance(shape: Kind, order: int, m: Floats) -> Floats:
     matrix = _lag_filter(order)
     return shape.K(m[:, None] * np.arange(len(matrix)) / 4) @ matrix / m[:, None] ** 2
 
 
 @cache
 def _tabulated_autocovariance(kind: str, order: int) -> Floats:
-    return _autocovariance(SHAPES[kind], order, LENGTHS)
+    return _autocovariance(KINDS[kind], order, LENGTHS)

@@ -38,30 +38,30 @@ def _difference(f: Floats) -> Floats:
     return (2 * np.sin(np.pi * f)) ** 2
 
 
-class Shape(NamedTuple):
+class Kind(NamedTuple):
     K: Callable[[Floats], Floats]
     spectrum: Callable[[Floats], Floats]  # two-sided, at cycles per sample
     power: int = 0  # of the period, that turns its parameter into an amount per sample
 
 
-SHAPES = {
-    "quantization": Shape(lambda t: 1.0 * (t == 0), _difference),
-    "white": Shape(lambda t: -t / 2, np.ones_like),
-    "flicker": Shape(
+KINDS = {
+    "quantization": Kind(lambda t: 1.0 * (t == 0), _difference),
+    "white": Kind(lambda t: -t / 2, np.ones_like),
+    "flicker": Kind(
         lambda t: t**2 * _log(t) / (2 * np.pi), lambda f: _difference(f) * _aliased(f, 3)
     ),
-    "walk": Shape(lambda t: (t**3 - t) / 12, lambda f: 1 / _difference(f), 1),
-    "integrated flicker": Shape(_summed_flicker, lambda f: _aliased(f, 3), 2),
-    "integrated walk": Shape(
+    "walk": Kind(lambda t: (t**3 - t) / 12, lambda f: 1 / _difference(f), 1),
+    "integrated flicker": Kind(_summed_flicker, lambda f: _aliased(f, 3), 2),
+    "integrated walk": Kind(
         lambda t: -(t**5 / 240 - t**3 / 144 + t / 360), lambda f: _aliased(f, 4), 3
     ),
-    "twice integrated walk": Shape(
+    "twice integrated walk": Kind(
         lambda t: (t**7 / 42 - t**5 / 12 + t**3 / 12 - t / 42) / 240, lambda f: _aliased(f, 6), 5
     ),
 }
 
 
-def gauss_markov(time: float | Floats) -> Shape:
+def gauss_markov(time: float | Floats) -> Kind:
     """Unit variance. K lacks its term in t², which no residue sees and which would cancel badly."""
     rate = 1 / np.maximum(time, 0.02)
     gain = 4 * np.sinh(rate / 2) ** 2
@@ -72,21 +72,21 @@ def gauss_markov(time: float | Floats) -> Shape:
         series = -(x**3) / 6 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6 * (1 - x / 7))))
         return -(t * linear + np.where(x < 0.02, series, np.expm1(-x) + x - x * x / 2)) / gain
 
-    return Shape(K, lambda f: 2 * np.sinh(rate) / (gain + _difference(f)))
+    return Kind(K, lambda f: 2 * np.sinh(rate) / (gain + _difference(f)))
 
 
-def cycle(period: float) -> Shape:
+def cycle(period: float) -> Kind:
     """A sine of unit variance and random phase. Its spectrum is a line, which is left out."""
     gain = 4 * np.sin(np.pi / period) ** 2
-    return Shape(lambda t: np.cos(2 * np.pi * t / period) / gain, np.zeros_like)
+    return Kind(lambda t: np.cos(2 * np.pi * t / period) / gain, np.zeros_like)
 
 
 def power_of(kind: str) -> int:
-    return SHAPES[kind].power if kind in SHAPES else 0
+    return KINDS[kind].power if kind in KINDS else 0
 
 
-def shape_of(kind: str, time: float) -> Shape:
-    return gauss_markov(time) if kind == "correlated" else SHAPES[kind]
+def shape_of(kind: str, time: float) -> Kind:
+    return gauss_markov(time) if kind == "correlated" else KINDS[kind]
 
 
 @cache
@@ -98,12 +98,12 @@ def taps(order: int) -> Floats:
     )
 
 
-def residue_variance(shape: Shape, order: int, m: Floats) -> Floats:
+def residue_variance(shape: Kind, order: int, m: Floats) -> Floats:
     """The variance of the order-th difference of the means of neighbouring blocks of m samples."""
     return shape.K(m[:, None] * np.arange(order + 2)) @ taps(order) / m**2
 
 
-def phase_variance(shape: Shape, m: Floats) -> Floats:
+def phase_variance(shape: Kind, m: Floats) -> Floats:
     """The variance of the second difference of single readings m samples apart."""
     t = m[:, None] * np.arange(3)
     return (2 * shape.K(t) - shape.K(t + 1) - shape.K(np.abs(t - 1))) @ taps(1)
@@ -124,7 +124,7 @@ def time_at(index: int) -> float:
 @cache
 def tabulated(kind: str, order: int) -> Floats:
     """(OCTAVES,): `residue_variance` at every octave."""
-    return residue_variance(SHAPES[kind], order, LENGTHS)
+    return residue_variance(KINDS[kind], order, LENGTHS)
 
 
 @cache
