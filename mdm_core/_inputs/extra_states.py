@@ -1,7 +1,8 @@
 """Means, cycles and correlated noise, as states that follow the declared ones.
 
 A mean or a cycle is a state with no noise, which the annihilator removes like any other.
-Correlated noise is a decaying state with a variance of its own.
+Correlated noise is a decaying state with a variance of its own. A covariance S between w and v
+makes states of both, so that the recursion needs no term for it.
 """
 
 from dataclasses import replace
@@ -83,11 +84,40 @@ def with_gauss_markov(model: Model, time_constants: Floats) -> Model:
         parameters.append(
             NoiseParameter(name, "unit²", np.nan, BQ, np.zeros_like(parameters[0].BR))
         )
-    longer = _append(model, np.diag(decay), np.eye(m), limited=False)
-    E = np.hstack([longer.E, np.eye(len(longer.F))[:, -m:]])
-    return replace(
-        longer, E=E, parameters=tuple(parameters), lost_in_gaps=longer.lost_in_gaps[:, :-m]
-    )
+    return _driven(_append(model, np.diag(decay), np.eye(m), limited=False), m, parameters)
+
+
+def with_tied_noise(model: Model) -> Model:
+    """Turn S into a part of Q: draw a sample's v together with the w that leads out of it.
+
+    Both are states that last for one step, in which v is read and w moves the declared states.
+    """
+    if not model.has_S:
+        return model
+    if model.continuous:
+        raise SpecError(
+            "noise: S needs a discrete model, in which one w leads out of each sample. "
+            "Give the model by F and H, or remove S."
+        )
+    n, n_w = model.E.shape
+    used = model.joint.any(axis=(0, 1))
+    used[n_w - model.correlated_states : n_w] = False
+    w, v = np.flatnonzero(used[:n_w]), np.flatnonzero(used[n_w:])
+    more, read = len(w) + len(v), np.pad(model.D[:, v], ((0, 0), (len(w), 0)))
+    longer = _append(model, np.zeros((more, more)), read, limited=False)
+    longer.F[:n, n : n + len(w)] = model.E[:, w]
+    parameters = []
+    for one, joint in zip(model.parameters, model.joint, strict=True):
+        BQ = np.pad(one.BQ * ~used[:n_w], (0, more))
+        BQ[n_w:, n_w:] = joint[np.ix_(used, used)]
+        parameters.append(one._replace(BQ=BQ, BR=np.zeros_like(one.BR), BS=None))
+    return replace(_driven(longer, more, parameters), tied=(w, v))
+
+
+def _driven(model: Model, count: int, parameters: list[NoiseParameter]) -> Model:
+    """Give each of the last `count` states an entry of w. A gap leaves them their prior."""
+    E, lost = np.hstack([model.E, np.eye(len(model.F))[:, -count:]]), model.lost_in_gaps[:, :-count]
+    return replace(model, E=E, parameters=tuple(parameters), lost_in_gaps=lost)
 
 
 def _append(model: Model, F: Floats, H: Floats, *, limited: bool = True) -> Model:
@@ -129,8 +159,10 @@ def check_own_matrices(model: Model, shapes: dict[str, tuple[int, ...]]) -> None
             )
 
 
-def extend(model: Model, own: dict[str, Floats]) -> dict[str, Floats]:
+def extend(model: Model, own: dict[str, Floats], sigma: Floats | None = None) -> dict[str, Floats]:
     """Give per-sample matrices of the declared states the rows and columns of the extra ones."""
+    if model.tied and sigma is not None and "D" not in own:
+        own = own | {"D": np.broadcast_to(model.D, (len(sigma), *model.D.shape))}
     n, n_w = len(model.states), model.E.shape[1] - model.correlated_states
     if n == len(model.F) or not own:
         return own
@@ -147,8 +179,17 @@ def extend(model: Model, own: dict[str, Floats]) -> dict[str, Floats]:
         whole["G"] = np.pad(own["G"][:, :n], ((0, 0), (0, len(model.F) - n), (0, 0)))
     if "H" in own:
         whole["H"] = np.pad(own["H"][:, :, :n], ((0, 0), (0, 0), (0, len(model.F) - n)))
-        if model.H[:, n:].any():
+        if model.H[:, n:].any() and own["H"].shape[1] == len(model.H):
             whole["H"][:, :, n:] = model.H[:, n:]
+    if model.tied:
+        w, v = model.tied
+        first_v = len(model.F) - len(v)
+        if "E" in own:
+            F = whole.setdefault("F", copies("F"))
+            F[:, :n, first_v - len(w) : first_v] = own["E"][:, :n, w]
+        if "D" in own:
+            H = whole.setdefault("H", copies("H"))
+            H[:, :, first_v:] = own["D"][:, :, v] * (1.0 if sigma is None else sigma[:, :, None])
     for name, kind, sign in (("G", "input_bias", -1), ("E", "drift", 1)):
         if name in own and len(columns_of_means := _columns(model, kind)):
             F = whole.setdefault("F", copies("F"))

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats, Ints
+from mdm_core._arrays import Bools, Floats, Ints, congruence, transposed
 from mdm_core._inputs.noise import NoiseParameter
 
 
@@ -14,7 +14,8 @@ from mdm_core._inputs.noise import NoiseParameter
 class Model:
     """x ← F x + G u + E w and z = H x + D v. When continuous, F holds the spec's A.
 
-    The declared states come first, then those of means and cycles, then the Gauss-Markov ones.
+    The declared states come first, then those of means and cycles, then those that are noise
+    and so have a prior: the Gauss-Markov ones, and last the entries of w and v that S ties.
     """
 
     continuous: bool
@@ -35,6 +36,8 @@ class Model:
     means: tuple[str, ...]
     mean_rows: Floats  # (means, n), each mean in terms of the state; NaN if no reading shows it
     lost_in_gaps: Floats  # (n, any), the directions that a gap leaves unknown: all but the means
+    moments: bool = False  # whether the shapes of the noise sources are wanted
+    tied: tuple[Ints, Ints] | None = None  # the entries of w and of v that have become states
 
     @property
     def diffuse(self) -> int:
@@ -67,6 +70,40 @@ class Model:
         return np.array([one.BR for one in self.parameters])
 
     @cached_property
+    def BS(self) -> Floats:
+        BS = np.zeros((len(self.parameters), self.BQ.shape[1], self.BR.shape[1]))
+        for whole, one in zip(BS, self.parameters, strict=True):
+            if one.BS is not None:
+                whole[: len(one.BS)] = one.BS
+        return BS
+
+    @property
+    def has_S(self) -> bool:
+        return any(one.BS is not None for one in self.parameters)
+
+    def cross_covariance(self, alpha: Floats) -> Floats | None:
+        """S for the declared entries of w, with NaN where an unknown α_i reaches."""
+        if not self.has_S:
+            return None
+        BS = self.BS[:, : self.E.shape[1] - self.correlated_states]
+        return np.where(BS != 0, alpha[:, None, None] * BS, 0.0).sum(axis=0)
+
+    @cached_property
+    def joint(self) -> Floats:
+        """(p, n_w + n_v, n_w + n_v), the structure matrices of the covariance of [w, v]."""
+        return np.block([[self.BQ, self.BS], [transposed(self.BS), self.BR]])
+
+    @cached_property
+    def prior(self) -> Floats:
+        """(p, n, n), the stationary covariance of the states that are noise; zero elsewhere."""
+        noise = slice(self.diffuse, None)
+        pole = self.F.diagonal()[noise]  # none of these states drives another
+        loss = -np.add.outer(pole, pole) if self.continuous else 1 - np.outer(pole, pole)
+        prior = np.zeros((len(self.parameters), *self.F.shape))
+        prior[:, noise, noise] = congruence(self.E[noise], self.BQ) / np.maximum(loss, 1e-16)
+        return prior
+
+    @cached_property
     def variances(self) -> Floats:
         """(p, m), what a unit of each parameter adds to the variance of each reading."""
         return np.einsum("ca,iab,cb->ic", self.D, self.BR, self.D)
@@ -74,7 +111,7 @@ class Model:
     @cached_property
     def semidefinite(self) -> Bools:
         """Which parameters can only add noise as they grow, unlike a cross term."""
-        spectra = np.hstack([np.linalg.eigvalsh(self.BQ), np.linalg.eigvalsh(self.BR)])
+        spectra = np.linalg.eigvalsh(self.joint)
         return spectra.min(axis=1) >= -1e-10 * spectra.max(axis=1)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The spec's `noise` as structure matrices: Q = Σ α_i BQ_i and R = Σ α_i BR_i."""
+"""The spec's `noise` as structure matrices: Q = Σ α_i BQ_i, R = Σ α_i BR_i and S = Σ α_i BS_i."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -18,6 +18,7 @@ class NoiseParameter(NamedTuple):
     known: float  # NaN when it is to be estimated
     BQ: Floats
     BR: Floats
+    BS: Floats | None = None  # rows for the declared entries of w, and columns for v
 
 
 class Sources(NamedTuple):
@@ -44,10 +45,12 @@ def expand_noise(
     for i, structure in enumerate(noise):
         BQ = _symmetric(structure.Q, no_Q, f"noise[{i}].Q", "column of E, or per state without E")
         BR = _symmetric(structure.R, no_R, f"noise[{i}].R", "column of D, or per channel without D")
-        if not (BQ.any() or BR.any()):
+        BS = _cross(structure.S, (len(BQ), len(BR)), f"noise[{i}].S")
+        if not (BQ.any() or BR.any()) and BS is None:
             raise SpecError(f"noise[{i}]: its matrices are all zero. Remove it, or fill one in.")
         known = np.nan if structure.known is None else structure.known
-        parameters.append(NoiseParameter(structure.name or f"alpha_{i + 1}", None, known, BQ, BR))
+        name = structure.name or f"alpha_{i + 1}"
+        parameters.append(NoiseParameter(name, None, known, BQ, BR, BS))
     return parameters
 
 
@@ -84,6 +87,18 @@ def _spell(
                 yield sources.names[row], sources.units[row], matrix
             else:
                 yield f"{letter}_{row + 1}_{column + 1}", None, matrix
+
+
+def _cross(rows: list[list[float]] | None, shape: tuple[int, int], field: str) -> Floats | None:
+    if rows is None:
+        return None
+    matrix = np.array(rows)
+    if matrix.shape != shape:
+        raise SpecError(
+            f"{field}: has shape {matrix.shape}, but needs {shape}. "
+            "Give it as many rows as Q has, and as many columns as R."
+        )
+    return matrix if matrix.any() else None
 
 
 def _symmetric(rows: list[list[float]] | None, zero: Floats, field: str, per: str) -> Floats:

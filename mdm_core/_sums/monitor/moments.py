@@ -17,6 +17,10 @@ _CLIP = 8.0  # standard deviations; one kept spike must not pass for a trend
 _SPANS = (32.0, 192.0, 1536.0)  # samples in the averages of the scores' size
 _LOOK_EVERY = 4  # scores, which is far less than any of those spans
 _SMALLEST_CHANGE = 0.1  # in size, that is worth a warning
+# Each channel's scores are folded into so many sums, which show a correlation of 0.4 between two
+# channels, or more. That holds for any length of record, and weaker ones cost a filter little.
+FOLDS = 96
+_FOLDED_HALF_LIVES = 4  # that the long blocks may span together
 
 MOMENTS = np.dtype(
     [
@@ -51,8 +55,9 @@ def block_weights(summed: int, decay: float) -> tuple[Floats, Floats]:
 
 
 @kernel
-def observe(moments: Any, scores: Floats, first: int, decay: float) -> None:
+def observe(moments: Any, folds: Any, scores: Floats, first: int, decay: float) -> None:
     """Take in the scores of samples numbered from `first`."""
+    _fold(folds, scores, first, decay)
     for c in range(min(len(moments), scores.shape[1])):
         for k in range(len(scores)):
             if not np.isnan(scores[k, c]):
@@ -62,6 +67,30 @@ def observe(moments: Any, scores: Floats, first: int, decay: float) -> None:
                 _add_size(moments[c], min(abs(score), 4.0))
                 if moments[c].seen & (_LOOK_EVERY - 1) == 0 and _size_is_off(moments[c]):
                     moments[c].changed_at = first + k
+
+
+@compiled
+def _fold(folds: Any, scores: Floats, first: int, decay: float) -> None:
+    """Add scores to sums by sample number, so that parts that run apart can be compared later.
+
+    Args:
+        folds: (m, 2, FOLDS). Row 0 takes single scores in turn. Row 1 takes blocks, which double
+            in length whenever they no longer cover the record.
+    """
+    most = _FOLDED_HALF_LIVES * np.log(0.5) / np.log(decay) / FOLDS if decay < 1 else np.inf
+    for c in range(min(len(folds), scores.shape[1])):
+        single, blocks, shift, fade = folds[c, 0], folds[c, 1], 0, decay**FOLDS
+        while (first - 2) >> shift >= FOLDS and 1 << shift < most:
+            shift += 1
+        for k in range(first - 1, first - 1 + len(scores)):
+            if k >> shift == FOLDS and 1 << shift < most:
+                shift += 1
+                for i in range(FOLDS):
+                    blocks[i] = blocks[2 * i] + blocks[2 * i + 1] if 2 * i < FOLDS else 0.0
+            score, at = scores[k + 1 - first, c], (k >> shift) % FOLDS
+            score = 0.0 if np.isnan(score) else min(max(score, -_CLIP), _CLIP)
+            single[k % FOLDS] = fade * single[k % FOLDS] + score
+            blocks[at] = blocks[at] + score if k & ((1 << shift) - 1) else score
 
 
 @inlined

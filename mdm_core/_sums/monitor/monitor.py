@@ -8,7 +8,8 @@ import numpy as np
 from mdm_core._arrays import Fields, Ints, fill_from
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
-from mdm_core._sums.monitor.moments import MOMENTS, observe
+from mdm_core._sums.monitor.moments import FOLDS, MOMENTS, observe
+from mdm_core._sums.monitor.shapes import ShapeSums
 from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._sums.unbounded.recursion import Trace
 
@@ -17,14 +18,21 @@ class Monitor:
     """Nothing here feeds back into the recursion, so only the last pass of a fit needs it."""
 
     def __init__(self, part: Part, decay: float) -> None:
-        self._model, self._decay = part.model, decay
+        self._part, self._model, self._decay = part, part.model, decay
         self.moments = np.zeros(len(part.channels), MOMENTS)
         self.octaves = self._new_octaves()  # one for each channel of a preset
+        self.shapes = self._new_shapes()
+        # A part keeps the columns of the whole model's D, so this tells whether there are others.
+        several = part.model.D.shape[1] > 1
+        self.folds = np.zeros((len(part.channels) * several, 2, FOLDS), np.float32)
         self._steps = np.zeros(2, np.int64)  # all, and those that brought matrices or sigma
 
     def _new_octaves(self) -> list[Octaves]:
         model = self._model
         return [Octaves(model.preset, self._decay, model.dt) for _ in model.H if model.preset]
+
+    def _new_shapes(self) -> ShapeSums | None:
+        return ShapeSums(self._part, self._decay) if self._model.moments else None
 
     @property
     def time_varying(self) -> bool:
@@ -33,7 +41,7 @@ class Monitor:
 
     def observe(self, steps: Steps, trace: Trace, first: int) -> None:
         """Take in the steps that the trace covers, whose samples are numbered from `first`."""
-        observe(self.moments, trace.scores, first, self._decay)
+        observe(self.moments, self.folds, trace.scores, first, self._decay)
         count = len(trace.scores)
         interval, readings = steps.interval[:count], steps.z[:count]
         restart = steps.restart[:count]
@@ -50,11 +58,13 @@ class Monitor:
     def forget(self) -> None:
         """Start afresh after a change in the noise, which the past can no longer be judged by."""
         self.moments, self.octaves = np.zeros_like(self.moments), self._new_octaves()
+        self.folds, self.shapes = np.zeros_like(self.folds), self._new_shapes()
 
     def copy(self) -> Self:
         twin = copy.copy(self)
         twin.moments, twin._steps = self.moments.copy(), self._steps.copy()
         twin.octaves = [octaves.copy() for octaves in self.octaves]
+        twin.folds, twin.shapes = self.folds.copy(), self.shapes and self.shapes.copy()
         return twin
 
     def take_over(self, other: Self, channels: Ints) -> None:
@@ -65,9 +75,13 @@ class Monitor:
 
     def fields(self) -> Fields:
         octaves = {str(c): octaves.fields() for c, octaves in enumerate(self.octaves)}
-        return {"moments": self.moments, "steps": self._steps, "octaves": octaves}
+        fields = {"moments": self.moments, "steps": self._steps, "octaves": octaves}
+        fields |= {"folds": self.folds} if len(self.folds) else {}
+        return fields | ({"shapes": self.shapes.fields()} if self.shapes else {})
 
     def restore(self, stored: Fields) -> None:
-        fill_from(stored, {"moments": self.moments, "steps": self._steps})
+        fill_from(stored, {"moments": self.moments, "steps": self._steps, "folds": self.folds})
+        if self.shapes and "shapes" in stored:
+            self.shapes.restore(stored["shapes"])
         for c, fields in stored.get("octaves", {}).items():
             self.octaves[int(c)].restore(fields)

@@ -13,9 +13,9 @@ from mdm_core._sums.least_squares import TOO_LARGE, Design, Sums, add_steps
 from mdm_core._sums.windowed.forms import Forms, complete_window, forms_of
 from mdm_core._sums.windowed.gaps import MIN_ROWS, Grid
 from mdm_core._sums.windowed.stacking import (
-    present_rows,
     stack_model,
     stack_readings,
+    window_kinds,
     window_starts,
 )
 
@@ -105,18 +105,8 @@ class _Terms:
 
     def _of_any(self, starts: Ints, length: int) -> tuple[Floats, Floats]:
         steps = self._steps
-        examples, kind = _kinds(steps, starts, length)
+        examples, kind = window_kinds(steps, starts, length)
         forms = forms_of(stack_model(steps, examples, length), self._weights)
         residues = forms.rows[kind] @ stack_readings(steps, starts, length)[:, :, None]
         b = (forms.S[kind] @ residues[:, None] * residues[:, None]).sum(axis=(2, 3))
         return forms.J[kind], b
-
-
-def _kinds(steps: Steps, starts: Ints, length: int) -> tuple[Ints, Ints]:
-    """Return one window per pattern of intervals and missing readings, and each one's pattern."""
-    if np.isnan(steps.interval[0]):
-        return starts, np.arange(len(starts))
-    moves = steps.move[starts[:, None] + np.arange(1, length)]
-    patterns = np.hstack([moves, present_rows(steps, starts, length)])
-    _, examples, kind = np.unique(patterns, axis=0, return_index=True, return_inverse=True)
-    return starts[examples], kind.ravel()

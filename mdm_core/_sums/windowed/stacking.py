@@ -11,7 +11,8 @@ import numpy as np
 from mdm_core._arrays import Bools, Floats, Ints, congruence, transposed
 from mdm_core._steps.steps import Steps
 
-_RANK_TOLERANCE = 1e-10
+_RANK_TOLERANCE = 1e-10  # of a unit column; round-off gathers over the L steps of a window
+_TOO_LARGE = 1e150  # to be squared
 
 
 class Windows(NamedTuple):
@@ -35,20 +36,23 @@ def present_rows(steps: Steps, starts: Ints, length: int) -> Bools:
 
 def stack_model(steps: Steps, starts: Ints, length: int) -> Windows:
     """Build the annihilator and the noise covariances of the windows that begin at `starts`."""
-    nuisance, terms, covariance = _propagate(steps, starts, length)
-    present = present_rows(steps, starts, length)
-    overflowed = ~(
-        np.abs(covariance).max(axis=(1, 2, 3), initial=0) + terms.sum(axis=(1, 2)) < 1e150
-    )
-    present[overflowed], nuisance[overflowed], terms[overflowed], covariance[overflowed] = (
-        0,
-        0,
-        0,
-        0,
-    )
+    covariance, present = _covariance(steps, starts, length), present_rows(steps, starts, length)
+    overflowed = ~(np.abs(covariance).max(axis=(1, 2, 3), initial=0) < _TOO_LARGE)
+    present[overflowed], covariance[overflowed] = False, 0.0
     covariance *= (present[:, :, None] & present[:, None, :])[:, None]
-    rows = present[:, :, None]
-    return Windows(_annihilator(nuisance * rows, terms * rows, present), covariance)
+    return Windows(annihilators(steps, starts, length, present), covariance)
+
+
+def annihilators(
+    steps: Steps, starts: Ints, length: int, present: Bools, unit: Floats | float = 1.0
+) -> Floats:
+    """Return rows that are orthonormal for readings that are multiplied by `unit`, (W, d, 1)."""
+    nuisance, terms = effects(steps, starts, length)
+    present = present & (terms.sum(axis=(1, 2)) < _TOO_LARGE)[:, None]
+    nuisance, terms = (
+        np.where(present[:, :, None], unit * part, 0.0) for part in (nuisance, terms)
+    )
+    return transposed(transposed(_annihilator(nuisance, terms, present)) * unit)
 
 
 def stack_readings(steps: Steps, starts: Ints, length: int) -> Floats:
@@ -63,18 +67,37 @@ def stack_readings(steps: Steps, starts: Ints, length: int) -> Floats:
     return np.nan_to_num(readings.reshape(len(starts), -1), copy=False)
 
 
-def _propagate(steps: Steps, starts: Ints, length: int) -> tuple[Floats, Floats, Floats]:
-    """Walk through the windows once.
+def effects(
+    steps: Steps, starts: Ints, length: int, inputs: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Return what the first state and each later step's inputs do to a window's readings.
+
+    Args:
+        inputs: (N, n, k), their directions at each sample; by default the unknown input's.
 
     Returns:
-        [O, Γ G], (W, d, n + (L−1)k); the size of the terms summed in each of its entries, by
-        which round-off is told from a small number; and the covariances.
+        [O, Γ G], (W, d, n + (L−1)k), and the size of the terms summed in each of its entries, by
+        which round-off is told from a small number.
     """
-    count, (_, p, m, _), (_, n, k) = len(starts), steps.R.shape, steps.G.shape
-    reach = np.zeros((count, n, n + (length - 1) * k))  # of first state and inputs on the state
+    (_, m, n), k = steps.H.shape, (steps.G if inputs is None else inputs).shape[2]
+    reach = np.zeros((len(starts), n, n + (length - 1) * k))  # the same, on the state
     reach[:, :, :n] = np.diag(np.arange(n) < steps.diffuse)
     reach_terms = reach.copy()
-    nuisance, terms = np.zeros((2, count, length * m, reach.shape[2]))
+    effect, terms = np.zeros((2, len(starts), length * m, reach.shape[2]))
+    for lag in range(length):
+        at, rows = starts + lag, slice(lag * m, (lag + 1) * m)
+        F, H = steps.F[steps.move[at]], steps.H[steps.sense[at]]
+        if lag:
+            reach, reach_terms = F @ reach, np.abs(F) @ np.abs(reach)
+            G = steps.G[steps.move[at]] if inputs is None else inputs[at]
+            new = slice(n + (lag - 1) * k, n + lag * k)
+            reach[:, :, new], reach_terms[:, :, new] = G, np.abs(G)
+        effect[:, rows], terms[:, rows] = H @ reach, np.abs(H) @ reach_terms
+    return effect, terms
+
+
+def _covariance(steps: Steps, starts: Ints, length: int) -> Floats:
+    count, (_, p, m, _), n = len(starts), steps.R.shape, steps.F.shape[1]
     noise = steps.prior  # covariance of the process noise gathered so far
     cross = np.zeros((count, p, n, length * m))  # its covariance with the rows so far
     covariance = np.zeros((count, p, length * m, length * m))
@@ -83,17 +106,13 @@ def _propagate(steps: Steps, starts: Ints, length: int) -> tuple[Floats, Floats,
         move, sense = steps.move[starts + lag], steps.sense[starts + lag]
         F, H = steps.F[move], steps.H[sense]
         if lag:
-            reach, reach_terms = F @ reach, np.abs(F) @ np.abs(reach)
-            inputs = slice(n + (lag - 1) * k, n + lag * k)
-            reach[:, :, inputs], reach_terms[:, :, inputs] = steps.G[move], np.abs(steps.G[move])
             noise = congruence(F, noise) + steps.Q[move]
             cross[..., past] = F[:, None] @ cross[..., past]
-        nuisance[:, rows], terms[:, rows] = H @ reach, np.abs(H) @ reach_terms
         cross[..., rows] = noise @ transposed(H)[:, None]
         covariance[:, :, rows, past] = H[:, None] @ cross[..., past]
         covariance[:, :, past, rows] = transposed(covariance[:, :, rows, past])
         covariance[:, :, rows, rows] += steps.R[sense]
-    return nuisance, terms, covariance
+    return covariance
 
 
 def _annihilator(nuisance: Floats, terms: Floats, present: Bools) -> Floats:
@@ -106,3 +125,13 @@ def _annihilator(nuisance: Floats, terms: Floats, present: Bools) -> Floats:
     left, singular, _ = np.linalg.svd(columns)
     rank = (singular > _RANK_TOLERANCE).sum(axis=1, keepdims=True)
     return transposed(left) * (np.arange(rows) >= rank)[:, :, None] * present[:, None, :]
+
+
+def window_kinds(steps: Steps, starts: Ints, length: int) -> tuple[Ints, Ints]:
+    """Return one window per pattern of intervals and missing readings, and each one's pattern."""
+    if np.isnan(steps.interval[starts + length - 1]).any():  # they bring matrices of their own
+        return starts, np.arange(len(starts))
+    moves = steps.move[starts[:, None] + np.arange(1, length)]
+    patterns = np.hstack([moves, present_rows(steps, starts, length)])
+    _, examples, kind = np.unique(patterns, axis=0, return_index=True, return_inverse=True)
+    return starts[examples], kind.ravel()

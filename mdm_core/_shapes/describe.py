@@ -1,0 +1,127 @@
+"""An estimate's `shapes`, and the findings that say whose the tails are."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._gathered import Gathered
+from mdm_core._inputs.model import Model
+from mdm_core._results import Shape
+from mdm_core._shapes.cumulants import Jackknife, find_cumulants
+from mdm_core._shapes.student import degrees_of_freedom
+from mdm_core._steps.parts import Part
+from mdm_core._sums.monitor.monitor import Monitor
+from mdm_core._sums.monitor.shapes import MAX_SOURCES
+from mdm_core._sums.monitor.sources import source_parameters
+from mdm_core._sums.unbounded.gate import LIMIT
+
+# Less is not worth a sentence, however long the record. `non_gaussian` has the same limits.
+_LEAST_SKEWNESS, _LEAST_KURTOSIS = 0.25, 0.4
+_TELLING = 2.0  # an interval of the kurtosis that ends below this rules out Laplace's 3
+
+
+def describe_shapes(
+    gathered: Gathered, model: Model, *, complete: bool
+) -> tuple[tuple[Shape, ...], tuple[str, ...]]:
+    """Return the shapes and their findings; nothing unless the spec has `moments`.
+
+    Args:
+        model: the one whose parameters the estimate gives.
+        complete: whether that model describes the readings, with no coloured term beside it.
+    """
+    plan = gathered.plan
+    if not plan.spec.moments:
+        return (), ()
+    if model.states != plan.model.states:
+        return (), ("The noise's shape needs a fixed preset: use the spec under `pinned`.",)
+    parts = [(task.part, run.monitor) for task, run, _ in gathered.outcomes]
+    found = {shape.name: shape for part, monitor in parts for shape in _of_part(part, monitor)}
+    shapes, findings = [], []
+    for i in source_parameters(model):
+        name = model.parameters[i].name
+        shapes.append(found.get(name) or Shape(name, None, None, None, None, None))
+        findings.append(_in_words(shapes[-1], _whose(model, i)))
+    if not complete:
+        findings.append(
+            "These shapes take all noise for white, so they may blame the wrong source."
+        )
+    return tuple(shapes), (*findings, *_caveats(plan.model, parts, gathered.oldest))
+
+
+def _of_part(part: Part, monitor: Monitor) -> Iterator[Shape]:
+    if not monitor.shapes or len(monitor.shapes.sources) > MAX_SOURCES:
+        return
+    sums = monitor.shapes.closed()
+    jackknife = Jackknife(sums)
+    skewness, kurtosis = find_cumulants(sums, jackknife)
+    if np.isnan(kurtosis).all():
+        return
+    freedom = degrees_of_freedom(sums, jackknife)
+    for j, i in enumerate(sums.sources):
+        heavy = kurtosis[0, j] > 0 and freedom[j] > 0
+        total = sums.histogram[j].sum()
+        yield Shape(
+            part.model.parameters[i].name,
+            *_figure(skewness[:, j]),
+            *_figure(kurtosis[:, j]),
+            float(freedom[j]) if heavy else None,
+            tuple((sums.histogram[j] / total).round(9).tolist()) if total else None,
+        )
+
+
+def _figure(column: Floats) -> tuple[float | None, tuple[float, float] | None]:
+    value, low, high = column.tolist()
+    return (None, None) if np.isnan(value) else (value, (low, high))
+
+
+def _whose(model: Model, i: int) -> str:
+    name, slow = model.parameters[i].name, model.BQ.shape[1] - model.correlated_states
+    if model.BQ[i, slow:].any():
+        return f"The noise that drives {name}"
+    if model.BQ[i].any():
+        return f"The noise {name}" if model.BR[i].any() else f"The process noise ({name})"
+    return f"The sensor's noise ({name})"
+
+
+def _in_words(shape: Shape, whose: str) -> str:
+    kurtosis, skewness = shape.excess_kurtosis, shape.skewness or 0.0
+    if kurtosis is None or shape.excess_kurtosis_interval is None:
+        return f"{whose} shows too little of itself for its shape to be told."
+    (low, high), traits = shape.excess_kurtosis_interval, []
+    figure = f"excess kurtosis {kurtosis:.2f}, from {low:.2f} to {high:.2f}"
+    if freedom := shape.degrees_of_freedom:
+        traits.append(
+            f"has heavy tails, like Student's t with {freedom:.2g} degrees of freedom ({figure})"
+        )
+    elif abs(kurtosis) > _LEAST_KURTOSIS and low * high > 0:
+        traits.append(f"has {'heavy' if low > 0 else 'light'} tails ({figure})")
+    if abs(skewness) > _LEAST_SKEWNESS and np.prod(shape.skewness_interval or 0) > 0:
+        traits.append(f"leans {'up' if skewness > 0 else 'down'}wards (skewness {skewness:.2f})")
+    if not traits:
+        traits.append(
+            f"looks Gaussian ({figure})"
+            if high < _TELLING
+            else f"cannot be told from Gaussian, nor from heavy-tailed ({figure})"
+        )
+    return f"{whose} {', and '.join(traits)}."
+
+
+def _caveats(model: Model, parts: Sequence[tuple[Part, Monitor]], oldest: float) -> Iterator[str]:
+    left_out = [
+        f"{count} of {model.channels[c]} (the latest at sample {latest})"
+        for part, monitor in parts
+        if monitor.shapes
+        for c, (count, latest) in zip(part.channels, monitor.shapes.left_out.tolist(), strict=True)
+        if latest > oldest
+    ]
+    if left_out:
+        yield (
+            f"The gate left readings beyond {LIMIT:g} standard deviations out of these shapes: "
+            f"{', '.join(left_out)}. If they are real noise, the tails are heavier than this: "
+            'set outliers to "keep".'
+        )
+    if any((monitor.moments["changed_at"] > oldest).any() for _, monitor in parts):
+        yield "The size of the noise has changed, which also makes its tails look heavy."
+    if any(monitor.shapes and len(monitor.shapes.sources) > MAX_SOURCES for _, monitor in parts):
+        yield f"Shapes are found for at most {MAX_SOURCES} coupled sources. Merge some of them."
