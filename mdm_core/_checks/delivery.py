@@ -36,10 +36,16 @@ def dropped_notice(timeline: Timeline) -> Notice | None:
             "Their numbers had been taken by samples that came without seq. Send seq with every "
             "batch, and give each sender a name."
         )
+    elif cause == CLASH and timeline.tracks is not None:
+        why = (
+            "Their tracks had other readings under the same time stamps. Give each object a label "
+            "of its own, or send finer stamps."
+        )
     elif cause == CLASH:
         why = (
             "Their time stamps had come before, with other readings. Send finer stamps, or seq "
-            "with them. If several devices send the same channel, give each a stream of its own."
+            "with them. If several devices send the same channel, give each a stream of its own. "
+            "If the rows are of several objects, label each with track (--track)."
         )
     else:
         why = (

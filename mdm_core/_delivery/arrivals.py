@@ -11,7 +11,6 @@ from mdm_core._arrays import Floats, Ints, fill_from
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.frames import plain_batch
-from mdm_core._inputs.labels import to_keys
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import MATRICES, Samples, join_samples, read_samples
 from mdm_core._inputs.times import to_nanoseconds
@@ -114,8 +113,6 @@ def check_batch(batch: Batch, model: Model) -> Arrivals:
         t = to_nanoseconds([] if batch.t is None else batch.t, batch.time_unit)
     if batch.t is not None and len(t) != count:
         raise BatchError(f"t: has {len(t)} stamps for {count} samples. Give one for each.")
-    if batch.track is not None:
-        samples.track = to_keys(batch.track, count)
     own = sum([1 << MATRICES.index(name) for name in samples.matrices])
     # With neither stamps nor numbers all samples are new, and a few labels tell enough.
     labelled = count if len(t) or seq >= 0 or batch.track is not None else min(count, _BARE_LABELS)

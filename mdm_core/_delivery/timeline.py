@@ -28,6 +28,7 @@ from mdm_core._delivery.tracks import Tracks
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch, Receipt
 from mdm_core._inputs.samples import Samples
+from mdm_core._inputs.terms import is_linear
 from mdm_core._plan import Plan
 
 _COUNTS = frozenset(sift.STATE.names or ())
@@ -197,6 +198,12 @@ class Timeline:
         return due
 
     def _place_tracks(self, batch: Arrivals) -> tuple[list[Samples], Receipt]:
+        if not is_linear(self._plan.spec):
+            raise BatchError(
+                "track: one pass over tracks can neither choose a preset or terms nor find a time "
+                "constant. Name the preset and leave those terms out; or give some tracks to "
+                "fit(), /v1/fit or mdm fit, and create the stream with the spec that it pins."
+            )
         tracks, due = self.tracks or Tracks(self._plan, batch.stamped), list[Samples]()
         # Without stamps, nothing says which tracks the missed numbers belonged to.
         if self._judge_numbers(batch) and not batch.stamped:
@@ -206,9 +213,11 @@ class Timeline:
 
     def _judge_numbers(self, batch: Arrivals) -> bool:
         """Mark what the numbers of a batch with tracks rule out. Return whether any were missed."""
-        if batch.labels["key"][0, NUMBER] < 0:
+        if (first := int(batch.labels["key"][0, NUMBER])) < 0:
             return False
-        before, missed = restored(self.state, sift.STATE), self["missed"]
+        before = restored(self.state, sift.STATE)
+        follows = batch.labels["sender"][0] == self["sender"]
+        skipped = follows and first > self["number"] + 1
         sift.place(self.state, batch.labels, batch.samples.z, batch.samples.interval, _EVEN, False)
         # Only the ledger's part in that stands: the batch is counted once its tracks have spoken.
         for name in _TALLY:
@@ -216,8 +225,8 @@ class Timeline:
         self.state["position"]["steps"] = before["position"]["steps"]
         if batch.stamped:  # the stamps decide what the numbers have not shown to be resent
             batch.verdicts[batch.verdicts != DUPLICATE] = NEW
-            self.state["position"]["missed"] = missed
-        return bool(self["missed"] > missed)
+            self.state["position"]["missed"] = before["position"]["missed"]
+        return bool(skipped)
 
     def _count_tracks(self, batch: Arrivals, due: list[Samples]) -> Receipt:
         receipt = Receipt(*sift.count_judged(self.state, batch.labels, batch.stamped))

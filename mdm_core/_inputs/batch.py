@@ -7,7 +7,7 @@ from typing import Any, Self
 from mdm_core._errors import BatchError
 from mdm_core._inputs.floats import to_lists
 from mdm_core._inputs.frames import plain_batch
-from mdm_core._inputs.labels import to_labels
+from mdm_core._inputs.labels import LABELS, to_labels
 from mdm_core._inputs.times import to_nanoseconds
 
 
@@ -32,6 +32,7 @@ class Batch:
     sender: str | None = None
     track: Any = None  # a label, text or integer, for the batch or for each sample
     scale: Any = None  # a size, for the batch or for each sample. Q and R grow with its square
+    source: Any = None  # a label for what each sample saw, such as a landmark. See `thinning`
 
     @classmethod
     def parse(cls, document: object) -> Self:
@@ -54,11 +55,11 @@ class Batch:
         """
         batch = plain_batch(self, channels)
         document = {name: value for name in _FIELDS if (value := getattr(batch, name)) is not None}
-        for name in document.keys() - {"t", "time_unit", "seq", "sender", "track"} | {"z"}:
+        for name in document.keys() - {"t", "time_unit", "seq", "sender", *LABELS} | {"z"}:
             missing = name in ("z", "sigma", "scale")
             document[name] = to_lists(getattr(batch, name), name, missing=missing)
-        if batch.track is not None:
-            document["track"] = to_labels(batch.track).tolist()
+        for name in document.keys() & LABELS:
+            document[name] = to_labels(document[name], name).tolist()
         document.pop("time_unit", None)
         if batch.t is not None:
             document |= {"t": to_nanoseconds(batch.t, batch.time_unit).tolist(), "time_unit": "ns"}

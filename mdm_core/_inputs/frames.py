@@ -16,7 +16,7 @@ import numpy as np
 
 from mdm_core._errors import BatchError
 from mdm_core._inputs.floats import to_floats
-from mdm_core._inputs.labels import to_keys
+from mdm_core._inputs.labels import LABELS, to_keys
 from mdm_core._inputs.times import to_nanoseconds
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def plain_batch(batch: "Batch", channels: Sequence[str] | None) -> "Batch":
     if type(batch.z) in (list, tuple) and _are_records(batch, channels):
         return _as_tracks(batch, channels)
     if {type(batch.z), type(batch.t), type(batch.u), type(batch.sigma)} <= _PLAIN and (
-        batch.track is batch.scale is None
+        batch.track is batch.scale is batch.source is None
     ):
         return batch
     z, t, unit, sigma = batch.z, batch.t, batch.time_unit, batch.sigma
@@ -58,9 +58,12 @@ def plain_batch(batch: "Batch", channels: Sequence[str] | None) -> "Batch":
         named = _by_name(columns, channels or (), "sigma") if len(columns) > 1 else columns
         sigma = _numbers(named, "sigma", sigma)
     u = _numbers(_columns(batch.u), "u", batch.u) if _library(batch.u) else batch.u
-    track = _only_column(batch.track, "track") if _library(batch.track) else batch.track
-    scale = _only_column(batch.scale, "scale") if _library(batch.scale) else batch.scale
-    return replace(batch, z=z, t=t, time_unit=unit, u=u, sigma=sigma, track=track, scale=scale)
+    columns_of_one = {
+        name: _only_column(value, name)
+        for name in ("scale", *LABELS)
+        if _library(value := getattr(batch, name))
+    }
+    return replace(batch, z=z, t=t, time_unit=unit, u=u, sigma=sigma, **columns_of_one)
 
 
 def _are_records(batch: "Batch", channels: Sequence[str] | None) -> bool:
@@ -81,14 +84,14 @@ def _are_records(batch: "Batch", channels: Sequence[str] | None) -> bool:
 def _as_tracks(batch: "Batch", channels: Sequence[str] | None) -> "Batch":
     """Each record's label comes from its readings, so that it differs from call to call."""
     count, given = len(batch.z), {}
-    for name in (*_PER_SAMPLE, "track"):
+    for name in (*_PER_SAMPLE, *LABELS):
         value = getattr(batch, name)
         if value is None or (np.isscalar(value) and name in ("sigma", "scale")):
             continue
         if np.isscalar(value) or not hasattr(value, "__len__") or len(value) != count:
             raise BatchError(f"{name}: z is a list of {count} records, so give a list of {count}.")
         given[name] = list(value)
-    columns: dict[str, list[Any]] = {name: [] for name in (*_PER_SAMPLE, "track")}
+    columns: dict[str, list[Any]] = {name: [] for name in (*_PER_SAMPLE, *LABELS)}
     for k in range(count):
         try:
             record = replace(batch, **{name: value[k] for name, value in given.items()})
@@ -123,8 +126,9 @@ def _arrays_of(record: "Batch") -> dict[str, Any]:
         if array is None or not array.ndim or len(array) != len(arrays.get("z", array)):
             raise BatchError(f"{name}: give one row for each sample, all of one length.")
         arrays[name] = array
-    if record.track is not None:
-        arrays["track"] = to_keys(record.track, len(arrays["z"]))
+    for name in LABELS:
+        if (value := getattr(record, name)) is not None:
+            arrays[name] = to_keys(value, len(arrays["z"]), name)
     return arrays
 
 

@@ -10,11 +10,14 @@ from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.extra_states import check_own_matrices
 from mdm_core._inputs.floats import to_floats, to_padded
+from mdm_core._inputs.labels import to_keys
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.spec import MAX_DIMENSION
 
 MATRICES = ("F", "G", "E", "H", "D")
-_OPTIONAL = ("sigma", "scale", "track", "row")
+# The optional fields with one entry for each sample, and what stands in where a run lacks them.
+_DEFAULTS = {"scale": 1.0, "track": 0, "row": 0, "source": 0}
+_OPTIONAL = ("sigma", *_DEFAULTS)
 
 
 @dataclass(eq=False, slots=True)
@@ -30,6 +33,7 @@ class Samples:
     scale: Floats | None = None  # (N,), by which both of a sample's noises are scaled
     track: Ints | None = None  # (N,), its serial number. A track's first interval is NaN
     row: Ints | None = None  # (N,), its place in a whole record, if that was asked for
+    source: Ints | None = None  # (N,), the key of what each sample saw
 
     def __len__(self) -> int:
         return len(self.z)
@@ -44,6 +48,7 @@ class Samples:
             None if self.scale is None else self.scale[rows],
             None if self.track is None else self.track[rows],
             None if self.row is None else self.row[rows],
+            None if self.source is None else self.source[rows],
         )
 
     @property
@@ -89,7 +94,9 @@ def read_samples(batch: Batch, model: Model) -> Samples:
         _check_positions(z, model)
     u = _read_inputs(batch, model, len(z), shapes["G"][:, 1] if "G" in shapes else None)
     sigma, scale = _read_sigma(batch.sigma, z), _read_scale(batch.scale, z)
-    return Samples(z, u, np.empty(len(z)), matrices, sigma, scale)
+    track = None if batch.track is None else to_keys(batch.track, len(z), "track")
+    source = None if batch.source is None else to_keys(batch.source, len(z), "source")
+    return Samples(z, u, np.empty(len(z)), matrices, sigma, scale, track, source=source)
 
 
 def _check_positions(z: Floats, model: Model) -> None:
@@ -264,10 +271,14 @@ def join_samples(first: Samples, second: Samples, model: Model) -> Samples:
     if not len(first):
         return second
     both, interval = (first, second), np.concatenate([first.interval, second.interval])
-    track, row = _if_both(first.track, second.track), _if_both(first.row, second.row)
-    if first.plain and second.plain:
+    columns = {
+        name: _end_to_end(both, name, default)
+        for name, default in _DEFAULTS.items()
+        if not getattr(first, name) is getattr(second, name) is None
+    }
+    if not (first.matrices or second.matrices) and first.sigma is second.sigma is None:
         z, u = np.concatenate([first.z, second.z]), np.concatenate([first.u, second.u])
-        return Samples(z, u, interval, {}, track=track, row=row)
+        return Samples(z, u, interval, {}, **columns)
     matrices = {}
     for name in MATRICES:
         if name in first.matrices or name in second.matrices:
@@ -277,16 +288,15 @@ def join_samples(first: Samples, second: Samples, model: Model) -> Samples:
             ]
             matrices[name] = _stacked(stacks, 0.0)
     z, u = _stacked([s.z for s in both], np.nan), _stacked([s.u for s in both], 0.0)
-    sigma = scale = None
+    sigma = None
     if first.sigma is not None or second.sigma is not None:
         sigma = _stacked([np.ones_like(s.z) if s.sigma is None else s.sigma for s in both], 1.0)
-    if first.scale is not None or second.scale is not None:
-        scale = np.concatenate([np.ones(len(s)) if s.scale is None else s.scale for s in both])
-    return Samples(z, u, interval, matrices, sigma, scale, track, row)
+    return Samples(z, u, interval, matrices, sigma, **columns)
 
 
-def _if_both(first: Ints | None, second: Ints | None) -> Ints | None:
-    return None if first is None or second is None else np.concatenate([first, second])
+def _end_to_end(runs: tuple[Samples, Samples], name: str, default: float) -> Any:
+    given = [(getattr(run, name), len(run)) for run in runs]
+    return np.concatenate([np.full(size, default) if own is None else own for own, size in given])
 
 
 def _stacked(stacks: list[Floats], fill: float) -> Floats:

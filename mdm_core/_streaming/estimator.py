@@ -91,10 +91,11 @@ class Estimator:
         sender: str | None = None,
         track: Any = None,
         scale: Any = None,
+        source: Any = None,
     ) -> Receipt:
         """Apply the batch with these fields."""
         return self.apply(
-            Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender, track, scale)
+            Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender, track, scale, source)
         )
 
     def apply(

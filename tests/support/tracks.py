@@ -11,7 +11,9 @@ def motion_noise(q, dt=PERIOD):
     return q * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
 
 
-def simulate_tracks(count, length, *, missed=0.0, differ=0.0, scaled=False, begin_within=200, seed=0):
+def simulate_tracks(
+    count, length, *, missed=0.0, differ=0.0, scaled=False, begin_within=200, seed=0
+):
     """Return a batch's fields, frame by frame.
 
     Args:
