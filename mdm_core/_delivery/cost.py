@@ -35,6 +35,8 @@ def _part_cost(task: Task) -> SampleCost:
     steady = 2e-7 + 5e-9 * p * (n + m) ** 2
     unsteady = 2e-7 + 5e-10 * (p + 1) * (p + 2) * (n + m) ** 3
     irregular = 5e-8 * p * n**2 + 5e-9 * (p + 1) * n**3
+    if task.part.model.moments:
+        steady, unsteady = steady + 2e-5, unsteady + 2e-4
     if task.window:
         rows = task.window * m
         steady += 2e-6 + 1e-9 * p * rows**2

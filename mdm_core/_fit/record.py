@@ -9,12 +9,13 @@ from mdm_core._delivery.timeline import Timeline
 from mdm_core._errors import BatchError
 from mdm_core._fit.ordering import Order, by_number, recordings
 from mdm_core._inputs.batch import Batch
-from mdm_core._inputs.samples import Samples
+from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._plan import Plan
 from mdm_core._stream import Readings
 
 # A record whose steps take less is prepared only once: one read in batches, and one in memory.
 _KEPT_BYTES, _KEPT_BYTES_IN_MEMORY = 16_000_000, 256_000_000
+_HEAD = 2048  # samples, which are enough to judge the stamps by
 
 
 class OutOfOrder(Exception):
@@ -39,6 +40,7 @@ class Record:
         plan.check()
         self.plan, self._batches, self._keep = plan, batches, keep_samples
         self.budget = _KEPT_BYTES_IN_MEMORY if keep_samples else _KEPT_BYTES
+        self.head: Samples | None = None  # the first samples, once the record has been read
         self._kept: list[Samples] | None = None
         self._in_order, self._numbered = True, numbered
         self.timeline, self.readings = Timeline(plan), Readings(plan)
@@ -53,9 +55,12 @@ class Record:
         return self._read() if self._kept is None else self._kept
 
     def _read(self) -> Iterator[Samples]:
-        self.timeline, self.readings = Timeline(self.plan), Readings(self.plan)
+        self.timeline, self.readings, self.head = Timeline(self.plan), Readings(self.plan), None
         for samples in self._as_given() if self._in_order else self._sorted():
             self.readings.condition(samples)
+            if room := _HEAD - len(self.head or ()):
+                first = samples[np.arange(min(room, len(samples)))]
+                self.head = join_samples(self.head, first, self.plan.model) if self.head else first
             yield samples
 
     def _checked(self) -> Iterator[Arrivals]:

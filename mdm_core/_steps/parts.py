@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mdm_core._arrays import MAX_MAGNITUDE, Floats, Ints, congruence
-from mdm_core._inputs.extra_states import extend
+from mdm_core._inputs.extra_states import extend, with_tied_noise
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples
 from mdm_core._steps.discretise import Moves, discretise, repeat
@@ -19,9 +19,11 @@ class Part:
 
     def __init__(self, model: Model, channels: Ints, parameters: Ints) -> None:
         """`model` is the part's own; the indices place it in the whole."""
+        model = with_tied_noise(model)
         self.model, self.channels, self.parameters = model, channels, parameters
         self.BQ, self.BR, self.known = model.BQ, model.BR, model.known
         self.Q, self.R = congruence(model.E, self.BQ), congruence(model.D, self.BR)
+        self.prior = model.prior
         self.moves_over = lru_cache(maxsize=4)(self._moves_over)
 
     @cached_property
@@ -38,16 +40,6 @@ class Part:
         rate = np.abs(np.linalg.eigvals(model.F)).max(initial=0.0)
         return model.dt or (1 / rate if rate > 1e-3 * np.abs(model.F).max(initial=0.0) else 1.0)
 
-    @cached_property
-    def prior(self) -> Floats:
-        """The stationary covariance of the Gauss-Markov states."""
-        prior = np.zeros_like(self.Q)
-        for state in range(self.model.diffuse, len(self.model.F)):
-            rate = self.model.F[state, state]
-            loss = -2 * rate if self.model.continuous else 1 - rate**2
-            prior[:, state, state] = self.Q[:, state, state] / max(loss, 1e-16)
-        return prior
-
     def select(self, samples: Samples) -> Samples:
         """Return this part's channels of the stream's samples."""
         if samples.matrices or len(self.channels) == samples.z.shape[1]:
@@ -63,7 +55,7 @@ class Part:
 
     def steps(self, samples: Samples) -> Steps:
         """Return the steps for samples that hold this part's channels only."""
-        own, count = extend(self.model, samples.matrices), len(samples)
+        own, count = extend(self.model, samples.matrices, samples.sigma), len(samples)
         restart = np.isnan(samples.interval)
         intervals, first = samples.interval, np.zeros(count, np.int64)  # row of a table
         if restart.any():
@@ -166,7 +158,7 @@ def _scaled(steps: Steps, scale: Floats) -> Steps:
     driven, read = (np.where(which, scale[:, None], 1.0) for which in (declared, ~declared))
     return steps._replace(
         move=each,
-        F=steps.F[steps.move],
+        F=steps.F[steps.move] * np.where(np.outer(declared, ~declared), scale[:, None, None], 1.0),
         Q=steps.Q[steps.move] * (driven[:, :, None] * driven[:, None, :])[:, None],
         G=steps.G[steps.move],
         sense=each,
@@ -215,7 +207,7 @@ def split_model(model: Model) -> list[Part]:
         return [whole_part(model)]
     n, m, p = len(model.F), len(model.H), len(model.parameters)
     states, channels, parameters = slice(0, n), slice(n, n + m), slice(n + m, None)
-    w, v = (np.abs(B).sum(axis=2) > 0 for B in (model.BQ, model.BR))  # what each parameter touches
+    w, v = np.split(model.joint.any(axis=2), [model.E.shape[1]], axis=1)  # what each one touches
     link = np.eye(n + m + p, dtype=bool)
     link[states, states] |= model.F != 0
     if model.unknown_input:
