@@ -15,6 +15,7 @@ NANOSECONDS = {
     "min": 60 * 10**9,
     "h": 3600 * 10**9,
     "d": 86400 * 10**9,
+    "yr": 31_556_952 * 10**9,  # the calendar's mean year
 }
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}
@@ -43,6 +44,7 @@ class TableOptions:
     group_by: str | None = None
     time: str | None = None
     time_unit: str | None = None
+    angle_unit: str | None = None  # of latitude and longitude, which are otherwise in degrees
     even: bool = False  # rows are evenly spaced unless `time` is given
     any_order: bool = False  # a fit sorts its rows, but a stream would reject most of them
     missing: tuple[str, ...] = ()

@@ -13,6 +13,8 @@ from service.readers.options import TableError, TableOptions
 from service.readers.wire.errors import TooLargeError
 
 BLOCK_CELLS = 1 << 19  # bounds a block's memory, however wide the table
+LONGEST_LIST = 64  # a longer one, such as a laser scan, is not taken apart into columns
+COPY_NAME = "mdm-copy.db3"  # of a temporary copy; the library for ROS 2 bags minds the suffix
 
 # Text as it was written, or an array of numbers (NaN is missing) or of times (NaT is missing).
 Cells = Sequence[str] | NDArray[Any]
@@ -59,6 +61,13 @@ class Source:
     count: int | None = None  # of rows, if the file tells
     delimiter: str = ""  # of text
     is_log: bool = False  # a recorder named the fields, so their names fix meanings and units
+    is_sparse: bool = False  # a row with none of the channels is some other kind of record
+    # What the format itself says of its columns, by their positions:
+    measured: Sequence[int] | None = None  # only these may hold readings
+    channels: Sequence[int] = ()  # the default ones
+    tags: Sequence[int] = ()  # these tell devices apart
+    track: int | None = None
+    doubt: str | None = None  # why the cells may be no columns at all
 
 
 @dataclass(frozen=True)

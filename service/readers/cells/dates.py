@@ -7,6 +7,7 @@ from datetime import date
 from functools import lru_cache
 
 from service.readers.cells.numbers import tidy
+from service.readers.options import NANOSECONDS
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -30,6 +31,7 @@ _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?", re.ASCII)
 _MONTHLY = re.compile(r"(\d{4})[-/](\d\d)", re.ASCII)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _EPOCH = date(1970, 1, 1).toordinal()
+_UNIX_NS = (9.4e17, 4.2e18)  # the years 2000 to 2100
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,14 @@ class Moment:
 
     days: dict[str, int] | None  # days since 1970 by each order that gives a date; None: no date
     nanoseconds: int | None  # since midnight UTC; None: no time of day
+
+
+def unix_unit(number: float) -> str | None:
+    """The unit in which this is a likely Unix time."""
+    low, high = _UNIX_NS
+    return next(
+        (u for u in ("s", "ms", "us", "ns") if low <= number * NANOSECONDS[u] <= high), None
+    )
 
 
 def is_date(cell: str) -> bool:

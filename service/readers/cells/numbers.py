@@ -13,15 +13,18 @@ from mdm_core import MAX_MAGNITUDE
 from service.readers.options import DECIMALS, TableError, TableOptions
 from service.readers.source import Cells, as_text
 
+SAVE_FORMULAS = "Open the file in a spreadsheet program, and save it again."
+
 _BLANKS = {
     *("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", ".", "?"),
     *("unavailable", "unknown"),  # Home Assistant's
 }
 _OTHER_MARK = {".": ",", ",": "."}
+# A comma at the end, as in "20.013,", is punctuation.
 _SPELLINGS = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d++|[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})++)(?:[{mark}]\d*+)?|[{mark}]\d++)"
-        r"(?:[eEdD][+-]?\d++)?",
+        r"(?<!,)(?:[eEdD][+-]?\d++)?",
         re.ASCII,
     )
     for mark, group in _OTHER_MARK.items()
@@ -59,6 +62,10 @@ def is_blank(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return bool(_marks(tidy(cell)))
+
+
+def is_formula(cell: str) -> bool:
+    return cell.startswith("=") and cell.strip("=") != ""
 
 
 def _marks(cell: str) -> list[str]:
@@ -156,6 +163,8 @@ class Numbers:
             return float(number)
         if is_blank(cell):
             return np.nan
+        if is_formula(cell):
+            column.refuse(row, f"is a formula with no saved value. {SAVE_FORMULAS}")
         if is_number(cell):
             return self._unusable(column, row, "has another decimal mark than the rest")
         return self._unusable(column, row, "is not a number")

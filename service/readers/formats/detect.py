@@ -1,6 +1,6 @@
 """Tell a file's format by its first bytes, never by its name, and open it.
 
-Each format but the text table has a module with `topics(path, request)`. It is imported only
+A format that needs a library has a module with `topics(path, request)`. It is imported only
 when it is needed, because its library is slow to load and may not be installed.
 """
 
@@ -20,10 +20,11 @@ from typing import Any, NamedTuple, Protocol
 
 from mdm_core import MdmError
 from service.readers.cells.names import printable
-from service.readers.formats.text.lines import read_blocks
-from service.readers.formats.text.rows import text_source
+from service.readers.formats.text.forms import text_topics
+from service.readers.formats.text.lines import read_text
+from service.readers.formats.unread import refuse_known_binary
 from service.readers.options import TableError
-from service.readers.source import Needed, Request, Rows, Source, Topic
+from service.readers.source import COPY_NAME, Needed, Request, Rows, Source, Topic
 
 
 class Readable(Protocol):
@@ -37,30 +38,32 @@ class _Format(NamedTuple):
 
 
 _ROS_2 = _Format("ROS 2 bag", "logs.ros2", rb"SQLite format 3\0")
+# A position from any talker, behind a stamp or a tag block too; or any sentence of a receiver.
+_NMEA = _Format(
+    "NMEA log",
+    "logs.nmea",
+    rb'.*(?<!")\$[A-OQ-Z][A-Z](?:GGA|GNS|RMC|GLL),|(?:.*\s|\W*)(?:NMEA,)?\$(?:G[A-Z]|BD)[A-Z]{3},',
+)
+_MAT_4 = rb"[\0\x0a\x14\x1e\x28\x32\x33\1]\0{3}.{8}[\0\1]\0{3}[\2-\x40]\0{3}[A-Za-z]\w*\0"
 _FORMATS = (
     _Format("ROS 1 bag", "logs.ros1", rb"#ROSBAG V"),
     _ROS_2,
     _Format("MCAP file", "logs.mcap", rb"\x89MCAP"),
     _Format("ULog file", "logs.ulog", rb"ULog\x01\x12\x35"),
+    _Format("ArduPilot log", "logs.ardupilot", rb"\xa3\x95\x80|\W{0,3}FMT, ?128, ?89, ?FMT,"),
     _Format("Parquet file", "arrays.parquet", rb"PAR1\W"),
     _Format("NumPy file", "arrays.npy", rb"\x93NUMPY|PK\x03\x04.{26}[^/]{1,200}?\.npy"),
     _Format("spreadsheet or zip archive", "text.xlsx", rb"PK\x03\x04"),
-    _Format("MAT-file", "arrays.mat", rb"MATLAB \d\.\d MAT-file"),
+    _Format("MAT-file", "arrays.mat", rb"MATLAB \d\.\d MAT-file|" + _MAT_4),
     _Format("GPX file", "logs.gpx", rb"[^\w<]*(?:<[?!].*)?<gpx"),
-    _Format("NMEA log", "logs.nmea", rb"(?:.*\s|\W*)(?:NMEA,)?\$(?:G[A-Z]|BD|II)[A-Z]{3},"),
+    _NMEA,
 )
 FILE_SUFFIXES = (
     *(".csv", ".tsv", ".txt", ".dat", ".log", ".pos", ".gz", ".bag", ".db3", ".mcap", ".ulg"),
-    *(".gpx", ".nmea", ".parquet", ".xlsx", ".npy", ".npz", ".mat"),
+    *(".gpx", ".nmea", ".parquet", ".xlsx", ".npy", ".npz", ".mat", ".bin"),
+    *(".json", ".jsonl", ".ndjson", ".lp"),
 )  # for a file dialogue
 _GZIP = b"\x1f\x8b"
-_NOT_READ = {
-    b"\xd0\xcf\x11\xe0": "a spreadsheet in the old .xls format. Save it as .xlsx or CSV",
-    b"\xfd7zXZ": "compressed with xz. Unpack it first",
-    b"BZh9": "compressed with bzip2. Unpack it first",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first",
-    _GZIP: "compressed with gzip. Unpack it first",
-}
 _START_BYTES = 4096
 
 
@@ -92,19 +95,19 @@ def open_topics(
     if gunzip and raw.start.startswith(_GZIP):
         with _reporting("gzip file"):
             raw, path = _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(raw))), None
-    for magic, verdict in _NOT_READ.items():
-        if raw.start.startswith(magic):
-            raise TableError(f"This file cannot be read: it is {verdict}.")
-    if form := _format_of(raw.start):
+    refuse_known_binary(raw.start)
+    form = _format_of(raw.start)
+    # A table may hold sentences in a column, and a user who names its delimiter means the table.
+    if form and not (form is _NMEA and request.options.delimiter):
         if form is _ROS_2 and not re.fullmatch(r"[^?#%]*\.db3", str(path)):
             path = None  # the library goes by the suffix, and puts the path into a URL
         return _library_topics(form, path or _copy(raw, request), request)
-    blocks = read_blocks(io.BufferedReader(raw), request)
-    return [Topic("", "", partial(text_source, blocks, request))]
+    refuse_known_binary(raw.start, receivers=True)
+    return text_topics(read_text(io.BufferedReader(raw), request), request)
 
 
 def is_binary(start: bytes) -> bool:
-    """Whether a file that starts so needs a library, which all but text tables do."""
+    """Whether a file that starts so needs a library. Text tables and records do not."""
     return _format_of(start[:_START_BYTES]) is not None
 
 
@@ -116,7 +119,7 @@ def _format_of(start: bytes) -> _Format | None:
 def _copy(raw: _Peeked, request: Request) -> Path:
     """The libraries want a file on disk, in which they can seek."""
     folder = request.resources.enter_context(tempfile.TemporaryDirectory(prefix="mdm-"))
-    path = Path(folder, "copy.db3")
+    path = Path(folder, COPY_NAME)
     with path.open("wb") as copy, _reporting("gzip file"):
         shutil.copyfileobj(raw, copy)
     return path
@@ -152,7 +155,7 @@ def _reporting(title: str) -> Iterator[None]:
         raise
     except ImportError as error:
         raise TableError(
-            f"Reading a {title} needs the package {(error.name or 'logs').split('.')[0]}. "
+            f"Reading this {title} needs the package {(error.name or 'logs').split('.')[0]}. "
             "Install it with: pip install 'mdm-noise[logs]'"
         ) from None
     except Exception as error:

@@ -3,25 +3,27 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
 
 import numpy as np
 
 from mdm_core import Spec
 from service.readers.cells import names as naming
-from service.readers.cells.kinds import is_text
-from service.readers.cells.numbers import is_blank, is_number
-from service.readers.options import TableError, TableOptions
-from service.readers.source import Cells, Request, Rows, Source, as_text
+from service.readers.options import TableError
+from service.readers.source import Request, Rows, Source
 from service.readers.table.header import Header
-from service.readers.table.sensors import Sensor, best_suited, recorder_of, sensors_for
+from service.readers.table.readings import default_channels
+from service.readers.table.sensors import (
+    FROM_RADIANS,
+    Sensor,
+    best_suited,
+    recorder_of,
+    sensors_for,
+)
+from service.readers.table.survey import Survey
 from service.readers.table.time_choice import TimeChooser
 
-_SAMPLE = 200  # filled cells that show a column's kind
-_RISING_ROWS = 8  # fewer may rise by chance
-_BOOKKEEPING = re.compile(r"(?:^|\.)header\.|covariance|^log_time$|timestamp|(?:^|\.)stamp$")
-_NEGATIVE = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")
 _TIME_UNITS = {"ros": "ns", "px4": "us"}
+_IMU_PARTS = ("angular_velocity", "linear_acceleration")
 
 
 @dataclass(frozen=True)
@@ -37,25 +39,17 @@ class Roles:
     group: list[int]
     time: list[int]  # none, one, or two: a date and a time of day, or a GPS week and its seconds
     time_unit: str | None  # the recorder's, for stamps that are whole numbers
+    frame: float | None  # seconds from one to the next, where the time column counts frames
     labels: list[int]  # unused columns that may tell devices apart
     ordered: bool  # a column places each row, so that a blank row is not a sample
     fix: Sensor | None  # the receiver that the channels come from
+    geodetic: bool  # the channels are its latitude, longitude and maybe height
+    factors: list[float]  # from each channel to degrees or metres; none if they need none
 
     @property
     def numeric(self) -> list[int]:
         fix = [*self.fix.channels[:2], *(self.fix.status or ())[:1]] if self.fix else []
         return self.channels + self.inputs + self.sigma + self.scale + self.truth + fix
-
-    @property
-    def geodetic(self) -> bool:
-        if self.fix is None or self.fix.kind != "geodetic":
-            return False
-        return self.channels in (self.fix.channels, self.fix.channels[:2])
-
-    @property
-    def factors(self) -> list[float]:
-        own = dict(zip(self.fix.channels, self.fix.factors, strict=False)) if self.fix else {}
-        return [own.get(k, 1.0) for k in self.channels] if own else []
 
 
 class Chooser:
@@ -64,41 +58,42 @@ class Chooser:
     def __init__(
         self, source: Source, header: Header, head: Rows, request: Request, spec: Spec | None
     ) -> None:
-        self._header, self._names, self._head, self._spec = header, header.names, head, spec
-        self._options, self._notes = request.options, request.notes
-        self._count, self._row_word = request.channel_count, source.row_word
+        self._source, self._header, self._names = source, header, header.names
+        self._request, self._options, self._notes = request, request.options, request.notes
+        self._spec, self._count = spec, request.channel_count
         self._recorder, self._sensors = recorder_of(source), sensors_for(source, spec)
-        self._samples = [_filled(head.columns[k], self._options) for k in range(len(self._names))]
+        self._survey = Survey(header.names, head, request.options)
 
     def choose(self) -> Roles:
-        options, header = self._options, self._header
-        inputs, sigma = self._find_all(options.inputs), self._find_all(options.sigma)
-        truth = self._find_all(options.truth)
+        options, survey = self._options, self._survey
+        inputs, sigma, truth = map(self._find_all, (options.inputs, options.sigma, options.truth))
         scale, track, group = (
-            [] if name is None else [header.find(name)]
+            [] if name is None else [self._header.find(name)]
             for name in (options.scale, options.track, options.group_by)
         )
+        if not track and self._source.track not in (None, *group):
+            track = [int(self._source.track or 0)]
         channels = self._find_all(options.columns or ()) or self._by_name() or self._by_sensor()
         taken = channels + inputs + sigma + scale + truth + track + group
         free = [k for k in range(len(self._names)) if k not in taken]
         sensor = next((s for s in self._sensors if channels and channels[0] in s.channels), None)
-        times = TimeChooser(self._names, self._samples, free)
-        if options.time is not None:
-            time = times.with_partner(header.find(options.time))
-        else:
-            time = (
-                self._recorder and times.stamp(sensor.prefix if sensor else "")
-            ) or times.obvious()
+        time, frame = self._time(free, sensor, bool(track) or self._source.track is not None)
         free = [k for k in free if k not in time]
-        channels = channels or self._remaining(free, bool(time))
+        channels = channels or default_channels(
+            self._source, self._header, survey, free, bool(time), self._request, self._spec
+        )
         self._check(channels, inputs + sigma[:1] + time + track + group, sigma)
         free = [k for k in free if k not in channels]
-        ordered = bool(time) or any(map(self._is_counter, free))
-        if options.time is None and options.even:
+        ordered = bool(time) or any(map(survey.is_counter, free))
+        if options.time is None and options.even and frame is None:
             time = []
-        self._note_time(time)
+        self._note_time(time, frame)
         if not sigma:
             self._note_accuracy(channels, free if sensor else [])
+        fix = sensor if sensor and sensor.kind != "imu" else None
+        geodetic = bool(
+            fix and fix.kind == "geodetic" and channels in (fix.channels, fix.channels[:2])
+        )
         return Roles(
             channels=channels,
             inputs=inputs,
@@ -109,10 +104,66 @@ class Chooser:
             group=group,
             time=time,
             time_unit=_TIME_UNITS.get(self._recorder or ""),
-            labels=[] if track or group else [k for k in free if self._is_label(k)],
+            frame=frame,
+            labels=[] if track or group else self._labels(free, sensor),
             ordered=ordered,
-            fix=sensor if sensor and sensor.kind != "imu" else None,
+            fix=fix,
+            geodetic=geodetic,
+            factors=self._factors(channels, fix, geodetic),
         )
+
+    def _time(
+        self, free: list[int], sensor: Sensor | None, tracked: bool
+    ) -> tuple[list[int], float | None]:
+        """Return the time's columns, and a frame's seconds if they count frames."""
+        options, times = self._options, TimeChooser(self._names, self._survey, free)
+        if options.time is not None:
+            return times.with_partner(self._header.find(options.time)), None
+        recorded = times.stamp(sensor.prefix if sensor else "") if self._recorder else []
+        time = recorded or times.obvious() or times.unnamed()
+        # Only the frame's number shows that a track has missed a detection.
+        if tracked and (options.even or not time) and (frames := times.frames()):
+            return frames, (self._spec and self._spec.model.dt) or 1.0
+        return time, None
+
+    def _labels(self, free: list[int], sensor: Sensor | None) -> list[int]:
+        """Two IMUs would pass for one at twice the rate, which no check of the fit can see."""
+        survey, is_imu = self._survey, self._spec and self._spec.model.preset == "imu"
+        for k in filter(survey.takes_turns, free if is_imu or sensor else ()):
+            label, values = self._header.labels[k], survey.values(k)
+            if values.min() in (0, 1) and not naming.names_a_counter(self._names[k]):
+                raise TableError(
+                    f"The rows of {len(np.unique(values))} sensors take turns, as column {label} "
+                    f"shows. Take each by itself with {self._options.spell('group_by', label)}.",
+                    {"group_by": [label]},
+                )
+        # A GPX file's tracks are journeys of one receiver, and their stamps keep them apart.
+        journeys = ["track"] * self._source.is_log
+        return [
+            k
+            for k in free
+            if k in self._source.tags or (survey.is_label(k) and self._names[k] not in journeys)
+        ]
+
+    def _factors(self, channels: list[int], fix: Sensor | None, geodetic: bool) -> list[float]:
+        if fix and fix.factors:
+            own = dict(zip(fix.channels, fix.factors, strict=False))
+            return [own.get(k, 1.0) for k in channels]
+        geodetic |= bool(self._spec and self._spec.coordinates == "geodetic")
+        if not geodetic or len(channels) < 2 or self._options.angle_unit == "deg":
+            return []
+        # As degrees, such a position would lie in the sea, within 700 km of 0° north and 0° east.
+        latitude, longitude = (np.abs(self._survey.values(k)) for k in channels[:2])
+        if not (0 < latitude.max(initial=0) <= np.pi / 2 and longitude.max(initial=0) <= 2 * np.pi):
+            return []
+        if self._options.angle_unit or "rad" in naming.words_in(self._names[channels[0]]):
+            return [*FROM_RADIANS[:2], *[1.0] * (len(channels) - 2)]
+        self._notes.append(
+            f"Columns {self._header.listed(channels[:2], ' and ')} are taken as degrees, but are "
+            "so small that they may be radians, and the variances are then 3,000 times too small. "
+            f"If they are, give {self._options.spell('angle_unit', 'rad')}."
+        )
+        return []
 
     def _find_all(self, names: Sequence[str]) -> list[int]:
         """A path stands for the sensor under it, or else for all the numbers under it."""
@@ -123,7 +174,7 @@ class Chooser:
             if len(sensors) == 1:
                 found += self._channels_of(sensors[0])
             else:
-                found += [k for k in members if self._is_numeric(k)] or [self._header.find(name)]
+                found += list(filter(self._survey.is_numeric, members)) or [self._header.find(name)]
         return found
 
     def _by_name(self) -> list[int]:
@@ -149,7 +200,7 @@ class Chooser:
             )
             remedies = " or ".join(self._options.spell("columns", choice) for choice in choices)
             raise TableError(f"Each row holds several sensors. Choose one with {remedies}.")
-        channels = self._channels_of(sensors[0]) if sensors else []
+        channels = self._channels_of(sensors[0]) if sensors else list(self._source.channels)
         if channels and len(self._names) > len(channels) + 1:
             self._notes.append(
                 f"The channels are {self._header.listed(channels)}. "
@@ -159,94 +210,35 @@ class Chooser:
 
     def _channels_of(self, sensor: Sensor) -> list[int]:
         """A height counts if it is measured, which one that never changes is not."""
-        if sensor.kind == "imu" or len(sensor.channels) == 2:
+        if sensor.kind == "imu":
+            return self._provided(sensor)
+        if len(sensor.channels) == 2:
             return sensor.channels
-        with_height = self._count == 3 or (self._count != 2 and self._varies(sensor.channels[2]))
+        with_height = self._count == 3 or (
+            self._count != 2 and self._survey.varies(sensor.channels[2])
+        )
         return sensor.channels[: 2 + with_height]
 
-    def _remaining(self, free: list[int], timed: bool) -> list[int]:
-        """Every column of numbers that is not a time, a row number or a device's number."""
-        names = self._names
-        possible = [
-            k
-            for k in free
-            if not (naming.names_a_time(names[k]) or naming.names_a_counter(names[k]))
-        ]
-        if self._recorder:
-            possible = [k for k in possible if not _BOOKKEEPING.search(names[k])]
-            possible = [k for k in possible if self._varies(k)] or possible
-        numeric = [k for k in possible if self._is_numeric(k)]
-        empty = [k for k in possible if not self._samples[k]]
-        if len(numeric) + len(empty) == self._count:
-            return sorted(numeric + empty)
-        channels = numeric
-        if len(numeric) > 1 and len(numeric) != self._count:
-            channels = [
-                k for k in numeric if not (self._is_counter(k) or self._is_label(k))
-            ] or numeric
-            if not timed and len(channels) > 1 and channels[0] == 0:
-                self._check_first_column(channels)
-        left = [k for k in free if k not in channels and (self._names[k] or self._samples[k])]
-        if left and channels:
-            self._notes.append(
-                f"Left out, as holding no measurements: {self._header.listed(left)}. "
-                f"To choose, give {self._options.spell('columns', 'A,B')}."
-            )
-        return channels
+    def _provided(self, imu: Sensor) -> list[int]:
+        """ROS marks a part that an IMU lacks by a covariance of -1.
 
-    def _varies(self, position: int) -> bool:
-        cells = self._head.columns[position]
-        if isinstance(cells, np.ndarray):
-            return len(np.unique(cells[cells == cells])) > 1
-        return len({cell.strip() for cell in set(cells) if not is_blank(cell)}) > 1
-
-    def _is_label(self, position: int) -> bool:
-        """Words, or a few whole numbers under a name such as "sensor_id"."""
-        cells = self._samples[position]
-        if not self._is_numeric(position):
-            return bool(cells) and is_text(cells[0])
-        is_id = naming.names_an_id(self._names[position]) or len(set(cells)) <= len(cells) / 20
-        return (
-            is_id
-            and naming.names_a_device(self._names[position])
-            and all(map(str.isdecimal, cells))
-        )
-
-    def _is_numeric(self, position: int) -> bool:
-        """An accountant's negative counts, so that its column is refused and not left out."""
-        cells = [_NEGATIVE.sub(r"\1\2", cell) for cell in self._samples[position]]
-        return bool(cells) and sum(map(is_number, cells)) >= max(sum(map(is_text, cells)), 1)
-
-    def _is_counter(self, position: int) -> bool:
-        cells = self._samples[position]
-        if naming.names_a_counter(self._names[position]):
-            return True
-        if len(cells) < _RISING_ROWS or not cells[0].isdecimal() or len(cells[0]) > 9:
-            return False
-        return cells == [str(int(cells[0]) + k) for k in range(len(cells))]
-
-    def _check_first_column(self, channels: list[int]) -> None:
-        """Numbers that only rise may be times under no name, or under one unknown here."""
-        try:
-            values = [float(cell.replace(",", ".")) for cell in self._samples[0]]
-        except ValueError:
-            return
-        steps = [after - before for before, after in pairwise(values)]
-        if len(values) < _RISING_ROWS or not all(step > 0 for step in steps):
-            return
-        if (
-            self._names[0]
-            and not self._names[0].endswith("[0]")
-            and max(steps) > 1.001 * min(steps)
-        ):
-            return
-        spell, others = self._options.spell, ",".join(str(k + 1) for k in channels[1:])
-        raise TableError(
-            f"{self._row_word} {self._head.numbers[0]}: the first column, "
-            f"from {self._samples[0][0][:40]!r} on, only rises and may be the time. "
-            f"Give {spell('time', 1)}, or choose the channels "
-            f"with {spell('columns', others)} or {spell('columns', '1,' + others)}."
-        )
+        Some drivers write that for a covariance that they do not know, so readings that vary count.
+        """
+        for k, part in enumerate(_IMU_PARTS):
+            own, rest = imu.channels[3 * k : 3 * k + 3], imu.channels[3 - 3 * k : 6 - 3 * k]
+            mark = re.compile(rf"{re.escape(imu.prefix)}{part}_covariance\[?0\]?")
+            marks = [self._survey.values(j) for j, n in enumerate(self._names) if mark.fullmatch(n)]
+            if not (marks and -1 in marks[0]) or any(map(self._survey.varies, own)):
+                continue
+            finding = f"The IMU gives no {part}, as its covariance of -1 says"
+            if self._count == 6:
+                raise TableError(
+                    f"{finding}, but the model needs all six axes. Fit the other three with "
+                    f"{self._options.spell('preset', 'static')}."
+                )
+            self._notes.append(f"{finding}.")
+            return rest
+        return imu.channels
 
     def _check(self, channels: list[int], others: list[int], sigma: list[int]) -> None:
         remedy, count = self._options.spell("columns", "A,B"), self._count
@@ -267,10 +259,13 @@ class Chooser:
                 f"{self._header.listed(channels)}. Name one column, or one for each channel."
             )
 
-    def _note_time(self, time: list[int]) -> None:
+    def _note_time(self, time: list[int], frame: float | None) -> None:
         options = self._options
         if options.time is None and time:
-            self._notes.append(f"Times come from column {self._header.listed(time, ' and ')}.")
+            counted = f", at {frame:g} s a frame" if frame and not options.time_unit else ""
+            self._notes.append(
+                f"Times come from column {self._header.listed(time, ' and ')}{counted}."
+            )
         if options.time_unit and not time:
             raise TableError(
                 f"{options.spell('time_unit', options.time_unit)} is given, but no time column is "
@@ -279,7 +274,11 @@ class Chooser:
 
     def _note_accuracy(self, channels: list[int], unused: list[int]) -> None:
         for k in channels + unused:
-            if naming.names_an_accuracy(self._names[k]) and self._varies(k) and channels != [k]:
+            if (
+                naming.names_an_accuracy(self._names[k])
+                and self._survey.varies(k)
+                and channels != [k]
+            ):
                 label = self._header.labels[k]
                 self._notes.append(
                     f"Column {label} looks like the sensor's own accuracy figure"
@@ -287,11 +286,3 @@ class Chooser:
                     f"To weight each sample by it, give {self._options.spell('sigma', label)}."
                 )
                 return
-
-
-def _filled(cells: Cells, options: TableOptions) -> list[str]:
-    if isinstance(cells, np.ndarray):
-        cells = as_text(cells[cells == cells][: 10 * _SAMPLE if options.missing else _SAMPLE])
-    codes = {code.lower() for code in options.missing}
-    trimmed = filter(None, map(str.strip, cells))
-    return list(islice((c for c in trimmed if not is_blank(c) and c.lower() not in codes), _SAMPLE))

@@ -1,28 +1,45 @@
-"""Notice several devices in one table. Fitted as one, their offsets would pass for noise."""
+"""Notice several devices or tracks in one table. Fitted as one, their offsets pass for noise."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from service.readers.cells.names import names_a_device, printable
+from service.readers.cells.names import last_part, names_a_device, names_a_track, printable
 from service.readers.options import TableOptions
 from service.readers.source import Cells, Rows, as_text
 from service.readers.table.header import Header
 
 _ROWS = 2000  # that are looked at in the first block
 _LEAST_ROWS_EACH = 4
+_LEAST_ROWS_OF_A_TRACK = 1.5
+_MANY = 10  # more labels than this may well be tracks, whatever their column is named
 _APART = 4.0  # how much more readings differ between labels than within one
 
 
 class DeviceWatch:
-    """Looks at every label in the first block, and from then on at those named like a device."""
+    """Looks at every label in the first block, and from then on at those named like a device.
+
+    Attributes:
+        found: the column that tells the devices apart.
+        choices: the options that would take them apart, each with that column.
+    """
 
     def __init__(
-        self, header: Header, labels: list[int], options: TableOptions, notes: list[str]
+        self,
+        header: Header,
+        labels: list[int],
+        tags: Sequence[int],
+        options: TableOptions,
+        notes: list[str],
     ) -> None:
+        """`tags` are the labels that name a device, whatever they are called."""
         self._header, self._options, self._notes = header, options, notes
-        self.found: str | None = None  # the column that tells the devices apart
-        # A nested name, such as "meta.device", goes by its last part.
-        named = [k for k in labels if names_a_device(header.names[k].rpartition(".")[2])]
+        self.found: str | None = None
+        self.choices: dict[str, list[str]] = {}
+        names = {k: last_part(header.names[k]) for k in labels}
+        self._tracks = [k for k in labels if names_a_track(names[k])]
+        named = self._tracks + [k for k in labels if k in tags or names_a_device(names[k])]
         self._seen: dict[int, dict[str, None]] = {k: {} for k in named}
         self._unnamed = [k for k in labels if k not in named]
 
@@ -34,7 +51,8 @@ class DeviceWatch:
     def look(self, rows: Rows, z: NDArray[np.float64]) -> None:
         for k, seen in list(self._seen.items()):
             seen |= _distinct(rows.columns[k])
-            if len(seen) > max(len(z) / _LEAST_ROWS_EACH, 10):
+            each = _LEAST_ROWS_OF_A_TRACK if k in self._tracks else _LEAST_ROWS_EACH
+            if len(seen) > max(len(z) / each, _MANY):
                 del self._seen[k]  # it numbers the rows
             elif len(seen) > 1:
                 self._note(k, list(seen))
@@ -48,10 +66,17 @@ class DeviceWatch:
     def _note(self, position: int, values: list[str]) -> None:
         self.found = label = self._header.labels[position]
         shown = ", ".join(printable(value)[:40] for value in values[:4]) + ", …" * (len(values) > 4)
+        kind, remedy = "devices", "To take each by itself"
+        if position in self._tracks or len(values) > _MANY:
+            self.choices["track"] = [label]
+            kind = "tracks" if position in self._tracks else "tracks or devices"
+            track = self._options.spell("track", label)
+            remedy = f"For one Q and R from them all, give {track}. {remedy}"
+        self.choices["group_by"] = [label]
         self._notes.append(
-            f"Column {label} seems to tell several devices apart ({shown}). Their rows are pooled, "
+            f"Column {label} seems to tell several {kind} apart ({shown}). Their rows are pooled, "
             "so the differences between them pass for noise and the result is likely wrong. "
-            f"To take each by itself, give {self._options.spell('group_by', label)}."
+            f"{remedy}, give {self._options.spell('group_by', label)}."
         )
         self._seen, self._unnamed = {}, []
 

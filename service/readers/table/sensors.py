@@ -1,5 +1,6 @@
 """IMUs and position fixes, recognised by the names that recorders give their fields."""
 
+import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass
@@ -7,6 +8,8 @@ from typing import Literal
 
 from mdm_core import Spec
 from service.readers.source import Source
+
+FROM_RADIANS = (math.degrees(1), math.degrees(1), 1.0)
 
 _UNIT = r"(?: ?[(\[][^)\]]*[)\]])?"
 _IMU_AXIS = re.compile(
@@ -22,15 +25,43 @@ _RTKLIB_METRES = (
     ("x-ecef(m)", "y-ecef(m)", "z-ecef(m)"),
     ("e-baseline(m)", "n-baseline(m)", "u-baseline(m)"),
 )
-# The field that tells whether there is a fix, and its least value that means yes.
-_FIX_STATUS = {"status.status": 0, "fix_type": 2}
+# The field that tells whether there is a fix, another that shows whose it is, and the values that
+# mean no. The first that a message has counts.
+_FIX_STATUS = (
+    ("status.status", "status.status", (-1,)),  # ROS; -2 says only that the driver set none
+    ("fixtype", "itow", (0, 1, 5)),  # u-blox: none, dead reckoning, time only
+    ("fix_type", "i_tow", (0, 1, 5)),
+    ("gps_fix.fix_type", "itow", (0, 1, 5)),
+    ("fix_type", "fix_type", (0, 1)),  # MAVLink and PX4
+    ("status", "nsats", (0, 1)),  # ArduPilot
+    ("q", "ns", (0,)),  # RTKLIB
+)
+# Fields that show a position to be in other units, and the factors to degrees and metres.
+_COUNTED = (1e-7, 1e-7, 1e-3)
+_FIX_UNITS = (
+    (("lat", "fix_type", "eph"), _COUNTED),  # MAVLink, and PX4 before 1.14
+    (("lat", "h_msl", "i_tow"), _COUNTED),  # u-blox's NavPVT and NavPOSLLH, by their drivers
+    (("lat", "hmsl", "itow"), _COUNTED),
+    (("latitude", "undulation", "block_header.tow"), FROM_RADIANS),  # Septentrio
+)
+# `ulog2csv` leaves no other sign of PX4, so these are fields of its sensors' topics.
 _PX4_FIELDS = {
-    *("timestamp_sample", "gyro_rad[0]", "magnetometer_ga[0]", "baro_alt_meter"),
+    *(
+        "timestamp_sample",
+        "gyro_rad[0]",
+        "magnetometer_ga[0]",
+        "baro_alt_meter",
+        "current_distance",
+    ),
     *("s_variance_m_s", "xy_valid", "dead_reckoning", "quat_reset_counter", "voltage_filtered_v"),
+    *("discharged_mah", "voltage_cell_v[0]", "indicated_airspeed_m_s", "differential_pressure_pa"),
+    *("differential_pressure_raw_pa", "pixel_flow[0]", "pixel_flow_x_integral", "voltage5v_v"),
+    *("windspeed_north", "esc[0].esc_rpm", "indicated_frequency_rpm", "delta_q_reset[0]"),
 }
 _TRACKERS = ("constant_velocity", "constant_acceleration")
 
 Recorder = Literal["ros", "px4", "rtklib", "other"]
+Status = tuple[int, tuple[int, ...]]  # a column, and its values that mean no fix
 
 
 @dataclass(frozen=True)
@@ -38,8 +69,8 @@ class Sensor:
     kind: Literal["imu", "geodetic", "cartesian"]
     prefix: str  # its path within a larger message, ending in a point
     channels: list[int]  # gyro, then accelerometer; or latitude, longitude and maybe height
-    status: tuple[int, int] | None = None  # a column, and its least value that means a fix
-    factors: tuple[float, ...] = ()  # from the channels' integers to degrees and metres
+    status: Status | None = None
+    factors: tuple[float, ...] = ()  # from the channels' own units to degrees and metres
 
 
 def _paths(source: Source) -> list[str]:
@@ -63,10 +94,10 @@ def sensors_for(source: Source, spec: Spec | None) -> list[Sensor]:
     """A person's names count only where the spec asks for that kind of sensor."""
     names = _paths(source)
     if recorder_of(source):
-        return _imus(names) + _fixes(names)
+        return _imus(names) + _fixes(names, is_recorded=True)
     if spec and spec.model.preset == "imu":
         return _imus(names)
-    return _fixes(names) if spec and spec.coordinates == "geodetic" else []
+    return _fixes(names, is_recorded=False) if spec and spec.coordinates == "geodetic" else []
 
 
 def best_suited(sensors: list[Sensor], spec: Spec | None) -> list[Sensor]:
@@ -91,7 +122,7 @@ def _imus(names: list[str]) -> list[Sensor]:
     ]
 
 
-def _fixes(names: list[str]) -> list[Sensor]:
+def _fixes(names: list[str], *, is_recorded: bool) -> list[Sensor]:
     found: dict[str, dict[str, int]] = defaultdict(dict)
     for position, name in enumerate(names):
         if match := _COORDINATE.fullmatch(name):
@@ -103,16 +134,20 @@ def _fixes(names: list[str]) -> list[Sensor]:
     ]
     for prefix, own in found.items():
         if "a" in own and "b" in own:
-            # MAVLink, and PX4 before 1.14, count in 1e-7 degrees and in millimetres.
-            counted = {f"{prefix}lat", f"{prefix}fix_type", f"{prefix}eph"} <= set(names)
             channels = [own[k] for k in sorted(own)]
-            factors = (1e-7, 1e-7, 1e-3) if counted else ()
+            # In a table of u-blox's fields, some program has already converted them.
+            known = _FIX_UNITS if is_recorded else _FIX_UNITS[:1]
+            factors = next((f for signs, f in known if _has(names, prefix, signs)), ())
             sensors.append(Sensor("geodetic", prefix, channels, _status(names, prefix), factors))
     return sensors
 
 
-def _status(names: list[str], prefix: str) -> tuple[int, int] | None:
-    if "q" in names and "ns" in names:  # RTKLIB's quality, beside its number of satellites
-        return names.index("q"), 1
-    known = ((prefix + name, least) for name, least in _FIX_STATUS.items())
-    return next(((names.index(name), least) for name, least in known if name in names), None)
+def _status(names: list[str], prefix: str) -> Status | None:
+    for field, sign, without_fix in _FIX_STATUS:
+        if _has(names, prefix, (field, sign)):
+            return names.index(prefix + field), without_fix
+    return None
+
+
+def _has(names: list[str], prefix: str, fields: tuple[str, ...]) -> bool:
+    return all(prefix + field in names for field in fields)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Self
@@ -27,6 +28,7 @@ Floats = NDArray[np.float64]
 _BLANK_ROWS = 1 << 16  # the most that one batch restores
 _MOST_GROUPS = 10_000
 _LONGEST_LABEL = 200  # characters; every label in a block takes the room of the longest
+_NO_POSITION = -2e10  # Septentrio's
 _NO_SAMPLES = "The table has no samples. Give one line per sample."
 
 
@@ -38,6 +40,7 @@ class Table:
         named: whether the file gives those names.
         truths: the names of the columns of true values, which come as each batch's `truth`.
         timed: whether batches carry time stamps.
+        tracked: whether they carry tracks, which the options or the format name.
         geodetic: whether the channels are latitude, longitude and maybe height.
         devices: tells whether the rows seem to come from several devices.
         notes: what was assumed. Reading may add to it.
@@ -77,11 +80,14 @@ class Table:
         self.truths = tuple(header.labels[k] for k in roles.truth)
         self.named = all(header.names[k] for k in roles.channels)
         self.timed, self.geodetic = bool(roles.time), roles.geodetic
+        self.tracked = bool(roles.track)
         self.is_text = self._source.row_word == "line" and not self._source.is_log
         self.count, self.done = self._source.count, 0
         self._numbers = Numbers(options, self._source.delimiter)
-        self._times = TimeColumn(self._numbers, options, self.notes, roles.time_unit)
-        self.devices = DeviceWatch(header, roles.labels, options, self.notes)
+        # Each track has its own stamps, so they may fall from one row to the next.
+        timing = replace(options, any_order=options.any_order or self.tracked)
+        self._times = TimeColumn(self._numbers, timing, self.notes, roles.time_unit, roles.frame)
+        self.devices = DeviceWatch(header, roles.labels, self._source.tags, options, self.notes)
         self._groups: set[str] = set()
         self._without_fix = 0
         self._unweighted: Counter[str] = Counter()  # readings, by the figure that they lack
@@ -129,8 +135,9 @@ class Table:
         held = 0  # blank rows, which are samples only if readings follow them
         needs_cells = roles.inputs or roles.sigma or roles.scale or roles.track or roles.group
         for rows in self._blocks:
-            keep = _filled_rows(rows)
-            if not (roles.ordered or needs_cells):
+            is_sparse = self._source.is_sparse
+            keep = _filled_rows(rows, roles.channels if is_sparse else list(rows.columns))
+            if not (roles.ordered or needs_cells or is_sparse):
                 keep = np.maximum.accumulate(keep[::-1])[::-1]
                 if keep.any():
                     self._count(held)
@@ -183,11 +190,11 @@ class Table:
     def _has_fix(self, rows: Rows) -> NDArray[np.bool_]:
         fix, fixed = self._roles.fix, np.ones(len(rows.numbers), dtype=bool)
         if fix:
-            # A receiver that has no fix reports a blank, or 0° north and 0° east.
+            # A receiver that has no fix reports a blank, 0° north and 0° east, or a code.
             position = self._floats(rows, fix.channels[:2])
-            fixed &= np.abs(position).sum(axis=1) > 0
+            fixed &= (np.abs(position).sum(axis=1) > 0) & (position[:, 0] != _NO_POSITION)
             if fix.status:
-                fixed &= ~(self._floats(rows, [fix.status[0]])[:, 0] < fix.status[1])
+                fixed &= ~np.isin(self._floats(rows, [fix.status[0]])[:, 0], fix.status[1])
         return fixed
 
     def _inputs(self, rows: Rows) -> Floats | None:
@@ -241,9 +248,9 @@ def _labels(column: Column) -> NDArray[np.str_]:
     return np.array(labels)
 
 
-def _filled_rows(rows: Rows) -> NDArray[np.bool_]:
+def _filled_rows(rows: Rows, positions: list[int]) -> NDArray[np.bool_]:
     """Only text has rows of blank cells."""
-    columns = list(rows.columns.values())
+    columns = [rows.columns[k] for k in positions]
     if any(isinstance(cells, np.ndarray) for cells in columns) or "" not in columns[0]:
         return np.ones(len(rows.numbers), dtype=bool)
     return np.fromiter(map(any, zip(*columns, strict=True)), bool, len(rows.numbers))

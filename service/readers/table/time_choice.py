@@ -1,18 +1,20 @@
 """Decide which columns hold the time."""
 
 from service.readers.cells import dates
-from service.readers.cells.names import GPS_WEEK, names_a_date, names_a_time
+from service.readers.cells import names as naming
+from service.readers.cells.names import GPS_WEEK, names_a_date
 from service.readers.cells.numbers import is_number
+from service.readers.table.survey import Survey
 
 # A sensor's own stamp comes before the time at which the recorder received the message.
-_STAMPS = ("header.stamp", "timestamp_sample", "stamp", "timestamp", "log_time", "time")
+_STAMPS = ("header.stamp", "timestamp_sample", "stamp", "timestamp", "log_time", "time", "timeus")
 
 
 class TimeChooser:
     """Goes by the columns' names and their first filled cells, among the positions in `free`."""
 
-    def __init__(self, names: list[str], samples: list[list[str]], free: list[int]) -> None:
-        self._names, self._samples, self._free = names, samples, free
+    def __init__(self, names: list[str], survey: Survey, free: list[int]) -> None:
+        self._names, self._survey, self._samples, self._free = names, survey, survey.samples, free
 
     def stamp(self, prefix: str) -> list[int]:
         """A message's stamp, the sensor's first. One that a driver never set is passed over."""
@@ -27,15 +29,17 @@ class TimeChooser:
     def obvious(self) -> list[int]:
         """Dates that change come first, then a name such as "timestamp"."""
         dated = [k for k in self._free if self._is_dated(k) or self._names[k] == GPS_WEEK]
-        # The fields of one struct share its name, as in "run.time" and "run.z".
-        path = self._names[0][: self._names[0].rfind(".") + 1]
-        struct = len(path) if all(name.startswith(path) for name in self._names) else 0
-        named = [
-            k for k in self._free if names_a_time(self._names[k][struct:]) and self._samples[k]
-        ]
+        named = [k for k in self._free if self._is_named(k) and self._samples[k]]
         choices = [self.with_partner(k) for k in dated + named]
         # Of a date and a counter beside it, only the one that tells rows apart is the time.
         return max(choices, key=self._distinct_rows, default=[])
+
+    def unnamed(self) -> list[int]:
+        """Unix time under no name, or under one that is unknown here."""
+        return [k for k in self._free if self._survey.is_unix(k)][:1]
+
+    def frames(self) -> list[int]:
+        return [k for k in self._free if naming.names_a_frame(self._names[k])][:1]
 
     def with_partner(self, position: int) -> list[int]:
         """Join a column of dates with a column of times of day, or a GPS week with its seconds."""
@@ -50,6 +54,13 @@ class TimeChooser:
         if partner is None:
             return [position]
         return [position, partner] if other == "clock" else [partner, position]
+
+    def _is_named(self, position: int) -> bool:
+        """Whole years are left to count rows, as in a table of one value a year."""
+        name = naming.last_part(self._names[position])
+        if naming.names_a_year(name):
+            return bool((self._survey.values(position) % 1).any())
+        return naming.names_a_time(name)
 
     def _distinct_rows(self, positions: list[int]) -> int:
         return len(set(zip(*(self._samples[k] for k in positions), strict=False)))

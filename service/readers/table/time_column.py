@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from service.readers.cells import dates
-from service.readers.cells.names import GPS_WEEK, names_a_date, unit_in
+from service.readers.cells.names import GPS_WEEK, names_a_date, names_a_year, unit_in
 from service.readers.cells.numbers import Column, Numbers, is_blank, is_number, tidy
 from service.readers.options import DATE_ORDERS, NANOSECONDS, TableOptions
 from service.readers.source import as_text
@@ -20,18 +20,33 @@ _GPS_EPOCH_NS = 3657 * _DAY_NS  # 6 January 1980
 _ISO_COLUMN = re.compile(
     r"(?:(?:19|20)\d\d-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?Z?)?\n)*+", re.ASCII
 )
-_UNIX_SECONDS = (9.4e8, 4.2e9)  # the years 2000 to 2100
 _SERIAL_DAYS = (25569, 73050)  # 1970 to 2100, as a spreadsheet counts
+# Calendars whose numbers are too large for nanoseconds: the unit, the numbers that the years
+# 1700 to 2250 have, and the number of 1 January 1970.
+_DATENUM = 719529
+_CALENDARS = (
+    ("d", (620_914, 821_797), _DATENUM),  # MATLAB's
+    ("d", (2_341_972, 2_542_855), 2_440_587.5),  # Julian days
+    ("yr", (1700, 2250), 1970),
+)
+_CALENDAR_STEP_NS = 100_000  # a float holds such a number to about 40 µs
 
 
 class TimeColumn:
     """Reads one time column. What its first cells settle holds for the rest."""
 
     def __init__(
-        self, numbers: Numbers, options: TableOptions, notes: list[str], unit: str | None
+        self,
+        numbers: Numbers,
+        options: TableOptions,
+        notes: list[str],
+        unit: str | None,
+        frame: float | None,
     ) -> None:
-        """`unit` is the one that the file's recorder is known to use."""
+        """`unit` is the recorder's, if known. `frame` is in seconds, if the column counts those."""
         self._numbers, self._options, self._notes, self._unit = numbers, options, notes, unit
+        self._frame = frame
+        self._origin = 0.0  # the number that stands for 1970, in a calendar
         self._dotted = False  # times of day are written like 18.00.00
         self._started = False
         self._scale: int | None = None  # nanoseconds per unit; None for dates
@@ -50,7 +65,7 @@ class TimeColumn:
             days = [dates.MIDNIGHT.sub("", day.strip()) for day in as_text(column.cells)]
             joined = list(map(" ".join, zip(days, as_text(second.cells), strict=True)))
             stamps = self._convert(replace(column, cells=joined), first)
-        must_rise = first and not self._options.any_order and self._options.track is None
+        must_rise = first and not self._options.any_order
         if must_rise and len(stamps) > 8 and np.mean(stamps[1:] < stamps[:-1]) > 0.9:
             column.refuse(1, "begins times that run backwards. Sort the rows, oldest first.")
         return stamps
@@ -65,6 +80,7 @@ class TimeColumn:
             start = as_text(cells[:200])
             self._scale = self._choose_scale(replace(column, cells=start))
             self._dotted = dates.are_dotted_clocks(start)
+            self._origin = self._calendar_origin(start[0])
         if self._scale is not None:
             return self._from_numbers(column, self._scale)
         text = list(map(dates.with_colons, cells)) if self._dotted else as_text(cells)
@@ -74,8 +90,10 @@ class TimeColumn:
         first, unit = tidy(column.cell(0)), self._options.time_unit or unit_in(column.name)
         if not is_number(first):
             return None
-        if unit:
-            return NANOSECONDS[unit]
+        if unit or names_a_year(column.name):
+            return NANOSECONDS[unit or "yr"]
+        if self._frame:
+            return max(round(self._frame * NANOSECONDS["s"]), 1)
         # Over eleven days since boot is no flight: such stamps have been converted to Unix time.
         converted = self._unit == "us" and len(first) > 12
         if self._unit and first.isdecimal() and not converted:
@@ -83,20 +101,32 @@ class TimeColumn:
         compact = len(first) >= 14 or names_a_date(column.name)
         if compact and dates.is_date(first):
             return None
-        size = float(self._numbers.plain(first) or 0)
-        low, high = _UNIX_SECONDS
-        for unit in ("s", "ms", "us", "ns"):
-            if low <= size * NANOSECONDS[unit] / 1e9 <= high:
-                return self._assume(column, f"Unix time in {unit}", unit)
-        if names_a_date(column.name) or self._may_be_serial_days(column):
+        if unit := dates.unix_unit(float(self._numbers.plain(first) or 0)):
+            return self._assume(column, f"Unix time in {unit}", unit)
+        if names_a_date(column.name) or self._may_be_days(column):
             days, seconds = (self._options.spell("time_unit", unit) for unit in "ds")
-            column.refuse(0, f"may count days, as spreadsheets do. Give {days} or {seconds}.")
+            column.refuse(
+                0, f"may count days, as spreadsheets and MATLAB do. Give {days} or {seconds}."
+            )
         return self._assume(column, "seconds", "s")
 
-    def _may_be_serial_days(self, column: Column) -> bool:
+    def _calendar_origin(self, first: str) -> float:
+        value = float(self._numbers.plain(first) or 0)
+        for unit, (low, high), origin in _CALENDARS:
+            if self._scale == NANOSECONDS[unit] and low <= value <= high:
+                return origin
+        return 0.0
+
+    def _may_be_days(self, column: Column) -> bool:
         """As days these would fall on whole seconds, and as seconds on no round millisecond."""
         values = np.array([float(self._numbers.plain(cell) or 0) for cell in column.cells[:20]])
-        if len(values) < 3 or not np.all((values > _SERIAL_DAYS[0]) & (values < _SERIAL_DAYS[1])):
+        if len(values) < 3:
+            return False
+        # Seconds seldom begin between 8.3 and 8.9 days, so any slow count there is in doubt.
+        is_datenum = (values > _DATENUM) & (values < _DATENUM + np.ptp(_SERIAL_DAYS))
+        if is_datenum.all() and np.median(np.diff(values)) <= 31:
+            return True
+        if not np.all((values > _SERIAL_DAYS[0]) & (values < _SERIAL_DAYS[1])):
             return False
         in_days, in_seconds = (np.abs(values * k - np.rint(values * k)).max() for k in (86400, 1e3))
         return bool(in_days < 0.05 and in_seconds > 0.01)
@@ -108,12 +138,14 @@ class TimeColumn:
 
     def _from_numbers(self, column: Column, scale: int) -> NDArray[np.int64]:
         """Floats check the spelling and the range; the digits give what a float cannot hold."""
-        rough = self._numbers.floats(column)
+        rough = self._numbers.floats(column) - self._origin
         for row in np.flatnonzero(~(np.abs(rough) * scale <= _LIMIT_NS)).tolist():
             if np.isnan(rough[row]):
                 self._refuse_missing(column, row)
             remedy = self._options.spell("time_unit", "UNIT")
             column.refuse(row, f"is over 285 years from zero. Give its unit with {remedy}.")
+        if self._origin:
+            return np.rint(rough * (scale / _CALENDAR_STEP_NS)).astype(np.int64) * _CALENDAR_STEP_NS
         cells = column.cells
         if isinstance(cells, np.ndarray) and cells.dtype.kind in "iu":
             return cells.astype(np.int64) * scale

@@ -25,8 +25,7 @@ def read_file(body: bytes, options: TableOptions, spec: Spec, limits: Limits) ->
         for key, batch in table.grouped_batches():
             groups[key].append(batch)
     batches = {key: joined(own) for key, own in groups.items()}
-    choices = {"group_by": [table.devices.found]} if table.devices.found else {}
-    return Contents(spec_for(spec, table), batches, table.notes, choices)
+    return Contents(spec_for(spec, table), batches, table.notes, table.devices.choices)
 
 
 def spec_for(spec: Spec, table: Table) -> Spec:

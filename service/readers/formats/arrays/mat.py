@@ -21,8 +21,10 @@ _PIECE = 1 << 14
 
 def topics(path: Path, request: Request) -> list[Topic]:
     with path.open("rb") as file:
-        is_hdf5 = file.read(10) == b"MATLAB 7.3"
-    variables = dict((_read_hdf5 if is_hdf5 else _read_version_5)(path, request.limits))
+        start = file.read(10)
+    if start.startswith(b"MATLAB") and start != b"MATLAB 7.3":  # version 4 is never compressed
+        _check_unpacked_size(path, request.limits)
+    variables = dict(_read_hdf5(path, request.limits) if start == b"MATLAB 7.3" else _read(path))
     found = variable_topics(variables, request)
     if not found:
         raise TableError(
@@ -32,10 +34,9 @@ def topics(path: Path, request: Request) -> list[Topic]:
     return found
 
 
-def _read_version_5(path: Path, limits: Limits) -> Iterator[tuple[str, NDArray[Any]]]:
+def _read(path: Path) -> Iterator[tuple[str, NDArray[Any]]]:
     from scipy.io import loadmat
 
-    _check_unpacked_size(path, limits)
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         contents = loadmat(file, simplify_cells=True)
     return _leaves("", {name: value for name, value in contents.items() if name[:2] != "__"})

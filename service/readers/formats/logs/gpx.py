@@ -34,9 +34,14 @@ def topics(path: Path, request: Request) -> list[Topic]:
     ]
     if not tracked:
         return []
+    # A planned route is often saved as a track beside the recorded one.
+    timed = [(name, point) for name, point in tracked if point.time]
+    if 0 < len(timed) < len(tracked):
+        request.notes.append(f"Points with no time are left out: {len(tracked) - len(timed):,}.")
+        tracked = timed
     points = [point for _, point in tracked]
     columns: dict[str, Cells] = {}
-    if any(point.time for point in points):
+    if timed:
         columns["time"] = np.array([_utc(point.time) for point in points], "M8[us]")
     no_fix = np.array([point.type_of_gpx_fix == "none" for point in points])
     for name, attribute in _FIELDS.items():

@@ -17,7 +17,7 @@ from mdm_core import MdmError
 from service.readers.formats.logs.messages import Message, message_source
 from service.readers.formats.logs.ros_types import Decoder, ros_decoder, unpack
 from service.readers.options import TableError
-from service.readers.source import Request, Source, Topic
+from service.readers.source import Limits, Request, Source, Topic
 
 _MAGIC = b"\x89MCAP0\r\n"  # at both ends
 _RECORD_PREFIX = 9  # bytes of opcode and length
@@ -92,19 +92,22 @@ class _Log:
                     yield records.Chunk.read(ReadDataStream(file))
 
     def decoded(self, channels: list[records.Channel]) -> Iterator[Message]:
-        decoders = {c.id: _decoder(c, self.schemas.get(c.schema_id)) for c in channels}
+        limits = self._request.limits
+        decoders = {c.id: _decoder(c, self.schemas.get(c.schema_id), limits) for c in channels}
         for record in self._records(set(decoders)):
             if isinstance(record, records.Message) and record.channel_id in decoders:
                 yield record.log_time, decoders[record.channel_id](record.data)
 
 
-def _decoder(channel: records.Channel, schema: records.Schema | None) -> Decoder:
+def _decoder(channel: records.Channel, schema: records.Schema | None, limits: Limits) -> Decoder:
     encoding = channel.message_encoding
     if encoding == "json":
         return json.loads
     if schema and encoding in ("ros1", "cdr"):
         idl = schema.encoding == "ros2idl"
-        return ros_decoder(schema.name, schema.data.decode(), idl=idl, ros1=encoding == "ros1")
+        return ros_decoder(
+            schema.name, schema.data.decode(), limits, idl=idl, ros1=encoding == "ros1"
+        )
     if encoding == "protobuf":
         from mcap_protobuf.decoder import DecoderFactory
 

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from service.readers.cells.names import TIME_PARTS
 from service.readers.options import TableOptions
-from service.readers.source import Cells, Needed, Rows, Source, block_rows
+from service.readers.source import LONGEST_LIST, Cells, Needed, Rows, Source, block_rows
 
 LOG_TIME = "log_time"  # when the recorder received the message
 
 Message = tuple[int, Any]  # the log time in nanoseconds, and the decoded message
 FieldPath = tuple[str | int, ...]
 
-_LONGEST_LIST = 64  # of a longer one, such as a laser scan, only the entries that the user names
 _MOST_FIELDS = 4096
-_TIME_FIELDS = ({"sec", "nanosec"}, {"sec", "nsec"}, {"secs", "nsecs"}, {"seconds", "nanos"})
+_LONGEST_TEXT = 200
 
 
 def message_source(messages: Iterator[Message], count: int | None, options: TableOptions) -> Source:
-    """The first message shows which fields there are."""
+    """The first message shows which fields there are. Entries of a long list must be named."""
     first = next(messages, None)
     if first is None:
         return Source([], lambda _: iter(()))
@@ -68,7 +68,7 @@ def _members(value: Any) -> list[str] | None:
 def _time_fields(value: Any) -> list[str] | None:
     """The names of the seconds and of the nanoseconds, if this is a time."""
     members = _members(value) or []
-    return sorted(members, reverse=True) if set(members) in _TIME_FIELDS else None
+    return sorted(members, reverse=True) if set(members) in TIME_PARTS else None
 
 
 def _paths(value: Any, path: FieldPath) -> Iterator[FieldPath]:
@@ -80,7 +80,7 @@ def _paths(value: Any, path: FieldPath) -> Iterator[FieldPath]:
     elif members is not None:
         for name in members:
             yield from _paths(_value(value, (name,)), (*path, name))
-    elif len(value) <= _LONGEST_LIST:
+    elif len(value) <= LONGEST_LIST:
         for index, entry in enumerate(value):
             yield from _paths(entry, (*path, index))
 
@@ -104,13 +104,20 @@ def _value(value: Any, path: FieldPath) -> Any:
 def _getter(sample: Any, path: FieldPath) -> Callable[[Message], Any]:
     fields = _time_fields(_value(sample, path))
     if fields is None:
-        return lambda message: _value(message[1], path)
+        return lambda message: _small(_value(message[1], path))
 
     def nanoseconds(message: Message) -> int | None:
         whole, fraction = (_value(message[1], (*path, name)) for name in fields)
         return None if whole is None else int(whole) * 10**9 + int(fraction or 0)
 
     return nanoseconds
+
+
+def _small(value: Any) -> Any:
+    """A long text, or a list where the first message had none, would fill the block's memory."""
+    if value is None or isinstance(value, int | float | np.generic):
+        return value
+    return str(value)[:_LONGEST_TEXT]
 
 
 def _cells(values: tuple[Any, ...], is_time: bool) -> Cells:
@@ -121,4 +128,4 @@ def _cells(values: tuple[Any, ...], is_time: bool) -> Cells:
         array = np.array(values)
         if array.dtype.kind in "iuf":
             return array
-    return ["" if value is None else str(value)[:200] for value in values]
+    return ["" if value is None else str(value) for value in values]

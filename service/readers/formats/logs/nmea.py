@@ -1,4 +1,4 @@
-"""NMEA 0183 logs, through pynmea2. The GGA, RMC, GLL and ZDA sentences of one time make a row."""
+"""NMEA 0183 logs, through pynmea2. The position and date sentences of one time make a row."""
 
 import re
 from collections.abc import Iterator
@@ -13,13 +13,22 @@ from typing import Any
 import numpy as np
 import pynmea2
 
-from service.readers.formats.text.lines import read_blocks
-from service.readers.options import NANOSECONDS
+from service.readers.formats.text.lines import blocks_of, read_text
+from service.readers.options import NANOSECONDS, TableError
 from service.readers.source import Cells, Needed, Request, Rows, Source, Topic, block_rows
 
-_SENTENCE = re.compile(r"\$[A-OQ-Z][A-Z](GGA|RMC|GLL|ZDA),[^$*]*(\*[0-9A-Fa-f]{2})?")
-_FIELD_COUNTS = {"GGA": 14, "RMC": 11, "GLL": 6, "ZDA": 6}  # of a whole sentence, at least
-_NO_FIX = (None, 0, 6)  # GGA's quality; 6 is dead reckoning
+_SENTENCE = re.compile(r"\$[A-OQ-Z][A-Z](GGA|GNS|RMC|GLL|ZDA),[^$*]*(\*[0-9A-Fa-f]{2})?")
+_FIELD_COUNTS = {
+    "GGA": 14,
+    "GNS": 12,
+    "RMC": 11,
+    "GLL": 6,
+    "ZDA": 6,
+}  # of a whole sentence, at least
+# Dead reckoning, a position typed in and a simulator's are no measurements.
+_NO_FIX = (None, 0, 6, 7, 8)  # GGA's quality
+_NO_FIX_MODES = {"N", "E", "M", "S"}  # the same as a letter, which GNS has for each constellation
+_MODE_FIELD = {"GNS": 5, "RMC": 11, "GLL": 6}
 _NAMES = ["time", "latitude", "longitude", "altitude", "hdop", "quality"]
 _DAY_NS = NANOSECONDS["d"]
 
@@ -44,19 +53,23 @@ class _Epoch:
             self.day = (sentence.datestamp - date(1970, 1, 1)).days
         if kind == "ZDA":
             return
-        fixed = sentence.gps_qual not in _NO_FIX if kind == "GGA" else sentence.status == "A"
-        self.valid &= bool(fixed and sentence.lat and sentence.lon)
+        self.valid &= bool(_has_fix(sentence) and sentence.lat and sentence.lon)
         if not self.valid:
             self.latitude = self.longitude = nan
-        elif kind == "GGA":
+        elif kind in ("GGA", "GNS"):
             self.latitude, self.longitude = sentence.latitude, sentence.longitude
-            self.altitude = nan if sentence.altitude is None else float(sentence.altitude)
-            self.hdop, self.quality = (
-                float(sentence.horizontal_dil or nan),
-                float(sentence.gps_qual),
-            )
+            self.hdop, self.altitude = (float(text or nan) for text in sentence.data[7:9])
+            self.quality = float(sentence.gps_qual) if kind == "GGA" else self.quality
         elif np.isnan(self.latitude):
             self.latitude, self.longitude = sentence.latitude, sentence.longitude
+
+
+def _has_fix(sentence: Any) -> bool:
+    kind = sentence.sentence_type
+    if kind == "GGA":
+        return sentence.gps_qual not in _NO_FIX
+    modes = set("".join(sentence.data[_MODE_FIELD[kind] :][:1]))  # older receivers give none
+    return (kind == "GNS" or sentence.status == "A") and not (modes and modes <= _NO_FIX_MODES)
 
 
 def topics(path: Path, request: Request) -> list[Topic]:
@@ -76,7 +89,7 @@ def _epochs(path: Path, request: Request) -> Iterator[_Epoch]:
     """A serial line garbles a sentence now and then, so those are counted and left out."""
     epoch, damaged = None, 0
     with path.open("rb") as file:
-        blocks = read_blocks(file, request)
+        blocks = blocks_of(read_text(file, request), request)
         for number, line in chain.from_iterable(enumerate(b.lines, b.first) for b in blocks):
             for match in _SENTENCE.finditer(line):
                 try:
@@ -94,8 +107,12 @@ def _epochs(path: Path, request: Request) -> Iterator[_Epoch]:
                     epoch.add(sentence)
                 except (ValueError, TypeError, ArithmeticError):
                     damaged += 1
-    if epoch:
-        yield epoch
+    if epoch is None:
+        raise TableError(
+            "The NMEA log has no whole GGA, GNS, RMC or GLL sentence with a time. Turn one on, or "
+            f"read other sentences as a table with {request.options.spell('delimiter', 'comma')}."
+        )
+    yield epoch
     if damaged:
         request.notes.append(
             f"Sentences that are cut short or fail their checksum are left out: {damaged:,}."

@@ -13,7 +13,7 @@ from rosbags.rosbag1.reader import Header, Reader, RecordType, read_bytes, read_
 
 from service.readers.formats.logs.messages import Message, message_source
 from service.readers.formats.logs.ros_types import ros_decoder, unpack
-from service.readers.source import Request, Source, Topic
+from service.readers.source import Limits, Request, Source, Topic
 
 
 class _Bag(Reader):
@@ -27,9 +27,11 @@ class _Bag(Reader):
         self.bio.seek(position)
         return Header.read(self.bio, RecordType.CHUNK)
 
-    def decoded(self, connections: list[Connection]) -> Iterator[Message]:
+    def decoded(self, connections: list[Connection], limits: Limits) -> Iterator[Message]:
         assert self.bio
-        decoders = {c.id: ros_decoder(c.msgtype, c.msgdef.data, ros1=True) for c in connections}
+        decoders = {
+            c.id: ros_decoder(c.msgtype, c.msgdef.data, limits, ros1=True) for c in connections
+        }
         for info in self.chunk_infos:
             if decoders.keys().isdisjoint(info.connection_counts):
                 continue
@@ -59,6 +61,8 @@ def topics(path: Path, request: Request) -> list[Topic]:
         counts = (
             info.connection_counts.get(c.id, 0) for info in bag.chunk_infos for c in connections
         )
-        return message_source(bag.decoded(connections), sum(counts), request.options)
+        return message_source(
+            bag.decoded(connections, request.limits), sum(counts), request.options
+        )
 
     return [Topic(name, own[0].msgtype, partial(source, own)) for name, own in by_topic.items()]

@@ -23,7 +23,7 @@ def topics(path: Path, request: Request) -> list[Topic]:
     def decoded(connections: list[Connection]) -> Iterator[Message]:
         first = connections[0]
         idl = first.msgdef.format == MessageDefinitionFormat.IDL
-        decode = ros_decoder(first.msgtype, first.msgdef.data, idl=idl)
+        decode = ros_decoder(first.msgtype, first.msgdef.data, request.limits, idl=idl)
         for _, time, data in bag.messages(connections):
             yield time, decode(data)
 

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice, pairwise
+from typing import NoReturn
 
 from service.readers.cells import dates
 from service.readers.cells.kinds import is_text, is_value
@@ -13,11 +14,17 @@ from service.readers.formats.text.lines import Block
 from service.readers.formats.text.splitting import COMMENT, split, without_comment
 from service.readers.options import DELIMITERS, TableError, TableOptions
 
-_TOP_LINES = 1000  # a preamble ends within these
-_TYPICAL_LINES = 50  # the last of those show what data looks like
+TOP_LINES = 1000  # a preamble ends within these
+TYPICAL_LINES = 50  # the last of those show what data looks like
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(?:,(\d+))?(?:[eE][+-]?\d+)?")
 _DAMAGED = re.compile(r"#[A-Z/0]+[!?]|(?i:[+-]?inf(?:inity)?)|(?:[a-z]+ |[<>~])[+-]?\d+[.,]\d+")
 _HEADER_COMMENT = re.compile(r"\s(?:#|//) [a-z]\w{0,40} [^,;|\t]{1,200}$")
+# What shows a cell to be a piece of some other syntax: a value behind a name, a reading joined to
+# letters, or a bracket that it does not close. A label such as "pump-7" or "10.0.0.1" has none.
+_FRAGMENT = re.compile(
+    r"""(?:^[^\W\d][^:]*|[^\W\d]{3}):\s*[+-]?[\d.]+$|=\s*[+-]?\d|["']:|[{}]|^<.*>"""
+    r"|^[^\w.]*[+-]?\d+\.\d+[^\d.]|^[(\[][^)\]]*$|^[^(\[]*[)\]],?$"
+)
 _RTKLIB_TIMES = ("GPST", "UTC", "JST")
 
 Line = tuple[int, str]
@@ -31,12 +38,14 @@ class Layout:
     header: str | None  # its line, which comes again where files were joined
     start: int  # the number of the first line of data
     labelled: bool  # rows begin with a word, so that "total" there is no summary
+    last_value: int  # the position after which a row holds only words
+    doubt: str | None  # why the cells may be no columns at all
 
 
 def find_layout(head: Block, options: TableOptions, channel_count: int | None) -> Layout:
     numbered = enumerate(head.lines, head.first)
     filled = (pair for pair in numbered if pair[1].strip(" \t,;|") and not COMMENT.match(pair[1]))
-    lines = [(number, without_comment(line)) for number, line in islice(filled, _TOP_LINES)]
+    lines = [(number, without_comment(line)) for number, line in islice(filled, TOP_LINES)]
     if any("\0" in line for _, line in lines):
         raise TableError("This is not a text table: it holds zero bytes. Save it as CSV.")
     delimiter = _delimiter(lines, options, channel_count)
@@ -44,9 +53,12 @@ def find_layout(head: Block, options: TableOptions, channel_count: int | None) -
         lines[0] = (lines[0][0], _HEADER_COMMENT.sub("", lines[0][1]))
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
     rows = [row for row in rows if any(row[1])]
-    typical = [cells for _, cells in rows if any(map(is_value, cells))][-_TYPICAL_LINES:]
+    typical = [cells for _, cells in rows if any(map(is_value, cells))][-TYPICAL_LINES:]
     if not typical:
-        raise TableError("The table has no rows of numbers. Give one line per sample.")
+        raise TableError(
+            "The file has no rows of numbers, so it is no table. Give one line per sample, "
+            "with a comma, a semicolon, a tab or blanks between the numbers."
+        )
     width = Counter(len(cells) for cells in reversed(typical)).most_common(1)[0][0]
     valued = _value_columns([cells for cells in typical if len(cells) == width])
     above = _above_data(rows, width, valued, options)
@@ -55,17 +67,31 @@ def find_layout(head: Block, options: TableOptions, channel_count: int | None) -
     start = rows[len(above)][0]
     above = [(n, cells) for n, cells in above if cells and not cells[0].endswith(":")]  # details
     labelled = sum(is_text(cells[0]) for cells in typical) > len(typical) / 2
-    header = _header(above, width, valued, options)
+    header, line, doubt = _header(above, width, valued, options), None, None
     if header is not None:
         number, names = header
         units = next((cells for n, cells in above if n > number), [])
-        names = _joined(header, above)
+        names = _with_time_units(_joined(header, above), units)
         line = head.lines[number - head.first]
-        return Layout(delimiter, _with_time_units(names, units), line, start, labelled)
-    if above and delimiter != " " and sum(map(bool, above[-1][1])) > 1:
+    elif above and delimiter != " " and sum(map(bool, above[-1][1])) > 1:
         _refuse_header(above[-1], width, options)
-    names = _commented_header(head.lines[: start - head.first], delimiter, typical[-1], width)
-    return Layout(delimiter, names, None, start, labelled)
+    else:
+        names = _commented_header(head.lines[: start - head.first], delimiter, typical[-1], width)
+    if not options.delimiter and (delimiter == " " or not any(names)):
+        doubt = _doubt([row for row in rows if row[0] >= start][-TYPICAL_LINES:])
+    return Layout(delimiter, names, line, start, labelled, valued[-1], doubt)
+
+
+def _doubt(rows: list[Row]) -> str | None:
+    """Any text can be cut at its blanks or commas, and some pieces will then be numbers."""
+    pieces = [
+        (number, next((c for c in cells if _FRAGMENT.search(c[:200]) and is_text(c)), None))
+        for number, cells in rows
+    ]
+    found = [(number, piece) for number, piece in pieces if piece]
+    if len(found) <= len(rows) / 2:
+        return None
+    return f"line {found[0][0]}: {found[0][1][:40]!r} is neither a number nor a label"
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -78,7 +104,7 @@ def _delimiter(lines: list[Line], options: TableOptions, channel_count: int | No
     if options.delimiter:
         return DELIMITERS[options.delimiter]
     votes: Counter[str] = Counter()
-    for _, line in lines[-_TYPICAL_LINES:]:
+    for _, line in lines[-TYPICAL_LINES:]:
         scores = {delimiter: _score(line, delimiter) for delimiter in DELIMITERS.values()}
         best = max(scores, key=scores.__getitem__)
         digits, divides = scores[best]
@@ -211,7 +237,7 @@ def _with_time_units(names: list[str], units: list[str]) -> list[str]:
     ]
 
 
-def _refuse_header(row: Row, width: int, options: TableOptions) -> None:
+def _refuse_header(row: Row, width: int, options: TableOptions) -> NoReturn:
     number, cells = row
     raise TableError(
         f"line {number}: has {sum(map(bool, cells))} names, but the rows below have {width} cells. "

@@ -42,23 +42,17 @@ class Block:
         return Block(number, "\n".join([*self.lines[number - self.first :], ""]))
 
 
-def read_blocks(file: io.BufferedReader, request: Request) -> Iterator[Block]:
-    """Yield the lines after those that the user skips."""
-    options, number, rest = request.options, 1, ""
+def read_text(file: io.BufferedReader, request: Request) -> Iterator[str]:
+    """Yield, in chunks, the text after the lines that the user skips."""
+    options, number = request.options, 1
     try:
         text = _decode(file, options)
-        while (chunk := text.read(BLOCK_CHARACTERS)) or rest:
-            whole, end, rest = (rest + _mend(chunk or "\n", request)).rpartition("\n")
-            block = Block(number, whole + end)
-            number += block.text.count("\n")
-            if len(rest) > BLOCK_CHARACTERS:
-                raise TableError(
-                    f"line {number}: is longer than the limit of "
-                    f"{BLOCK_CHARACTERS:,} characters. Put each sample on a line of its own."
-                )
-            request.limits.check_rows((number - _SPARE_LINES) // _LINES_PER_SAMPLE)
-            if (block := block.starting_at(options.skip + 1)).text:
-                yield block
+        while number <= options.skip and (line := text.readline(BLOCK_CHARACTERS)):
+            number += line.endswith("\n")
+        while chunk := text.read(BLOCK_CHARACTERS):
+            number += chunk.count("\n")
+            if chunk := _mend(chunk, request):
+                yield chunk
     except (EOFError, gzip.BadGzipFile, zlib.error):
         raise TableError(
             f"The gzip data is cut short or damaged after line {number - 1}. Copy the file again."
@@ -68,6 +62,22 @@ def read_blocks(file: io.BufferedReader, request: Request) -> Iterator[Block]:
             f"The text after line {number - 1} is cut short or in another encoding. "
             f"Give the right one with {options.spell('encoding', 'NAME')}."
         ) from None
+
+
+def blocks_of(chunks: Iterator[str], request: Request) -> Iterator[Block]:
+    number, rest = request.options.skip + 1, ""
+    while (chunk := next(chunks, "")) or rest:
+        whole, end, rest = (rest + (chunk or "\n")).rpartition("\n")
+        block = Block(number, whole + end)
+        number += block.text.count("\n")
+        if len(rest) > BLOCK_CHARACTERS:
+            raise TableError(
+                f"line {number}: is longer than the limit of "
+                f"{BLOCK_CHARACTERS:,} characters. Put each sample on a line of its own."
+            )
+        request.limits.check_rows((number - _SPARE_LINES) // _LINES_PER_SAMPLE)
+        if block.text:
+            yield block
 
 
 def _decode(file: io.BufferedReader, options: TableOptions) -> io.TextIOWrapper:

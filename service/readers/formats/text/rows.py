@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from itertools import chain, repeat
 
-from service.readers.cells.kinds import is_value
+from service.readers.cells.kinds import is_text, is_value
 from service.readers.formats.text import arrow
 from service.readers.formats.text.layout import Layout, find_layout
 from service.readers.formats.text.lines import Block
@@ -38,7 +38,7 @@ def text_source(blocks: Iterator[Block], request: Request, row_word: str = "line
                 yield rows
         by_line.finish()
 
-    return Source(layout.names, read, row_word, delimiter=layout.delimiter)
+    return Source(layout.names, read, row_word, delimiter=layout.delimiter, doubt=layout.doubt)
 
 
 def _is_plain(block: Block, layout: Layout) -> bool:
@@ -134,7 +134,17 @@ class _LineSplitter:
             return cells if any(cells) else [""] * width
         if len(cells) > width and not any(cells[width:]):
             return cells[:width]
-        shown = self._layout.delimiter.join(cells)[:60]
+        # A remark after the last number may have any number of words.
+        delimiter, words = self._layout.delimiter, cells[self._layout.last_value + 1 :]
+        if len(cells) > width and is_text(words[0]):
+            last = [delimiter.join(cells[width - 1 :])]
+            return (
+                cells[:width] if self._layout.last_value == width - 1 else cells[: width - 1] + last
+            )
+        is_whole = self._layout.last_value < len(cells) < width and all(map(is_text, words))
+        if is_whole and delimiter == " ":  # between blanks, an empty cell cannot be written
+            return cells + [""] * (width - len(cells))
+        shown = delimiter.join(cells)[:60]
         raise TableError(
             f"line {number}: {shown!r} has {len(cells)} cells where the other rows have {width}. "
             "Complete or remove the line; write a missing reading as NaN."

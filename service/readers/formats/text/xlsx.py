@@ -5,25 +5,35 @@ A sheet is laid out by a person, with titles, units and totals, so it is read as
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import openpyxl
 
+from service.readers.cells.kinds import is_value
+from service.readers.cells.numbers import SAVE_FORMULAS, is_formula
 from service.readers.formats.text.lines import Block
 from service.readers.formats.text.rows import text_source
 from service.readers.options import TableError
 from service.readers.source import Request, Source, Topic
 
+Row = tuple[Any, ...]
+
 _BLOCK_ROWS = 4096
 _MOST_COLUMNS = 1024
+_TOP_BYTES = 1 << 20
+# A program that writes a formula need not work it out. One whose result is no text has t="str".
+_UNSAVED = re.compile(
+    rb'<c (?![^<>]*t="str")[^<>]*><f[^<>]*>(?:[^<>]*</f>)?(?:<v ?/>|<v></v>)?</c>'
+)
 
 
 def topics(path: Path, request: Request) -> list[Topic]:
@@ -33,21 +43,47 @@ def topics(path: Path, request: Request) -> list[Topic]:
                 "This is a zip archive, or a spreadsheet that is not .xlsx. "
                 "Unpack it, or save it as .xlsx or CSV."
             )
-    file = request.resources.enter_context(path.open("rb"))  # the library minds a path's suffix
-    with warnings.catch_warnings(action="ignore"):  # about styles
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        unsaved = any(_UNSAVED.search(archive.open(name).read(_TOP_BYTES)) for name in sheets)
+    book = _workbook(path, request, values=True)
+    formulas = _workbook(path, request, values=False) if unsaved else None
     as_csv = replace(request, options=replace(request.options, delimiter="comma"))
 
-    def source(sheet: Any) -> Source:
-        return text_source(_blocks(sheet, request), as_csv, "row")
+    def source(title: str) -> Source:
+        rows = _rows(book[title], request)
+        if formulas:
+            rows = _with_formulas(rows, _rows(formulas[title], request))
+        return text_source(_blocks(rows, request), as_csv, "row")
 
-    return [Topic(sheet.title, "sheet", partial(source, sheet)) for sheet in book.worksheets]
+    return [Topic(sheet.title, "sheet", partial(source, sheet.title)) for sheet in book.worksheets]
 
 
-def _blocks(sheet: Any, request: Request) -> Iterator[Block]:
+def _workbook(path: Path, request: Request, *, values: bool) -> Any:
+    file = request.resources.enter_context(path.open("rb"))  # the library minds a path's suffix
+    with warnings.catch_warnings(action="ignore"):  # about styles
+        return openpyxl.load_workbook(file, read_only=True, data_only=values, keep_links=False)
+
+
+def _rows(sheet: Any, request: Request) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs declare wrong ones, which would hide rows
+    return sheet.iter_rows(min_row=request.options.skip + 1, values_only=True)
+
+
+def _with_formulas(values: Iterator[Row], formulas: Iterator[Row]) -> Iterator[Row]:
+    """A formula stands in for its missing value, so that it is refused where it is needed."""
+    rows = (
+        tuple(formula if value is None else value for value, formula in zip(*pair, strict=True))
+        for pair in zip(values, formulas, strict=True)
+    )
+    top = list(islice(rows, _BLOCK_ROWS))
+    cells = [_text(cell) for row in top for cell in row]
+    if any(map(is_formula, cells)) and sum(map(is_value, cells)) < len(top) / 2:
+        raise TableError(f"The sheet holds formulas with no saved values. {SAVE_FORMULAS}")
+    return chain(top, rows)
+
+
+def _blocks(rows: Iterator[Row], request: Request) -> Iterator[Block]:
     number, width = request.options.skip + 1, 1
-    rows = sheet.iter_rows(min_row=number, values_only=True)
     while block := [_texts(row) for row in islice(rows, _BLOCK_ROWS)]:
         if number == request.options.skip + 1:
             width = max(width, *map(len, block))
@@ -59,7 +95,7 @@ def _blocks(sheet: Any, request: Request) -> Iterator[Block]:
         request.limits.check_rows(number // 2)  # with room for empty rows
 
 
-def _texts(row: tuple[Any, ...]) -> list[str]:
+def _texts(row: Row) -> list[str]:
     cells = [_text(value) for value in row[:_MOST_COLUMNS]]
     while cells and not cells[-1]:
         cells.pop()

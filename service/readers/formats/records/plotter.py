@@ -1,0 +1,44 @@
+"""A serial plotter's lines, `raw:19.9,limit:25`, and what sketches print in their style."""
+
+import re
+
+from service.readers.cells.kinds import is_value
+from service.readers.formats.records.fields import Record
+from service.readers.formats.records.prefix import prefix_fields
+
+_UNIT = r"(?:[%°*]|[kmµμunhc]?(?:[CFKgmsVAWT]|Hz|Pa)|deg|rad|dps|lux|lx|ppm|dBm?)"
+_PAIR = re.compile(
+    r"[\s,;|>]*+(?P<name>[^\W\d][^:=,;|\t{}<>\"]{0,60}+)[:=] *+(?:"
+    r"(?P<number>[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?)"
+    rf"(?P<unit>[^\s\d,;|:=.+-][^\s\d,;|:=]{{0,7}}+(?:(?<=\^)\d)?| {_UNIT}(?:[CF]|/s\^?[2²]?)?)?"
+    r'|"(?P<quoted>[^"]*+)"|(?P<word>[^\s,;|]++))(?=[\s,;|]|$)(?! *[:=])'
+)
+_STAMP = re.compile(r"\[?\d[\d\s:./TZ+-]{0,40}(?:\]|->|[\s,;|])")
+_NUMBER_IN_NAME = re.compile(r"\d\.\d")
+_HEADING = re.compile(r"[\W_]*+([^\d=]{0,80}?)[\W_]*+")
+_NO_READING = ("nan", "inf", "ovf")  # as Arduino prints them
+
+
+def parse_line(number: int, line: str) -> list[Record] | None:
+    """A unit joins the name, so that readings in two units never share a column."""
+    line, fields = line.rstrip(" \t,;|"), {}
+    if stamp := _STAMP.match(line):
+        fields, line = prefix_fields(stamp[0]) or {}, line[stamp.end() :]
+    at, lead, has_reading = 0, "", False
+    while (pair := _PAIR.match(line, at)) and not _NUMBER_IN_NAME.search(pair["name"]):
+        name, value = pair["name"].strip(), pair["number"] or pair["quoted"] or pair["word"] or ""
+        if len(name) == 1:  # in "Gyro X: 1, Y: 2", Y is the gyro's too
+            name = lead + name
+        else:
+            lead = name[:-1] if name[-2] == " " else ""
+        name += f" ({pair['unit'].strip()})" if pair["unit"] else ""
+        if name in fields:
+            name += f" {len(fields) + 1}"
+        fields[name], at = value, pair.end()
+        has_reading |= bool(pair["number"]) or value.lower() in _NO_READING or is_value(value)
+    if has_reading and not any(map(str.isdigit, line[at:])):
+        return [Record(number, fields)]
+    # A line of words may say whose readings follow, if two sensors' have the same names.
+    if not stamp and len(line) < 100 and (heading := _HEADING.fullmatch(line)):
+        return [Record(number, {"heading": heading[1]})] if heading[1] else []
+    return None

@@ -1,0 +1,76 @@
+"""MOTChallenge's text files: a tracker's boxes, one to a line, with no header."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from service.readers.cells.numbers import Column, Numbers
+from service.readers.options import TableError
+from service.readers.source import Needed, Request, Rows, Source
+
+_BOX = ["frame", "id", "left", "top", "width", "height", "confidence"]
+_ENDINGS = {9: ["class", "visibility"], 10: ["world_x", "world_y", "world_z"]}
+_DERIVED = ["x", "y", "aspect"]  # the centre and width over height, which trackers filter
+_LEAST_LINES = 4
+
+
+def with_boxes(table: Source, lines: list[str], request: Request) -> Source:
+    """Name the columns of such a file, and return any other table as it is."""
+    width, options = len(table.names), request.options
+    if any(table.names) or width not in _ENDINGS or not _are_boxes(lines[:-1], width):
+        return table
+    if all(float(line.split(",")[1]) == -1 for line in lines[:-1]):
+        raise TableError(
+            "These are MOTChallenge detections, whose id is always -1, so they form no tracks. "
+            "Give a tracker's output, or detections that have been matched to tracks."
+        )
+    names = _BOX + _ENDINGS[width] + _DERIVED
+    numbers = Numbers(replace(options, decimal="point"), ",")
+
+    def read(_: Needed) -> Iterator[Rows]:
+        ignored = 0
+        for rows in table.read(Needed([0, 1], list(range(2, width)), ".")):
+            left, top, wide, high, confidence = (
+                numbers.floats(Column(names[k], rows.columns[k], rows.numbers, "line"))
+                for k in range(2, 7)
+            )
+            aspect = wide / np.where(high > 0, high, np.nan)
+            derived = dict(enumerate((left + wide / 2, top + high / 2, aspect), width))
+            # Ground truth has nine columns, and marks with 0 the boxes that do not count.
+            keep = (confidence != 0) | (width != 9)
+            ignored += int(np.count_nonzero(~keep))
+            if keep.any():
+                yield Rows(rows.numbers, {**rows.columns, **derived}).select(keep)
+        if ignored:
+            request.notes.append(f"Boxes that are marked to be ignored are left out: {ignored:,}.")
+
+    request.notes.append(
+        "These are MOTChallenge tracks, with the box's centre as x and y."
+        + f" For noise that grows with the box, give {options.spell('scale', 'height')}."
+        * (options.scale is None)
+    )
+    channels = {3: ("x", "y", "height"), 4: ("x", "y", "aspect", "height")}
+    measured = channels.get(request.channel_count or 2, ("x", "y"))
+    return replace(
+        table, names=names, read=read, channels=[names.index(name) for name in measured], track=1
+    )
+
+
+def _are_boxes(lines: list[str], width: int) -> bool:
+    try:
+        rows = np.array([line.split(",") for line in lines], dtype=np.float64)
+    except ValueError:
+        return False
+    if len(rows) < _LEAST_LINES or rows.shape[1] != width or not np.isfinite(rows).all():
+        return False
+    labels, sizes, confidence, ending = rows[:, :2], rows[:, 4:6], rows[:, 6], rows[:, 7:]
+    is_flag = np.isin(confidence, (0, 1)).all()
+    if width == 9:
+        ends_so = is_flag and (ending[:, 0] % 1 == 0).all() and (abs(ending[:, 1]) <= 1).all()
+    else:  # unused world coordinates are -1, and those on the ground have a height of 0
+        ends_so = (ending[:, 1:] == -1).all() or (is_flag and (ending[:, 2] == 0).all())
+    # Rows go frame by frame or track by track, so frames mostly repeat or rise by one.
+    in_order = np.isin(np.diff(labels[:, 0]), (0, 1)).mean() > 0.5
+    is_whole = (labels % 1 == 0).all() and (labels >= (0, -1)).all()
+    return bool(ends_so and in_order and is_whole and (sizes > 0).mean() > 0.9)
