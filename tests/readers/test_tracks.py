@@ -101,7 +101,7 @@ def test_a_file_that_looks_like_tracks_gets_a_note(name, length):
 
     assert contents.spec.channels == ["x"]
     assert contents.choices == {"track": [name], "group_by": [name]}
-    assert f"--track {name}. To take each by itself, give --group-by {name}" in contents.notes[1]
+    assert f"--track {name}. To take each by itself, give --group-by {name}" in contents.notes[-2]
 
 
 def test_frames_are_the_time_of_tracks_that_have_no_other():

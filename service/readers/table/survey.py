@@ -94,7 +94,7 @@ class Survey:
         if len(values) < _RISING_ROWS or not all(map(unix_unit, (values.min(), values.max()))):
             return False
         steps = np.diff(values)
-        return bool(np.sum(steps > 0) > max(10 * np.sum(steps < 0), 1))
+        return int(np.sum(steps > 0)) > max(10 * int(np.sum(steps < 0)), 1)
 
     def is_clock(self, position: int, may_move: bool) -> bool:
         """Unix time, a ramp with no noise at all, or ticks that rise evenly but for their jitter.
