@@ -15,7 +15,7 @@ from mdm_client._wire import (
     batch_columns,
     batch_document,
     encode,
-    is_frame,
+    needs_channels,
     read_receipt,
     spec_document,
     stream_path,
@@ -119,7 +119,7 @@ class _Client(Generic[W]):
         **fields: Unpack[Fields],
     ) -> Plan[Receipt]:
         """Send one batch now. Without `seq` or `t`, one that may have arrived is not resent."""
-        channels = (yield from fetch_channels(stream, self._retries)) if is_frame(z) else None
+        channels = (yield from fetch_channels(stream, self._retries)) if needs_channels(z) else None
         batch = batch_document(batch_columns(z, fields, channels), seq, sender)
         call = Call("POST", stream_path(stream, "/measurements"), body=encode(batch))
         call.repeatable = "seq" in batch or "t" in batch
@@ -210,7 +210,7 @@ class _Client(Generic[W]):
     ) -> Plan[Estimate]:
         """Fit a whole record on the service, which stores nothing."""
         document, channels = spec_document(spec), None
-        if is_frame(z):
+        if needs_channels(z) or (type(z) is list and z and hasattr(z[0], "ndim")):
             analysis = yield from self._ask("POST", "/v1/analyze", document)
             channels = decode(analysis, lambda reply: list(reply["channels"]))
         job = {"spec": document, "batch": batch_document(batch_columns(z, fields, channels))}

@@ -35,11 +35,12 @@ _log = logging.getLogger("mdm_client")
 def many_samples(z: Any, fields: Fields) -> Columns:
     """Check samples, and return one entry for each in every field."""
     columns = batch_columns(z, fields)
-    # One value may stand for all. So may a stamp, where the samples are a frame's detections.
-    shared = {"sigma", "scale", "track"} | ({"t"} if "track" in columns else set())
-    for name in shared & columns.keys():
-        if isinstance(columns["z"], list) and not isinstance(columns[name], list):
-            columns[name] = [columns[name]] * len(columns["z"])
+    count = len(columns["z"]) if isinstance(columns["z"], list) else 0
+    if isinstance(columns.get("track"), list) and len(columns.get("t", ())) == 1:
+        columns["t"] *= count  # A frame's detections share their stamp.
+    for name in columns.keys() & {"sigma", "scale", "track", "source"}:
+        if not isinstance(columns[name], list):
+            columns[name] = [columns[name]] * count
     for name, column in columns.items():
         if not isinstance(column, list) or len(column) != len(columns["z"]):
             raise InvalidError(f"{name}: needs one entry per sample. For one sample, use append.")
@@ -58,13 +59,19 @@ def one_sample(z: Any, fields: Fields) -> Columns:
         name: value if value is None or name == "time_unit" else [value]
         for name, value in fields.items()
     }
+    if getattr(z, "ndim", 0) > 1 or (type(z) in (list, tuple) and z and hasattr(z[0], "__len__")):
+        z = _vector(batch_columns(z, {})["z"], "z")  # or it would pass for a record
     columns = many_samples([z], listed)
-    for name in columns.keys() & {"z", "u"}:
-        row = [x[0] if isinstance(x, list) and len(x) == 1 else x for x in columns[name][0]]
-        if any(isinstance(x, list) for x in row):
-            raise InvalidError(f"{name}: one sample is one vector. For several, use extend.")
-        columns[name] = [row]
+    if "u" in columns:
+        columns["u"] = [_vector(columns["u"][0], "u")]
     return columns
+
+
+def _vector(entries: list[Any], name: str) -> list[Any]:
+    row = [x[0] if isinstance(x, list) and len(x) == 1 else x for x in entries]
+    if any(isinstance(x, list) for x in row):
+        raise InvalidError(f"{name}: one sample is one vector. For several, use extend.")
+    return row
 
 
 def fetch_channels(stream: str, retries: int) -> Plan[list[str]]:

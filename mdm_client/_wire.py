@@ -11,6 +11,8 @@ import orjson
 from mdm_client._errors import InvalidError
 from mdm_core import Batch, MdmError, Receipt, Spec
 
+_MAX_CHANNELS = 64
+
 
 class Fields(TypedDict, total=False):
     """The keywords that go with `z`, as in a batch."""
@@ -26,6 +28,7 @@ class Fields(TypedDict, total=False):
     sigma: Any
     track: Any
     scale: Any
+    source: Any
 
 
 def stream_path(stream: str, tail: str = "") -> str:
@@ -43,6 +46,16 @@ def spec_document(spec: Spec | dict[str, Any]) -> dict[str, Any]:
 def is_frame(value: Any) -> bool:
     """Whether this is a pandas or polars object, whose names may be those of channels."""
     return any(kind.__module__.startswith(("pandas", "polars")) for kind in type(value).__mro__)
+
+
+def needs_channels(z: Any) -> bool:
+    """Whether only the channels tell how to read `z`: a frame, or what may be a list of records."""
+    if type(z) not in (list, tuple) or not z:
+        return is_frame(z)
+    # Arrays of one length that a model's channels could have are taken for rows without asking.
+    if type(z[0]) is np.ndarray and z[0].ndim == 1:
+        return len(z[0]) > _MAX_CHANNELS or any(np.shape(each) != z[0].shape for each in z)
+    return is_frame(z[0])
 
 
 def batch_columns(z: Any, fields: Fields, channels: Sequence[str] | None = None) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from mdm_client._drivers import Awaiting, Blocking, operation
 from mdm_client._errors import ClientError, UnavailableError
 from mdm_client._exchange import Plan
 from mdm_client._outbox import Columns, Outbox, many_samples, one_sample
-from mdm_client._wire import Fields, batch_columns, is_frame
+from mdm_client._wire import Fields, batch_columns, is_frame, needs_channels
 from mdm_core import Receipt
 
 _log = logging.getLogger("mdm_client")
@@ -46,7 +46,7 @@ class _Writer:
     @operation
     def extend(self, z: Any, **fields: Unpack[Fields]) -> Plan[None]:
         """Buffer several samples, one per row, and send the buffer if it is due."""
-        if is_frame(z):
+        if needs_channels(z):
             z, fields = yield from self._unpacked(z, fields)
         yield from self._write(many_samples(z, fields))
 

@@ -1,4 +1,4 @@
-"""Seeded senders that reboot, send out of order or share a stream, for the fault tests."""
+"""Seeded senders that reboot, send out of order, share a stream or follow tracks."""
 
 import itertools
 import threading
@@ -51,6 +51,28 @@ def one_channel_each(rng, z):
         yield gateways, {"z": z[rows], "t": rows}
 
 
+def tracker(rng, z):
+    """Four tracks at a time, frame by frame, known by their stamps alone. One frame goes twice."""
+    for start in itertools.count(0, ROWS):
+        rows = np.arange(start, start + ROWS)
+        frame, place = np.divmod(rows, 4)
+        track = 4 * ((frame + place) // 7) + place
+        whole = {"z": z[rows], "t": frame, "track": track, "scale": 1 + track % 3}
+        frames = [
+            {name: each[i : i + 4] for name, each in whole.items()} for i in range(0, ROWS, 4)
+        ]
+        again = rng.integers(len(frames))
+        yield [frames[: again + 1] + frames[again:]], whole
+
+
+def numbered_tracker(rng, z):
+    """Tracks with no stamps, one after another, in pieces that pay no heed to where they end."""
+    for start in itertools.count(0, ROWS):
+        rows = np.arange(start, start + ROWS)
+        batches = [{"z": z[i], "track": i // 9, "seq": int(i[0])} for i in pieces(rng, start)]
+        yield [[*batches, batches[0]]], {"z": z[rows], "track": rows // 9, "seq": start}
+
+
 class Site:
     """A stream, its gateways, and a local estimator that gets each round once and in order."""
 
@@ -98,6 +120,8 @@ class UnrulyGateways:
             Site(url, rebooting, LEVEL, seed=1),
             Site(url, out_of_order, LEVEL | late, seed=2),
             Site(url, one_channel_each, PAIR | late, seed=3),
+            Site(url, tracker, LEVEL, seed=4),
+            Site(url, numbered_tracker, LEVEL, seed=5),
         ]
         self._stopping, self._pool = threading.Event(), ThreadPoolExecutor(len(self._sites))
 

@@ -1,6 +1,6 @@
 """The JSON that routes give."""
 
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer
 
@@ -86,6 +86,9 @@ class Shape(BaseModel):
     excess_kurtosis: float | None
     excess_kurtosis_interval: Interval | None
     degrees_of_freedom: float | None = Field(description="Student's, where the tails are heavy.")
+    histogram: list[float] | None = Field(
+        description="The share of its residues in 25 bins, centred on -6, -5.5, ..., 6 deviations."
+    )
 
 
 class Estimate(BaseModel):
@@ -116,6 +119,9 @@ class Estimate(BaseModel):
     comparison: Comparison | None = Field(description="With the spec's `current`.")
     shapes: list[Shape] = Field(description="With the spec's `moments`.")
     S: Matrix | None = Field(description="The covariance of w with v, where the spec has one.")
+    sensor: dict[str, Any] | None = Field(
+        None, description="What `export` needs beyond the parameters."
+    )
 
 
 class AllanCurve(BaseModel):
@@ -129,6 +135,9 @@ class AllanCurve(BaseModel):
     terms: dict[str, list[float]] = Field(description="The model's deviation, term by term.")
     declared: list[float] | None = Field(
         None, description="The spec's own deviation, if it names no coloured terms."
+    )
+    bias_instability: list[float] | None = Field(
+        None, description="From the curve's lowest point, and the tau there."
     )
 
 

@@ -37,6 +37,9 @@ class Batch(BaseModel):
     scale: list[float | None] | float | None = Field(
         None, description="A size for each sample. Its Q and R are scale² times the estimated ones."
     )
+    source: list[int | str] | int | str | None = Field(
+        None, description="What each sample saw, such as a landmark. `thinning` counts each apart."
+    )
     F: PerSample = None
     G: PerSample = None
     E: PerSample = None
