@@ -7,7 +7,7 @@ from mdm_core._delivery.arrivals import CLASH, LATE
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._results import Notice
 
-_STRAY_FEW = 6
+_STRAY_FEW = 6  # rejected samples, as one glitch of a link or a clock leaves
 
 
 def delivery_notices(timeline: Timeline, oldest: float) -> Iterator[Notice]:
@@ -69,6 +69,7 @@ def _why_late(timeline: Timeline) -> str:
             f"{cause} That is within the lateness, but only {timeline.capacity} samples can wait. "
             "Have the senders send more often, or fit the whole record afterwards."
         )
+    # Twice the lag seen so far leaves room for a longer one. It is rounded up to one digit.
     grain = 10.0 ** math.floor(math.log10(2 * lag))
     return (
         f"{cause} {'Raise' if lateness else 'Set'} lateness to about "

@@ -16,9 +16,9 @@ from mdm_core._inputs.samples import MATRICES, Samples, join_samples, read_sampl
 from mdm_core._inputs.times import to_nanoseconds
 from mdm_core._jit import inlined, kernel
 
-MAX_SEQ = 2**62
+MAX_SEQ = 2**62  # so that a number plus a count stays within 64 bits
 _MAX_SENDER = 200
-_BARE_LABELS = 256
+_BARE_LABELS = 256  # samples that are labelled, of a batch with neither stamps nor numbers
 
 # numba compiles a function anew for each literal and each width of integer that it is called with.
 # So the arguments of compiled functions are made this one type.
@@ -189,4 +189,5 @@ def same_channels(first: int, second: int) -> bool:
 def elapsed(later: int, earlier: int) -> float:
     """Subtract exactly, unless the difference would overflow."""
     rough = float(later) - float(earlier)
+    # 4e18 is safely below 2⁶³.
     return rough if abs(rough) > 4e18 else float(later - earlier)

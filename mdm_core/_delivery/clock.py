@@ -25,9 +25,12 @@ from mdm_core._jit import compiled, inlined
 
 NEAR = 16  # intervals within which a step is no pause
 FAR = 1000  # intervals beyond which a step may be a wrong clock or a wrong number
-RECENT = 16
-_PARTS = 4
+RECENT = 16  # stamps that are known one by one, and whose intervals give the median
+FEW_STAMPS = 4  # up to so many, one wrong stamp can set the median
+_PARTS = 4  # rows of one stamp whose resends are recognised
+# A buffer that is read out, as over USB or Bluetooth, holds less than this. Longer is a pause.
 _LONGEST_BURST, _LONGEST_BURST_NS = 256, 1e9
+MOST_PERIODS = 1e15  # in one interval, so that a float64 still counts them exactly
 
 POSITION = np.dtype(
     [
@@ -83,6 +86,7 @@ def _recent_interval(position: Any, back: int) -> float:
 
 @compiled
 def _median_interval(position: Any) -> float:
+    """The lower median of those that rise, found by counting: a kernel has no room to sort."""
     count, below, median = min(position.stamps, RECENT) - 1, 0.0, np.inf
     for i in range(count):
         step, rising, within = _recent_interval(position, i), 0, 0
@@ -125,9 +129,10 @@ def advance(
         jumped = False
         if stamped:
             step = elapsed(t, position.last) if position.stamps else np.nan
-            if step > 0 and missed and (reordered or missed > FAR):  # more than time had room for?
+            # Numbers that were sorted by time, or leap far, may skip more than time had room for.
+            if step > 0 and missed and (reordered or missed > FAR):
                 room = step / position.typical if position.typical else 0.0
-                missed = min(missed, int(min(max(np.rint(room) - 1, 0), 1e15)))
+                missed = min(missed, int(min(max(np.rint(room) - 1, 0), MOST_PERIODS)))
             if step == 0:
                 label.verdict[STAMP] = _share_stamp(position, label, z[k], reordered and k > 0)
                 if label.verdict[STAMP] >= DUPLICATE:
@@ -145,10 +150,10 @@ def advance(
         away = restarted and position.steps - position.began_at >= NEAR and (driven or not stamped)
         if jumped or away or position.steps == 0:
             intervals[k] = np.nan
-        elif seconds == 0 and not follows:
+        elif seconds == 0 and not follows:  # the same instant, unless a number says it is the next
             intervals[k] = 0.0
         else:
-            dt = 0.0 if label.own & OWN_F else period
+            dt = 0.0 if label.own & OWN_F else period  # its own F spans the whole interval
             intervals[k] = _interval(position, missed, seconds, continuous, dt, driven)
         if jumped:
             position.jumps, position.jumped_at = position.jumps + 1, position.steps
@@ -166,6 +171,7 @@ def repeats_last(position: Any, label: Any) -> bool:
         if same_readings(part, label.fingerprint):
             return True
         comparable |= same_channels(part, label.fingerprint)
+    # With nothing to compare it to, a row that adds no channel is most likely a resend.
     apart = label.key[NUMBER] >= 0 or label.own & OWN_H
     return not (comparable or apart or label.channels & ~position.channels)
 
@@ -178,6 +184,7 @@ def _share_stamp(position: Any, label: Any, z: Floats, may_join: bool) -> int:
     repeated = label.channels & position.channels
     if label.key[NUMBER] >= 0 or label.own & OWN_H:  # a sample in its own right
         position.shared |= repeated != 0
+        # A second reading under a coarse stamp is a period of the sensor, though no time passed.
         position.periods += repeated != 0 and position.stamps >= RECENT
     elif repeated == label.channels:
         position.shared = True
@@ -197,7 +204,8 @@ def _share_stamp(position: Any, label: Any, z: Floats, may_join: bool) -> int:
 def _enter_stamp(position: Any, label: Any, step: float, missed: int) -> bool:
     """Move on to a new stamp, and return whether the clock has jumped. Pauses that recur do not."""
     t = label.key[STAMP]
-    far = position.stamps > 4 and step > max(FAR * position.typical, 4 * position.longest)
+    # A night's pause may be a few times the last night's, and is still no jump.
+    far = position.stamps > FEW_STAMPS and step > max(FAR * position.typical, 4 * position.longest)
     position.longest = max(position.longest, step) if step > 0 else 0.0
     if step > 0 and position.stamps >= RECENT:
         # The wait between two bursts is short and recurs. Any other long interval is a pause.
@@ -214,6 +222,7 @@ def _enter_stamp(position: Any, label: Any, step: float, missed: int) -> bool:
     position.channels = label.channels
     for i in range(_PARTS):
         position.parts[i] = 0 if i else label.fingerprint
+    # The median costs more than all else here, and changes slowly.
     if position.stamps <= RECENT or position.stamps % (4 * RECENT) == 0:
         position.typical = _median_interval(position)
     return far or step < 0
@@ -225,7 +234,7 @@ def _interval(
 ) -> float:
     periods = missed + 1.0
     if dt > 0 and seconds > 0:
-        periods = max(periods, min(np.rint(seconds / dt), 1e15))
+        periods = max(periods, min(np.rint(seconds / dt), MOST_PERIODS))
     position.missed = min(position.missed + int(periods) - 1, MAX_SEQ)
     if not continuous:
         return np.nan if driven and periods > 1 else periods

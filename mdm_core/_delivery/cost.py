@@ -49,5 +49,6 @@ def _part_cost(task: Task) -> SampleCost:
 def buffer_capacity(plan: Plan) -> int:
     """How many samples may wait for late ones, or for the rest of their track."""
     cost, model = sample_cost(plan), plan.model
+    # A row has a label and an interval beside its values. Fewer than 64 would reorder nothing.
     size = 48 + 8 * (len(model.H) + model.known_inputs)
     return int(max(min(_BUFFER_SAMPLES, _BUFFER_BYTES / size, _BUFFER_WORK / sum(cost)), 64))

@@ -10,7 +10,7 @@ from mdm_core._inputs.samples import Samples
 class Inbox:
     """Part of the stored state, at a fixed size. It is emptied before anything is reported."""
 
-    ROWS = 64
+    ROWS = 64  # then the fixed cost of taking samples in is small beside that of their updates
 
     def __init__(self, model: Model) -> None:
         self._m, self._k = len(model.H), model.known_inputs

@@ -19,13 +19,14 @@ from mdm_core._delivery.arrivals import (
     elapsed,
     int64,
 )
-from mdm_core._delivery.clock import FAR, NEAR, RECENT, recent_stamp, usual_interval
+from mdm_core._delivery.clock import FAR, FEW_STAMPS, NEAR, RECENT, recent_stamp, usual_interval
 from mdm_core._delivery.ledger import look_up, newest_span, next_used
 from mdm_core._jit import compiled, inlined
 
 # A second device looks like a clock that was set back, until the first has been silent this long.
 _PATIENCE = 200
 _SETTLED = 4096  # samples after a restart, beyond which the run before it is taken to be over
+_NEIGHBOURS = 256  # on either side, among which readings must be unique. It bounds the cost
 
 # The latest stretch that was judged. Sent one by one, samples show little until they add up.
 STRETCH = np.dtype(
@@ -72,18 +73,20 @@ def judge(
     interval = 1.0 if axis == NUMBER else usual_interval(state.position)
     judged_before = stretch.first if stretch.source == source else first
     step = elapsed(first, stretch.last)
+    # A batch continues the last one's stretch if it follows it closely, or if no pace is known.
     goes_on = stretch.source == source and step > 0 and (step <= NEAR * interval or not interval)
     if not goes_on:
         stretch.recognised = stretch.ruled_out = stretch.length = stretch.assumed = 0
     stretch.source, stretch.last = source, last
     stretch.first = stretch.first if stretch.length else first
-    stretch.length = min(stretch.length + len(labels), 2**30)
-    if axis == STAMP and state.position.stamps <= 4 and last > stretch.first:
+    stretch.length = min(stretch.length + len(labels), 2**30)  # it is stored in 32 bits
+    if axis == STAMP and state.position.stamps <= FEW_STAMPS and last > stretch.first:
         own = elapsed(last, stretch.first) / (stretch.length - 1)  # an early stamp may be wrong
         interval = min(interval, own) if interval else own
 
     evidence = _gather(state, at, axis, labels)
     behind = _is_behind(state, at, axis, first)
+    # A new sender that reads other channels is a second gateway, and has restarted nothing.
     same_device = restarted and labels[0].channels & state.position.channels != 0
     if (behind and not evidence.replayed and not state.resent) and (
         _has_restarted(state, at, axis, evidence, interval, same_device, certain)
@@ -96,7 +99,10 @@ def judge(
     follows = not behind and elapsed(first, newest) <= NEAR * interval
     # A coarse sensor repeats its old readings by chance, so that must not stop a new run.
     replayed = evidence.replayed & ((evidence.distinct | stretch.recognised) if follows else -1)
-    replayed, used, assumed = _pass(state, at, axis, labels, evidence, replayed, newest, interval)
+    replayed, used, assumed = _give_verdicts(
+        state, at, axis, labels, evidence, replayed, newest, interval
+    )
+    # Evidence is carried into the next batch only while nothing has settled the question.
     stretch.recognised = 0 if used or (follows and not goes_on) else replayed
     stretch.ruled_out = 0 if replayed else evidence.ruled_out
     stretch.length = 0 if used or evidence.recognised else stretch.length
@@ -121,7 +127,7 @@ def _gather(state: Any, at: int, axis: int, labels: Any) -> Evidence:
         recognised, differing, misfit = recognised | same, differing | other, misfit | unfit
         if same:
             equal = 0
-            for j in range(max(k - 256, 0), min(k + 256, len(labels))):
+            for j in range(max(k - _NEIGHBOURS, 0), min(k + _NEIGHBOURS, len(labels))):
                 equal += labels[j].fingerprint == labels[k].fingerprint
             distinct |= same if equal == 1 else 0
     if axis == STAMP and state.position.shared:  # then another reading at a stamp proves little
@@ -146,6 +152,7 @@ def _has_restarted(
     """Whether a source has come back to keys that it has used, with new samples."""
     stretch, newest = state.stretches[axis], state.ledger.spans[at]
     start = _first_key(state.ledger, at)
+    # Near the start says something only if the run has since moved well away from it.
     at_start = stretch.first == start or (
         abs(elapsed(stretch.first, start)) <= NEAR * interval < elapsed(newest.last, stretch.first)
     )
@@ -157,6 +164,7 @@ def _has_restarted(
     # A clock that counts from power-on comes back near its start, but not to the same stamps.
     if at_start and stretch.length >= NEAR and evidence.ruled_out >> newest.run & 1:
         return True
+    # The numbers have restarted, so it takes little to believe that the clock has too.
     return bool(
         same_device and (evidence.ruled_out or (certain and (evidence.covering or at_start)))
     )
@@ -173,7 +181,7 @@ def _has_persisted(state: Any, at: int, axis: int, evidence: Evidence, labels: A
 
 
 @compiled
-def _pass(
+def _give_verdicts(
     state: Any,
     at: int,
     axis: int,
@@ -183,9 +191,10 @@ def _pass(
     newest: int,
     interval: float,
 ) -> tuple[int, bool, int]:
-    """Pass the verdicts. Return the runs replayed, whether any is NEW, and the duplicates."""
+    """Return the runs replayed, whether any is NEW, and the duplicates."""
     current, position = 1 << state.ledger.spans[at].run, state.position
-    believed = max(position.steps - position.began_at, state.stretches[axis].length) > _SETTLED
+    age = max(position.steps - position.began_at, state.stretches[axis].length)
+    continues_run = age > _SETTLED
     used, duplicates = False, 0
     for label in labels:
         key = label.key[axis]
@@ -193,18 +202,19 @@ def _pass(
         possible = covering & ~(evidence.ruled_out | other | unfit)
         if not _is_behind(state, at, axis, key):
             # After a restart, a leap into an earlier run's keys is more often its resend.
-            believed |= elapsed(key, newest) <= NEAR * interval
+            continues_run |= elapsed(key, newest) <= NEAR * interval
             if possible & (replayed | same & evidence.distinct):
                 verdict = DUPLICATE
-            elif possible & ~current and not believed:
+            elif possible & ~current and not continues_run:
                 verdict = UNSURE
             else:
-                verdict, used, believed = NEW, True, True
+                verdict, used, continues_run = NEW, True, True
         elif not possible:
+            # A used number is taken whatever its readings. A used stamp may only be a gap's edge.
             taken = covering if axis == NUMBER else covering & (evidence.differing | other)
             verdict = CLASH if taken else LATE
         else:
-            replayed |= 0 if possible & current else possible
+            replayed |= 0 if possible & current else possible  # only an earlier run can have it
             # In a forgotten gap, only a stream that was never late gets the benefit of the doubt.
             sure = possible & (gapless | evidence.recognised) or (axis == STAMP and not state.late)
             verdict = DUPLICATE if sure else LATE
@@ -225,7 +235,7 @@ def _look_up(state: Any, at: int, axis: int, label: Any) -> tuple[int, int, int,
                 recent_stamp(state.position, back),
                 recent_stamp(state.position, back + 1),
             )
-            if earlier > later:
+            if earlier > later:  # the clock was set back here, so the rest are of another run
                 break
             if earlier < label.key[STAMP] < later:
                 covering &= ~current

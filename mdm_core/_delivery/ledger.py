@@ -25,7 +25,12 @@ from mdm_core._delivery.arrivals import (
 )
 from mdm_core._jit import compiled, inlined
 
+# The spans take under 1 KB of the state that each push stores. A set of runs is stored in 16 bits.
 SPANS, RUNS = 38, 16
+_GAP = 1.5  # usual steps; from here on, a step rounds to two periods
+_RESEND_REACH = 256  # samples from a batch's end, within which each gap gets a span
+_RESTARTS_RARER = 8  # than resends, so that a run's start is remembered so much more coarsely
+_WIDE_GAP = 8  # a gap's width counts so many times a span's: every sample in it may still come
 ALL_CHANNELS = 0xFFFFFFFF
 AFTER_GAP = 1  # there is room for a sample between it and the span before
 HAS_GAPS = 2  # it has swallowed such a gap, or some of its stamps lack a channel
@@ -132,17 +137,17 @@ def record(
         if label.verdict[axis] >= DUPLICATE:
             continue
         key, span, left = label.key[axis], ledger.spans[max(at, 0)], len(labels) - 1 - k
-        if key != span.last and at >= 0 and axis == STAMP:
+        if key != span.last and at >= 0 and axis == STAMP:  # the last stamp gets no more channels
             span.flags |= HAS_GAPS * (read != span.channels)
         read = folded(label.channels) | (read if at >= 0 and key == span.last else 0)
         if at < 0 or key < span.last or (key == span.last and axis == NUMBER):
             at, began = _begin_run(ledger, source, label, axis, flags), k
         elif key > span.last:
-            gap = 1.5 * interval < elapsed(key, span.last)
+            gap = _GAP * interval < elapsed(key, span.last)
             gaps += gap
             # Of a long batch, only the spans are made that would outlast the batch itself.
             lasting = not entered or _is_round(left) or (began >= 0 and _is_round(k - began))
-            if lasting or ledger.count < SPANS or (gap and (gaps <= SPANS or left < 256)):
+            if lasting or ledger.count < SPANS or (gap and (gaps <= SPANS or left < _RESEND_REACH)):
                 at = _insert(ledger, at + 1, int64(span.run), label, axis, flags | AFTER_GAP * gap)
             else:
                 span.last = key
@@ -156,7 +161,7 @@ def record(
 
 @inlined
 def _is_round(count: int) -> bool:
-    """0, 1, 2, 3, 4, 6, 8, 12, 16, 24 and so on."""
+    """0, 1, 2, 3, 4, 6, 8, 12, 16, 24 and so on: the spacing that merging would leave."""
     return count <= 3 * (count & -count)
 
 
@@ -176,6 +181,7 @@ def _begin_run(ledger: Any, source: int, label: Any, axis: int, flags: int) -> i
 
 @compiled
 def _forget_oldest_run(ledger: Any) -> int:
+    """But not the clock's present one, nor the unnamed sender's: they never get a new name."""
     spans, i = ledger.spans, 0
     clock, unnamed = newest_span(ledger, CLOCK), newest_span(ledger, UNNAMED)
     while (clock >= 0 and spans[i].run == spans[clock].run) or (
@@ -200,7 +206,7 @@ def _insert(ledger: Any, at: int, run: int, label: Any, axis: int, flags: int) -
     ledger.count += 1
     if ledger.count <= SPANS:
         return at
-    gone = _least_missed(ledger, at)
+    gone = _cheapest_merge(ledger, at)
     kept, span = ledger.spans[gone - 1], ledger.spans[gone]
     kept.last = span.last
     uneven = kept.channels != span.channels and ledger.source[span.run] == CLOCK
@@ -218,7 +224,7 @@ def _remove(ledger: Any, at: int) -> None:
 
 
 @compiled
-def _least_missed(ledger: Any, spared: int) -> int:
+def _cheapest_merge(ledger: Any, spared: int) -> int:
     """Return the span to merge with the one before it.
 
     Resends reach back from the end of a run and restarts return to its start, so a span may be as
@@ -236,10 +242,10 @@ def _least_missed(ledger: Any, spared: int) -> int:
         for i in range(start + 1, end + 1):
             before, span = spans[i - 1], spans[i]
             age = elapsed(spans[end].last, before.last)
-            distance = min(age, 8 * elapsed(span.first, spans[start].first))
+            distance = min(age, _RESTARTS_RARER * elapsed(span.first, spans[start].first))
             worth = elapsed(span.last, before.first) / distance
             if span.flags & AFTER_GAP or span.channels != before.channels:
-                worth += 1 + 8 * elapsed(span.first, before.last) / distance
+                worth += 1 + _WIDE_GAP * elapsed(span.first, before.last) / distance
             worth /= clock_runs if of_clock else sender_runs
             if worth < least and i != spared:
                 best, least = i, worth

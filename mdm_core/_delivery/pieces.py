@@ -9,6 +9,7 @@ import numpy as np
 
 from mdm_core._arrays import Bools, Floats, Ints
 from mdm_core._delivery.arrivals import CLASH, DUPLICATE, NEW, NUMBER, OWN_H, Arrivals
+from mdm_core._delivery.clock import MOST_PERIODS
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples
 
@@ -49,7 +50,7 @@ def intervals(samples: Samples, t: Ints | None, begins: Bools, model: Model) -> 
         return seconds
     periods = np.sign(seconds)
     if model.dt and "F" not in samples.matrices:
-        periods = np.clip(np.rint(seconds / model.dt), periods, 1e15)
+        periods = np.clip(np.rint(seconds / model.dt), periods, MOST_PERIODS)
     # A sample that is missed takes its input and its matrices with it.
     driven = model.G.size > 0 or bool(samples.matrices.keys() & {"G", "E"})
     return np.where(driven & (periods > 1), np.nan, periods)

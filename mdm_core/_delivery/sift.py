@@ -31,10 +31,11 @@ from mdm_core._delivery.ledger import (
 )
 from mdm_core._jit import compiled, kernel
 
-_BATCHES = 64
-_IN_PART = 1  # a digest's last bit
+_BATCHES = 64  # known by their digests; more than a sender has under way at once
+_IN_PART = 1  # a digest's last bit: some of the batch was rejected
 _MEMORY = 5000  # used samples over which the rejected ones fade by a factor of e
-NOTHING_WAITS = -(2**63)
+_FADED = 0.5  # of one rejected sample, below which its cause has not been seen lately
+NOTHING_WAITS = -(2**63)  # in place of the highest stamp that waits
 _ZERO, _NO_STAMP = int64(0), int64(NOTHING_WAITS)
 _NO, _YES = cast(tuple[bool, bool], (np.False_, np.True_))  # no literals either
 
@@ -89,7 +90,7 @@ def place(
 
 
 @kernel
-def go_on(states: Any, count: int) -> None:
+def use_unlabelled(states: Any, count: int) -> None:
     """Use `count` more samples like the last, which had neither stamp nor number."""
     state, position = states[0], states[0].position
     state.samples += count
@@ -102,7 +103,7 @@ def go_on(states: Any, count: int) -> None:
 
 
 @kernel
-def sift(states: Any, labels: Any, newest: int) -> tuple[int, bool]:
+def judge_for_buffer(states: Any, labels: Any, newest: int) -> tuple[int, bool]:
     """Judge a batch for the buffer, by its stamps alone: numbers say nothing of the order.
 
     Returns:
@@ -141,13 +142,14 @@ def settle(
     """Count a batch that was offered to the buffer, and use the waiting samples that are due.
 
     Args:
-        limits: the highest stamp that waited before, `sift`'s set-back, lateness and capacity.
+        limits: the highest stamp that waited before, where the clock was set back or -1,
+            the lateness and the capacity.
 
     Returns:
         The fields of the receipt, how many samples were due, and what `release` says of them.
     """
     state, highest, (newest, set_back, lateness, capacity) = states[0], NOTHING_WAITS, limits
-    if set_back >= 0:  # `sift` has last seen only the rest of the batch
+    if set_back >= 0:  # `judge_for_buffer` has last seen only the rest of the batch
         state.digest = _digest(labels)
     receipt = _count(state, labels, _YES, newest)
     # Due by this batch's stamps and not by the highest ever seen, which may be a stray one.
@@ -158,6 +160,7 @@ def settle(
         state.next_seq += receipt[0]
     elif receipt[0] and (highest >= newest or set_back >= 0):
         _expect(state, labels[-1])
+    # The condition keeps the difference within 64 bits.
     until = highest - lateness if highest >= NOTHING_WAITS + lateness else NOTHING_WAITS
     if len(waiting) > capacity:
         until = max(until, waiting[-capacity].key[STAMP])
@@ -221,6 +224,7 @@ def _judge_numbers(state: Any, labels: Any, stamped: bool) -> bool:
     at, position = newest_span(state.ledger, sender), state.position
     if at < 0 or first.key[NUMBER] < 0:
         return at < 0 and sender != UNNAMED
+    # A stamp later than any before is no resend, whatever its number.
     if not (stamped and position.stamps and first.key[STAMP] > position.highest):
         _judge(state, sender, NUMBER, labels, _NO_STAMP, _NO, _NO)
     for label in labels:
@@ -314,7 +318,7 @@ def _fade(state: Any, used: int) -> None:
 @compiled
 def _count(state: Any, labels: Any, stamped: bool, newest: int) -> tuple[int, int, int, int]:
     used = faded = duplicates = clashes = int64(0)
-    quiet, dropped = state.dropped[CLASH - LATE] < 0.5, state.dropped
+    quiet, dropped = state.dropped[CLASH - LATE] < _FADED, state.dropped
     for label in labels:
         verdict = label.verdict[STAMP]
         if verdict < DUPLICATE:
@@ -326,7 +330,7 @@ def _count(state: Any, labels: Any, stamped: bool, newest: int) -> tuple[int, in
             faded = used
             if verdict == LATE:
                 lag = elapsed(newest, label.key[STAMP]) / 1e9 if stamped else 0.0
-                state.lag = max(lag, state.lag if dropped[0] >= 0.5 else 0.0)
+                state.lag = max(lag, state.lag if dropped[0] >= _FADED else 0.0)
             dropped[verdict - LATE] += 1
             clashes += verdict == CLASH
     _fade(state, used - faded)

@@ -255,7 +255,7 @@ class Timeline:
             )
         )
         if unlabelled := len(batch) - len(batch.labels):
-            sift.go_on(self.state, unlabelled)
+            sift.use_unlabelled(self.state, unlabelled)
             samples.interval[-unlabelled:] = samples.interval[-unlabelled - 1]
             receipt = Receipt(len(batch), 0, 0, self["samples"])
         if receipt.accepted:
@@ -273,12 +273,16 @@ class Timeline:
     ) -> tuple[list[Samples], Receipt]:
         newest = sift.NOTHING_WAITS if self._waiting is None else self._waiting.t.item(-1)
         due, rest = list[Samples](), batch
-        set_back, in_order = sift.sift(self.state, batch.labels, newest)
+        set_back, in_order = sift.judge_for_buffer(self.state, batch.labels, newest)
         if set_back >= 0:  # nothing more will come from the old clock
             self._admit(batch[:set_back], in_order=False)
             due = [*self._end_wait(), self._release(batch[np.array([set_back])])]
             rest = batch[set_back + 1 :]
-            if len(rest) and sift.sift(self.state, rest.labels, sift.NOTHING_WAITS)[0] >= 0:
+            # A second set-back in one batch is disorder, and no clock's doing.
+            if (
+                len(rest)
+                and sift.judge_for_buffer(self.state, rest.labels, sift.NOTHING_WAITS)[0] >= 0
+            ):
                 rest.verdicts[(rest.verdicts == NEW) & (rest.t < self["last"])] = LATE
         self._admit(rest, in_order=in_order)
         released, receipt = self._settle(batch, newest, set_back, lateness_ns, capacity)

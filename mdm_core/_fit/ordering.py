@@ -6,7 +6,9 @@ from mdm_core._arrays import Bools, Floats, Ints
 from mdm_core._delivery.arrivals import LATE, NUMBER, Arrivals, joined
 from mdm_core._inputs.model import Model
 
-_FEW = 16
+_FEW = 16  # rows, fewer than which may be a logger's glitch
+# Rows of one signal differ by about its usual step, and by clearly less than unrelated rows do.
+_LIKE_USUAL, _UNLIKE_UNRELATED = 1.2, 0.7
 
 
 class Order:
@@ -92,5 +94,6 @@ def _repeats_time(t: Ints, z: Floats, piece: Ints, pieces: int) -> Bools:
     count = np.bincount(latest, minlength=pieces)
     clashes = np.bincount(latest, t[alone] == t[alone - 1], pieces)
     step = np.bincount(latest, np.abs(z[alone] - z[alone - 1]), pieces) / np.maximum(count, 1)
-    one_signal = (step <= min(1.2 * usual_step, 0.7 * unrelated_step)) & (clashes < _FEW)
+    close = step <= min(_LIKE_USUAL * usual_step, _UNLIKE_UNRELATED * unrelated_step)
+    one_signal = close & (clashes < _FEW)
     return (count >= _FEW) & ~one_signal

@@ -71,7 +71,7 @@ class Part:
             moves, overflowed = self._moves(distinct, {})
         if overflowed.any():
             restart |= overflowed[move]
-        H, R = self._senses(own, count)
+        H, R = self._reading_matrices(own, count)
         sense = np.arange(count) if len(H) > 1 else first
         if (sigma := samples.sigma) is not None:
             H, R = H[sense], R[sense] * (sigma[:, :, None] * sigma[:, None, :])[:, None]
@@ -140,7 +140,7 @@ class Part:
             part[overflowed] = 0.0
         return moves, overflowed
 
-    def _senses(self, own: dict[str, Floats], count: int) -> tuple[Floats, Floats]:
+    def _reading_matrices(self, own: dict[str, Floats], count: int) -> tuple[Floats, Floats]:
         H, R = np.ascontiguousarray(self.model.H[None]), self.R[None]
         if not own.keys() & {"H", "D"}:
             return H, R

@@ -16,7 +16,7 @@ _WARM_UP_PASSES, _WARM_UP_SECONDS = 8, 0.01
 _SETTLING_PER_STATE = 50  # samples until the gains stand still again
 # No smaller batch would avoid the work that earlier ones left waiting, so it counts only so far.
 _MOST_OWED = 1.0
-_SMALL_BATCH = 64
+_SMALL_BATCH = 64  # never stopped by the clock, so that a sender can always get on
 
 
 @overflow_allowed
