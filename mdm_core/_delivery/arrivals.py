@@ -111,6 +111,8 @@ def check_batch(batch: Batch, model: Model) -> Arrivals:
     t, count = _NO_STAMPS, len(samples.z)
     if batch.t is not None or batch.time_unit is not None:
         t = to_nanoseconds([] if batch.t is None else batch.t, batch.time_unit)
+    if len(t) == 1 and isinstance(batch.track, list | tuple | range | np.ndarray):
+        t = t.repeat(count)  # a frame's detections
     if batch.t is not None and len(t) != count:
         raise BatchError(f"t: has {len(t)} stamps for {count} samples. Give one for each.")
     own = sum([1 << MATRICES.index(name) for name in samples.matrices])

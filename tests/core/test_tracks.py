@@ -91,7 +91,7 @@ def test_a_stream_gives_the_same_for_any_batching_and_across_restarts():
 
     for frame in frames(MIXED):
         estimator = Estimator.from_bytes(state)
-        receipt = estimator.update(**frame)
+        receipt = estimator.update(**frame | {"t": frame["t"][0]})
         assert estimator.estimate().samples == receipt.samples
         state = estimator.to_bytes()
 
