@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from mdm_core._nonlinear.rounds import fit_nonlinear
     from mdm_core._plan import analyze
     from mdm_core._streaming.estimator import Estimator
-    from mdm_core._streaming.warm_up import warm_up
+    from mdm_core._warm_up import warm_up
 else:
     # These load numba, which a client that only reads estimates has no use for.
     _HOMES = {
@@ -49,7 +49,7 @@ else:
         "fit_batches": "_fit.entry",
         "fit_nonlinear": "_nonlinear.rounds",
         "run_filter": "_filtering.entry",
-        "warm_up": "_streaming.warm_up",
+        "warm_up": "_warm_up",
     }
 
     def __getattr__(name):

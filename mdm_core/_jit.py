@@ -13,10 +13,9 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import llvmlite.binding as llvm
 import numba
-from numba.core import cgutils, types
-from numba.core.codegen import JITCodeLibrary
+from numba.core import cgutils
+from numba.core.codegen import JITCodeLibrary, ll
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
@@ -25,6 +24,8 @@ from numba.core.typed_passes import NativeLowering
 from numba.np.arrayobj import load_item, store_item
 
 from mdm_core._kernel_cache import KernelCache
+
+types: Any = numba.types
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _COMMON = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -56,7 +57,7 @@ class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._final_module.data_layout
         builder = self._codegen._pass_builder()
-        tidy = llvm.create_new_module_pass_manager()  # before it is copied to every call
+        tidy = ll.create_new_module_pass_manager()  # before it is copied to every call
         tidy.add_sroa_pass()
         tidy.add_instruction_combine_pass()
         tidy.add_simplify_cfg_pass()
@@ -74,7 +75,7 @@ class _LinkedOnly(JITCodeLibrary):  # type: ignore[misc]
             function.linkage = "available_externally"
 
 
-class _Linking(JITCodeLibrary):  # type: ignore[misc]
+class _KernelCode(JITCodeLibrary):  # type: ignore[misc]
     """A kernel's code. numba would optimise it twice more, to prune reference counts."""
 
     def _optimize_functions(self, module: Any) -> None:
@@ -170,9 +171,9 @@ class _Compiler(Compiler):  # type: ignore[misc]
 
     def compile_extra(self, function: Any) -> Any:
         state = self.state
-        library = _LinkedOnly if state.flags.no_cpython_wrapper else _Linking
+        library = _LinkedOnly if state.flags.no_cpython_wrapper else _KernelCode
         state.library = library(state.targetctx.codegen(), function.__qualname__)
-        if library is _Linking:
+        if library is _KernelCode:
             state.library.enable_object_caching()
         with _shortcuts(state.typingctx):
             return super().compile_extra(function)

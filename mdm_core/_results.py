@@ -1,7 +1,7 @@
 """What the core reports. Unknown is None in JSON and in parameters, and NaN in arrays."""
 
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, Self, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, NotRequired, Self, TypedDict
 
 import numpy as np
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 Status = Literal["warming_up", "ready", "unidentifiable"]
 Window = int | Literal["unbounded"]
-EXPORT_FORMATS = ("filterpy", "stonesoup", "kalibr", "robot_localization", "allan")
+EXPORT_FORMATS = ("filterpy", "stonesoup", "kalibr", "robot_localization", "allan", "opencv")
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,28 @@ class Comparison(TypedDict):
 
     error_ratio: float  # RMS error of the measured quantities under `current`, over `filter`'s
     claimed_over_real: float  # the error variance that `current` claims, over its real one
+
+
+class ChannelTerms(TypedDict):
+    """The terms that fit one channel, whether or not the spec names any."""
+
+    found: list[str]
+    white: bool  # white noise and the preset's walks explain it all
+    values: dict[str, float]  # by parameter, where not zero
+    density: float  # of the noise that is white over long times, in unit·√s
+    walk: float  # of the reading, in unit/√s
+    density_bound: float  # the tops of their 95% intervals
+    walk_bound: float
+
+
+class Sensor(TypedDict):
+    """What the exports need beyond the parameters."""
+
+    period: float | None  # the mean interval between samples
+    step: float | None  # a filter's: the interval that was asked for, or else that one
+    terms: list[ChannelTerms | None]  # empty where they were not fitted
+    gyro: NotRequired[list[int]]  # an IMU's three channels
+    unit_fault: NotRequired[str | None]  # why an IMU's readings cannot be in SI units
 
 
 @dataclass(frozen=True)
@@ -101,6 +123,7 @@ class Estimate:
     comparison: Comparison | None = None  # with the spec's `current`
     shapes: tuple[Shape, ...] = ()  # with the spec's `moments`
     S: Floats | None = None  # the covariance of w with v, where the spec has one
+    sensor: Sensor | None = field(default=None, repr=False)
     _evidence: "Evidence | None" = field(default=None, repr=False)
 
     def allan(self) -> dict[str, Any]:
@@ -142,6 +165,7 @@ class Estimate:
             "comparison": self.comparison and dict(self.comparison),
             "shapes": [_to_entry(shape) for shape in self.shapes],
             "S": None if self.S is None else _to_rows(self.S),
+            "sensor": self.sensor,
         }
 
     @classmethod
@@ -173,6 +197,7 @@ class Estimate:
             comparison=document.get("comparison"),
             shapes=tuple(_from_entry(Shape, entry) for entry in document.get("shapes", ())),
             S=document.get("S") and np.array(document["S"], dtype=np.float64),
+            sensor=document.get("sensor"),
         )
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
-from mdm_core._checks import residues, slips
+from mdm_core._checks import raw_readings, residues
 from mdm_core._checks.delivery import delivery_notices
 from mdm_core._checks.mismatch.advice import advise
 from mdm_core._estimate.matrices import assemble, filter_noise, filter_values, process_noise
 from mdm_core._estimate.octaves import from_octaves
 from mdm_core._estimate.recursion import from_recursion
+from mdm_core._estimate.sensor import describe_sensor
 from mdm_core._estimate.table import Results
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.terms import choose_estimator
@@ -51,6 +52,7 @@ def report(gathered: Gathered, results: Results) -> Estimate:
         preset=results.preset,
         findings=results.findings,
         pinned=results.pinned.to_dict() if results.pinned else None,
+        sensor=describe_sensor(gathered, results),
         _evidence=gathered.evidence,
     )
 
@@ -65,5 +67,5 @@ def _of_data(gathered: Gathered, results: Results) -> Iterator[Notice]:
     ]
     yield from residues.residue_notices(spec, channels, oldest)
     yield from delivery_notices(gathered.timeline, oldest)
-    raw = list(map(slips.Channel, names, gathered.readings, results.table.coarse))
-    yield from slips.reading_notices(spec, raw, oldest, gathered.evidence.period)
+    raw = list(map(raw_readings.RawChannel, names, gathered.readings, results.table.coarse))
+    yield from raw_readings.reading_notices(spec, raw, oldest, gathered.evidence.period)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._checks import slips
+from mdm_core._checks import raw_readings
 from mdm_core._checks.mismatch.check import Mismatch
 from mdm_core._estimate.uncertainty import at_least
 from mdm_core._gathered import Gathered
@@ -31,7 +31,7 @@ class Table:
         self.changed_at = np.zeros(p, np.int64)
         self.waiting = np.zeros(p, dtype=bool)  # for more samples
         self.hidden = np.zeros(p, dtype=bool)  # unidentifiable, unless it has a value after all
-        self.coarse: list[slips.Coarseness] = []  # of each channel
+        self.coarse: list[raw_readings.Coarseness] = []  # of each channel
         self.optional = 0  # last rows, which may go without a value in an estimate that is ready
 
     def put(self, name: str, entry: Value) -> int:
@@ -59,7 +59,7 @@ class Table:
         gains[:, : len(model.parameters)] = model.variances.T
         for readings, own in zip(gathered.readings, gains, strict=True):
             variance = self.value[own != 0] @ own[own != 0] if own.any() else np.nan
-            coarseness, unseen = slips.coarseness(readings, variance)
+            coarseness, unseen = raw_readings.coarseness(readings, variance)
             self.coarse.append(coarseness)
             if coarseness:
                 self._widen(unseen, own)

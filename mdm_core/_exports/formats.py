@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from mdm_core._checks.imu import rate_fault
 from mdm_core._errors import ExportError
-from mdm_core._exports import allan, filterpy, kalibr, robot_localization, stonesoup
-from mdm_core._exports.imu import check_rate
+from mdm_core._exports import allan, filterpy, kalibr, opencv, robot_localization, stonesoup
 from mdm_core._exports.source import Source
 from mdm_core._exports.text import Export
 from mdm_core._inputs.spec import Spec
@@ -13,7 +13,7 @@ from mdm_core._results import Estimate
 
 
 def export(spec: Spec | dict[str, Any], estimate: Estimate, format: str) -> Export:
-    """Write the estimate for filterpy, stonesoup, kalibr, robot_localization or allan.
+    """Write the estimate in one of the `EXPORT_FORMATS`.
 
     Raises:
         ExportError: the format does not suit the model, or a parameter has no value.
@@ -21,8 +21,8 @@ def export(spec: Spec | dict[str, Any], estimate: Estimate, format: str) -> Expo
     if format not in _WRITERS:
         raise ExportError(f"format: {format!r:.40} is not known. Use one of {', '.join(_WRITERS)}.")
     source = Source.of(Spec.parse(spec), estimate)
-    if source.preset == "imu":
-        check_rate(source)
+    if source.preset == "imu" and (fault := rate_fault(source.period)):
+        raise ExportError(f"format: this is not exported as an IMU. {fault}")
     return _WRITERS[format](source)
 
 
@@ -32,4 +32,5 @@ _WRITERS: dict[str, Callable[[Source], Export]] = {
     "kalibr": kalibr.write,
     "robot_localization": robot_localization.write,
     "allan": allan.write,
+    "opencv": opencv.write,
 }

@@ -1,26 +1,22 @@
 """What every format is written from: a spec, its estimate, and the model of its white noise."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from mdm_core._arrays import Floats, weighted_total
+from mdm_core._checks.imu import named_gyro, other_three
 from mdm_core._errors import ExportError
 from mdm_core._estimate.matrices import filter_values
 from mdm_core._inputs.build import build_model
-from mdm_core._inputs.catalogue import MEANS
+from mdm_core._inputs.catalogue import MEANS, VARIANCES
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended, is_automatic, named_terms
-from mdm_core._results import Estimate, Parameter
-from mdm_core._terms.results import ChannelNoise
+from mdm_core._results import ChannelTerms, Estimate, Parameter, Sensor
 
-# Presets whose axes are chains of integrators driven at the end: their states per axis.
-ORDERS = {"static": 1, "level": 1, "imu": 1, "constant_velocity": 2, "constant_acceleration": 3}
-COLOURS = ("correlated", "flicker", "quantization")
 DEGREE = np.pi / 180
 
 
@@ -31,6 +27,7 @@ class Source:
     preset: str  # the one that "auto" chose; empty for a model given by matrices
     model: Model  # with the states of means and cycles, and none for coloured noise
     parameters: dict[str, Parameter]
+    sensor: Sensor
 
     @classmethod
     def of(cls, spec: Spec, estimate: Estimate) -> Self:
@@ -40,45 +37,38 @@ class Source:
             means = []
         model = build_model(amended(spec, preset=preset, terms=means, correlation_time=None))
         parameters = {parameter.name: parameter for parameter in estimate.parameters}
-        own = {one.name for one in model.parameters}
+        channels, own = list(model.channels), {one.name for one in model.parameters}
         coloured = {*named_terms(spec), *(["correlated"] if spec.correlation_time else [])}
-        own |= {n for term in coloured & set(COLOURS) for n in labelled(term, list(model.channels))}
-        stems = ["correlation_time", *(COLOURS if is_automatic(spec) else ())]
-        optional = {name for stem in stems for name in labelled(stem, list(model.channels))}
+        own |= {name for term in coloured & set(VARIANCES) for name in labelled(term, channels)}
+        stems = ["correlation_time", *(VARIANCES if is_automatic(spec) else ())]
+        optional = {name for stem in stems for name in labelled(stem, channels)}
         if own - optional != parameters.keys() - optional:
             raise ExportError("The estimate has other parameters than the spec. Give its own spec.")
-        return cls(spec, estimate, preset or "", model, parameters)
+        # JSON from an earlier release has no `sensor`.
+        sensor = estimate.sensor or Sensor(period=estimate.dt, step=estimate.dt, terms=[])
+        return cls(spec, estimate, preset or "", model, parameters, sensor)
 
     @property
-    def readings(self) -> Any:
-        """Each channel's raw statistics, which an estimate that was read from JSON lacks."""
-        evidence = self.estimate._evidence
-        return evidence.readings if evidence else None
-
-    @cached_property
-    def fits(self) -> list[ChannelNoise | None]:
-        """Each channel's terms: those that the spec names, or else those that the data shows."""
-        evidence = self.estimate._evidence
-        if evidence is None or (fits := evidence.noise()) is None:
-            return [None] * len(self.model.channels)
-        return [fit if isinstance(fit, ChannelNoise) else None for fit in fits]
-
-    def better_fit(self, channel: int) -> ChannelNoise | None:
-        """A channel's terms, unless it is white: then the estimate's own figures are exact."""
-        fit = self.fits[channel]
-        return fit if fit and (fit.terms or fit.cycles or fit.slack) else None
-
     def period(self) -> float:
         """The interval between samples, whatever interval Q was asked for."""
-        evidence = self.estimate._evidence
-        return self.model.dt or (evidence and evidence.period) or self.estimate.dt or 1.0
+        return self.model.dt or self.sensor["period"] or 1.0
 
-    def step(self) -> float | None:
-        """A filter's step: the one asked for, else the samples' own."""
-        evidence = self.estimate._evidence
-        if not self.model.continuous:
-            return self.model.dt
-        return self.period() if evidence and evidence.dt is None else self.estimate.dt
+    @property
+    def fits(self) -> list[ChannelTerms | None]:
+        """Each channel's terms: those that the spec names, or else those that the data shows."""
+        return self.sensor["terms"] or [None] * len(self.model.channels)
+
+    def better_fit(self, channel: int) -> ChannelTerms | None:
+        """A channel's terms, unless it is white: then the estimate's own figures are exact."""
+        fit = self.fits[channel]
+        return fit if fit and not fit["white"] else None
+
+    def imu_channels(self) -> tuple[list[int], list[int]]:
+        """Return the gyro's and the accelerometer's, if they read what the spec says."""
+        if fault := self.sensor.get("unit_fault"):
+            raise ExportError(f"format: {fault}")
+        gyro = self.sensor.get("gyro") or named_gyro(self.spec.channels) or [0, 1, 2]
+        return gyro, other_three(gyro)
 
     def noise(self, alpha: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the covariance of w (an intensity in continuous time) and that of D v."""
@@ -87,11 +77,11 @@ class Source:
         D = self.model.D
         return weighted_total(alpha, self.model.BQ), D @ weighted_total(alpha, self.model.BR) @ D.T
 
-    def filter_noise(self) -> tuple[Floats, Floats]:
-        """The same for a filter, as in the estimate's `filter`: no free variance is zero."""
-        return self.noise(
-            np.fmax(self.values(), filter_values(self.model, self.estimate.parameters))
-        )
+    def lifted_noise(self) -> tuple[Floats, Floats]:
+        """The same for a filter: no free variance is zero, and R allows for the thinning."""
+        alpha = np.fmax(self.values(), filter_values(self.model, self.estimate.parameters))
+        W, R = self.noise(alpha)
+        return W, R * ((self.estimate.pinned or {}).get("thinning") or self.spec.thinning or 1)
 
     def values(self) -> Floats:
         """The model's α."""
@@ -119,9 +109,9 @@ class Source:
     def colours(self) -> list[str]:
         """The coloured terms that some channel has."""
         given = self.spec.correlation_time is not None and not is_automatic(self.spec)
-        return [t for t in COLOURS if self.per_channel(t).any() or (given and t == "correlated")]
+        return [t for t in VARIANCES if self.per_channel(t).any() or (given and t == "correlated")]
 
-    def require(self, format: str, *presets: str) -> None:
+    def require(self, format: str, presets: list[str]) -> None:
         if self.preset == "auto":
             self.values()  # which says why nothing has been chosen yet
         if self.preset not in presets:
@@ -132,7 +122,3 @@ class Source:
                 f"format: {format} does not suit {kind}; it needs the preset "
                 f"{' or '.join(presets)}. The format filterpy takes any model."
             )
-
-
-def is_diagonal(matrix: Floats) -> bool:
-    return not (matrix - np.diag(np.diag(matrix))).any()

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from mdm_core._arrays import Floats, congruence, weighted_total
 from mdm_core._errors import MdmError
 from mdm_core._estimate.matrices import filter_values
-from mdm_core._exports.coloured import Decaying, decaying_states
+from mdm_core._exports.kalman import Decaying, decaying_states
 from mdm_core._exports.source import Source
 from mdm_core._inputs.floats import to_floats
 from mdm_core._inputs.model import Model

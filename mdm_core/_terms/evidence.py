@@ -19,7 +19,7 @@ from mdm_core._inputs.terms import (
 )
 from mdm_core._results import Parameter
 from mdm_core._sums.octaves.octaves import Octaves
-from mdm_core._terms.allan import allan_curve, model_curve
+from mdm_core._terms.allan import allan_curve, bias_instability, model_curve
 from mdm_core._terms.channels import fit_terms
 from mdm_core._terms.results import ChannelNoise, NoFit, Terms, parameter_names
 
@@ -64,6 +64,8 @@ class Evidence:
         octaves = self.octaves or [Octaves("level")] * len(self.channels)
         noise: Sequence[ChannelNoise | NoFit | None] = self.noise() or [None] * len(octaves)
         curves = list(map(allan_curve, self.channels, octaves, noise))
+        for curve, one in zip(curves, octaves, strict=True):
+            curve["bias_instability"] = list(bias_instability(one)) if curve["tau"] else None
         if is_linear(self.spec):
             for c, curve in enumerate(curves):
                 curve["declared"] = self._declared(parameters, c, octaves[c].period, curve["tau"])

@@ -6,7 +6,7 @@ import sys
 USES = """
 import gc
 import numpy as np
-from mdm_core import Estimator, fit, warm_up
+from mdm_core import Estimator, fit, run_filter, warm_up
 from mdm_core._jit import _Kernel
 
 def loaded():
@@ -27,6 +27,8 @@ for options in (
     estimator = Estimator(spec)
     estimator.update(z, t=t ^ 1, seq=0)
     Estimator.from_bytes(estimator.to_bytes()).estimate(), fit(spec, z)
+level = {"model": {"preset": "level"}, "moments": True}
+run_filter(level, z[:, 0], t=t), fit(level, z[:, 0], t=t // 9, track=t % 9, scale=1 + t)
 print(len(before) > 20, sorted(name for name, _ in loaded() - before))
 """
 

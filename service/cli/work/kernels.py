@@ -3,8 +3,8 @@
 import logging
 import subprocess
 import sys
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 from mdm_core import warm_up
 
@@ -32,28 +32,36 @@ class _NotCompiledError(Exception):
     pass
 
 
-def load_kernels(say: Callable[[str], object]) -> None:
-    """Pass on the core's word that it must compile, and have helpers do it if they can cache it."""
+@contextmanager
+def announcing(say: Callable[[str], object], *, stop: bool = False) -> Iterator[None]:
+    """Pass on the core's word that it must compile. With `stop`, raise if it could be cached."""
 
     def relay(record: logging.LogRecord) -> bool:
         if not hasattr(record, "cached"):
             return True
         say(record.getMessage())
-        if record.cached:
+        if stop and record.cached:
             raise _NotCompiledError
         return False
 
     logger = logging.getLogger("mdm_core")
     logger.addFilter(relay)
     try:
-        warm_up()
+        yield
+    finally:
+        logger.removeFilter(relay)
+
+
+def load_kernels(say: Callable[[str], object]) -> None:
+    """All of them, as a server needs. A command is quicker to compile just those that it meets."""
+    try:
+        with announcing(say, stop=True):
+            warm_up()
     except _NotCompiledError:
         with suppress(OSError), ExitStack() as stack:
             for helper in [stack.enter_context(_start(half)) for half in (1, 2)]:
                 helper.communicate()
         warm_up()  # Whatever a helper failed at is done here, and fails aloud.
-    finally:
-        logger.removeFilter(relay)
 
 
 def _start(half: int) -> subprocess.Popen[bytes]:

@@ -9,9 +9,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from mdm_core._checks import imu
+from mdm_core._checks.imu import Imu
 from mdm_core._checks.notices import listed
-from mdm_core._inputs.spec import Spec
+from mdm_core._inputs.spec import Spec, preset_of
 from mdm_core._results import Notice
 from mdm_core._steps.readings import STUCK_RUN, mean_and_variance, white_variance
 
@@ -27,7 +27,7 @@ _ACCURACY = re.compile(r"(?<![a-z])([hvpg]?dop|ep[hv]|[hv]_?acc|sigma)(?![a-z])|
 _FREQUENCY = re.compile(r"freq|(?<![a-z])[kmg]?hz(?![a-z])")
 
 
-class Channel(NamedTuple):
+class RawChannel(NamedTuple):
     name: str
     readings: Any  # its record of READINGS
     coarse: Coarseness
@@ -65,7 +65,7 @@ def coarseness(readings: Any, variance: float) -> tuple[Coarseness, float]:
 
 
 def reading_notices(
-    spec: Spec, channels: Sequence[Channel], oldest: float, period: float | None
+    spec: Spec, channels: Sequence[RawChannel], oldest: float, period: float | None
 ) -> list[Notice]:
     """Return at most one warning of each code. It names the cause, so it replaces a general one.
 
@@ -80,22 +80,25 @@ def reading_notices(
     coded = {code.channel for code in codes}
     notices = [
         *_missing(codes),
-        *_hidden_noise([c for c in channels if c.name not in coded], oldest),
+        *_hidden_noise(
+            [c for c in channels if c.name not in coded], oldest, spec.outliers != "keep"
+        ),
     ]
     if all(channel.readings["seen"] < _MIN_READINGS for channel in channels):
         return notices
-    slips = [*_degrees(spec, channels), *_accuracy(spec, channels), *_frequency(spec, channels)]
+    mistakes = [*_degrees(spec, channels), *_accuracy(spec, channels), *_frequency(spec, channels)]
     if spec.model.preset == "imu":
-        readings = np.array([channel.readings for channel in channels])
-        sensors = imu.find_sensors(spec.channels, readings)
-        slips += _imu_slips(spec, sensors, period)
-        radians = np.pi / 180 if spec.angle_unit == "deg" else 1.0
-        if not codes and (moving := imu.moving_channels(sensors, readings, radians)):
-            notices.append(_not_at_rest([channels[c] for c in moving]))
-    return [*notices, Notice("model_mismatch", " ".join(slips))] if slips else notices
+        imu = Imu(spec, [c.name for c in channels], np.array([c.readings for c in channels]))
+        mistakes += imu.mistakes(period)
+        if not codes and (motion := imu.motion()):
+            notices.append(motion)
+    return [*notices, Notice("model_mismatch", " ".join(mistakes))] if mistakes else notices
 
 
-def _hidden_noise(channels: Sequence[Channel], oldest: float) -> Iterator[Notice]:
+def _hidden_noise(
+    channels: Sequence[RawChannel], oldest: float, rejected: bool
+) -> Iterator[Notice]:
+    """`rejected` says whether a long run of one value is left out of the estimate."""
     held = [c.name for c in channels if c.coarse == "held"]
     stuck = [c.name for c in channels if c.readings["stuck_at"] > oldest]
     if held:
@@ -109,6 +112,7 @@ def _hidden_noise(channels: Sequence[Channel], oldest: float) -> Iterator[Notice
             "stuck_values",
             f"{listed(stuck)}: the same value came more than {STUCK_RUN} times in a row, which "
             "says nothing of the noise. Check the sensor, and send null while it is not measuring.",
+            "note" if rejected else "serious",
         )
     if coarse := [c for c in channels if c.coarse == "quantized"]:
         steps = listed([f"{c.readings['step']:.3g} ({c.name})" for c in coarse])
@@ -119,7 +123,7 @@ def _hidden_noise(channels: Sequence[Channel], oldest: float) -> Iterator[Notice
         )
 
 
-def _codes(channel: Channel, oldest: float) -> Iterator[_Code]:
+def _codes(channel: RawChannel, oldest: float) -> Iterator[_Code]:
     """A code is a channel's lowest or highest value, when it recurs far from all the others."""
     readings = channel.readings
     for side, count in enumerate(readings["extreme_count"].tolist()):
@@ -152,11 +156,11 @@ def _words(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
 
 
-def _degrees(spec: Spec, channels: Sequence[Channel]) -> Iterator[str]:
+def _degrees(spec: Spec, channels: Sequence[RawChannel]) -> Iterator[str]:
     if spec.coordinates or not spec.model.preset or len(channels) < 2:
         return
 
-    def named(pattern: re.Pattern[str], limit: float) -> Channel | None:
+    def named(pattern: re.Pattern[str], limit: float) -> RawChannel | None:
         fitting = (c for c in channels if abs(mean_and_variance(c.readings)[0]) <= limit)
         return next((c for c in fitting if pattern.search(_words(c.name))), None)
 
@@ -171,14 +175,14 @@ def _degrees(spec: Spec, channels: Sequence[Channel]) -> Iterator[str]:
             f"{pair[0].name} and {pair[1].name} are a latitude and a longitude, so these "
             f"variances are in degrees². {remedy}"
         )
-    elif spec.model.preset.startswith("constant") and _look_like_degrees(spec, channels[:2]):
+    elif preset_of(spec).is_tracker and _look_like_degrees(spec, channels[:2]):
         yield (
             f"{channels[0].name} and {channels[1].name} look like a latitude and a longitude. "
             f"If so, these variances are in degrees². {remedy}"
         )
 
 
-def _look_like_degrees(spec: Spec, pair: Sequence[Channel]) -> bool:
+def _look_like_degrees(spec: Spec, pair: Sequence[RawChannel]) -> bool:
     """Far from the origin for all that they move, by steps that would be metres on the Earth."""
     if spec.channels and all(re.match("[xy]$|east|north", c.name.lower()) for c in pair):
         return False
@@ -188,7 +192,7 @@ def _look_like_degrees(spec: Spec, pair: Sequence[Channel]) -> bool:
     return bool(in_range and variances.max() < 1 and 1e-9 < steps.min() <= steps.max() < 3e-4)
 
 
-def _accuracy(spec: Spec, channels: Sequence[Channel]) -> Iterator[str]:
+def _accuracy(spec: Spec, channels: Sequence[RawChannel]) -> Iterator[str]:
     figures = [c for c in channels if _ACCURACY.search(_words(c.name))]
     if spec.model.preset and 0 < len(figures) < len(channels):
         name = figures[0].name
@@ -199,7 +203,7 @@ def _accuracy(spec: Spec, channels: Sequence[Channel]) -> Iterator[str]:
             )
 
 
-def _frequency(spec: Spec, channels: Sequence[Channel]) -> Iterator[str]:
+def _frequency(spec: Spec, channels: Sequence[RawChannel]) -> Iterator[str]:
     if spec.model.preset != "clock":
         return
     names = []
@@ -217,22 +221,3 @@ def _frequency(spec: Spec, channels: Sequence[Channel]) -> Iterator[str]:
             f"{listed(names)} looks like a frequency, but the preset clock takes a phase: a time "
             "error in seconds. Fit a frequency with the preset level (--preset level)."
         )
-
-
-def _imu_slips(spec: Spec, sensors: imu.Sensors, period: float | None) -> Iterator[str]:
-    if fault := imu.rate_fault(period):
-        yield fault
-    if spec.channels is None and sensors.accelerometer[0] == 0:
-        yield (
-            "Gravity is in the first three channels, which the preset imu calls the gyro's. "
-            "Name the channels (channels, or a header row), or put the gyro first (--columns)."
-        )
-
-
-def _not_at_rest(moving: Sequence[Channel]) -> Notice:
-    return Notice(
-        "not_at_rest",
-        f"{listed([c.name for c in moving])}: the readings show motion, which the preset imu "
-        "counts as noise. Record the IMU lying still, or cut the record to a still stretch. "
-        'If it was still and the gyro reads degrees, set angle_unit to "deg" (--angle-unit deg).',
-    )

@@ -7,10 +7,12 @@ import numpy as np
 from mdm_core._arrays import overflow_allowed
 from mdm_core._delivery.arrivals import fingerprint
 from mdm_core._delivery.timeline import Timeline
+from mdm_core._filtering.entry import run_filter
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import plan_for
 from mdm_core._stream import Readings
+from mdm_core._streaming.estimator import Estimator
 from mdm_core._sums.least_squares import solve
 from mdm_core._sums.monitor.monitor import Monitor
 from mdm_core._sums.unbounded.recursion import new_trace
@@ -32,10 +34,12 @@ def warm_up(half: Literal[1, 2] | None = None) -> None:
     samples = Samples(z, z[:, :0], np.ones(len(z)), {})
     if half != 2:
         _recursion(samples)
+        run_filter(_LEVEL, z[:8], Q=1, R=1)
     if half != 1:
         _delivery(samples)
         _readings(samples)
         _estimate(samples)
+        _tracks(samples)
 
 
 def _recursion(samples: Samples) -> None:
@@ -63,3 +67,10 @@ def _estimate(samples: Samples) -> None:
     monitor = Monitor(task.part, task.decay)
     monitor.observe(task.part.steps(samples), new_trace(len(samples), 1), 1)
     fit_terms(monitor.octaves, "level", ["quantization"])
+
+
+def _tracks(samples: Samples) -> None:
+    """Last of its half, since it needs the other half's recursion, which is by then cached."""
+    estimator, count = Estimator(_LEVEL), np.arange(len(samples))
+    estimator.update(samples.z, t=count, track=count // 5)
+    estimator.estimate()

@@ -1,0 +1,206 @@
+"""Exports judged by running the filters that they describe, against the simulated truth."""
+
+import json
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+import cv2
+import numpy as np
+import pytest
+import yaml
+from filterpy.common import Q_continuous_white_noise
+from filterpy.kalman import KalmanFilter
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+from scipy.signal import lfilter
+from stonesoup.models.control.linear import LinearControlModel
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.models.transition import linear
+from stonesoup.predictor.kalman import KalmanPredictor
+from stonesoup.types.detection import Detection
+from stonesoup.types.hypothesis import SingleHypothesis
+from stonesoup.types.state import GaussianState, State
+from stonesoup.updater.kalman import KalmanUpdater
+
+from mdm_core import EXPORT_FORMATS, Estimate, ExportError, export, fit
+
+DT = 0.5
+TRACKER = {"model": {"preset": "constant_velocity", "dt": DT}}
+
+
+def noise(*shape, seed):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def exported(spec, estimate, format):
+    text = export(spec, estimate, format).text
+    return yaml.safe_load(text) if text.startswith("#") else json.loads(text)
+
+
+def through_json(estimate):
+    return Estimate.from_dict(json.loads(json.dumps(estimate.to_dict(), allow_nan=False)))
+
+
+def target(count, q, seed, pushes=0.0):
+    """Positions. `pushes` is the acceleration that leads into each sample."""
+    root = np.linalg.cholesky(Q_continuous_white_noise(2, DT, q))
+    kicks = noise(count, 2, seed=seed) @ root.T + np.multiply.outer(pushes, [DT**2 / 2, DT])
+    return (DT * (kicks[:, 1].cumsum() - kicks[:, 1]) + kicks[:, 0]).cumsum()
+
+
+def in_filterpy(config, z, u=None):
+    """Return the first state and its variance."""
+    kalman = KalmanFilter(config["dim_x"], config["dim_z"], config["dim_u"])
+    kalman.F, kalman.H, kalman.Q, kalman.R = (np.array(config[name]) for name in "FHQR")
+    kalman.B = config["B"] and np.array(config["B"])
+    for i, known in enumerate(config.get("prior", [None] * kalman.dim_x)):
+        kalman.x[i], kalman.P[i, i] = known or (0.0, 1e6)
+    x, P, *_ = kalman.batch_filter(z, us=u)
+    return x[:, 0, 0], P[:, 0, 0]
+
+
+def in_opencv(config, z, u=None, scale=None):
+    sizes = config["dynamParams"], config["measureParams"], config["controlParams"]
+    kalman = cv2.KalmanFilter(*sizes, cv2.CV_64F)
+    for name in config:
+        if name.endswith(("Matrix", "Cov")) and config[name]:
+            setattr(kalman, name, np.array(config[name]))
+    kalman.errorCovPost, rows = 1e6 * np.eye(sizes[0]), []
+    for k, reading in enumerate(z):
+        if scale is not None:
+            kalman.processNoiseCov = scale[k] ** 2 * np.array(config["processNoiseCov"])
+            kalman.measurementNoiseCov = scale[k] ** 2 * np.array(config["measurementNoiseCov"])
+        kalman.predict(None if u is None else np.array([[u[k]]]))
+        rows.append((kalman.correct(np.array([[reading]]))[0, 0], kalman.errorCovPost[0, 0]))
+    return np.array(rows).T
+
+
+def in_stone_soup(config, z, u):
+    axes = config["transition_model"]["model_list"]
+    motion = linear.CombinedLinearGaussianTransitionModel(
+        [getattr(linear, axis["class"])(axis["noise_diff_coeff"]) for axis in axes]
+    )
+    sensor = LinearGaussian(
+        **{k: v for k, v in config["measurement_model"].items() if k != "class"}
+    )
+    control = LinearControlModel(np.array(config["control_model"]["control_matrix"]))
+    predictor, updater = KalmanPredictor(motion, control), KalmanUpdater(sensor)
+    state, rows = GaussianState(np.zeros(2), 1e6 * np.eye(2), datetime(2000, 1, 1)), []
+    for reading, push in zip(z, u, strict=True):
+        now = state.timestamp + timedelta(seconds=config["dt"])
+        prediction = predictor.predict(state, timestamp=now, control_input=State([push]))
+        state = updater.update(SingleHypothesis(prediction, Detection([reading], timestamp=now)))
+        rows.append((state.state_vector[0, 0], state.covar[0, 0]))
+    return np.array(rows).T
+
+
+def nees(run, truth):
+    return np.mean(((run[0] - truth) ** 2 / run[1])[20:])
+
+
+@pytest.mark.parametrize("acts", ["before"])
+def test_each_filter_takes_a_presets_input_when_the_export_says(acts):
+    pushes = 3 * noise(2001, seed=1)
+    truth = target(2000, 0.05, 2, pushes[:-1])
+    z, logged = truth + noise(2000, seed=3), pushes[1:] if acts == "after" else pushes[:-1]
+    spec = {"model": TRACKER["model"] | {"G": [[0], [1]], "input_acts": acts}}
+    estimate = fit(spec, z, u=logged)
+
+    runs, filters = [], {"filterpy": in_filterpy, "opencv": in_opencv, "stonesoup": in_stone_soup}
+    for format, run in filters.items():
+        config = exported(spec, estimate, format)
+        u = np.r_[0, logged[:-1]] if config["input_acts"] == "after" else logged
+        runs.append(run(config, z[:600], u[:600]))
+
+    assert nees(runs[0], truth[:600]) == pytest.approx(1, abs=0.3)
+    assert_allclose(runs[1:], [runs[0]] * 2, rtol=1e-6, atol=1e-6)
+    with pytest.raises(ExportError, match="no place for this model's input"):
+        export(spec, estimate, "robot_localization")
+
+
+def test_opencv_is_honest_on_tracks_of_every_size_once_it_is_scaled():
+    sizes = np.geomspace(1, 100, 60)
+    truths = [size * target(60, 0.05, k) for k, size in enumerate(sizes)]
+    z = truths + sizes[:, None] * noise(60, 60, seed=99)
+    labels = {"track": np.arange(60).repeat(60), "scale": sizes.repeat(60)}
+
+    config = exported(TRACKER, fit(TRACKER, z.ravel(), **labels), "opencv")
+
+    scores = [nees(in_opencv(config, z[k], scale=[sizes[k]] * 60), truths[k]) for k in range(60)]
+    assert np.mean(scores[:30]) == pytest.approx(1, abs=0.25)
+    assert np.mean(scores[30:]) == pytest.approx(1, abs=0.25)
+
+
+@pytest.fixture(scope="module")
+def imu_record():
+    """A bias that comes back, which a white fit takes for a far larger walk."""
+    white, kicks, steps = noise(3, 20_000, 6, seed=1) * np.repeat([2e-3, 2e-2], 3)
+    z = white + lfilter([0.1], [1, -0.97], kicks, axis=0) + 5e-3 * steps.cumsum(axis=0)
+    return np.roll(z + np.array([0, 0, 0, 0, 0, 9.81]), 3, axis=1), 0.01 * np.arange(20_000)
+
+
+@pytest.mark.parametrize("terms", [None, "auto"])
+def test_an_estimate_and_its_json_give_the_same_exports(imu_record, terms):
+    spec, (z, t) = {"model": {"preset": "imu"}, "terms": terms}, imu_record
+    estimate = fit(spec, z, t=t)
+
+    for format in set(EXPORT_FORMATS) - {"allan", "stonesoup"}:
+        assert export(spec, through_json(estimate), format) == export(spec, estimate, format)
+    own, read = (exported(spec, each, "allan") for each in (estimate, through_json(estimate)))
+    for a, b in zip(own["channels"], read["channels"], strict=True):
+        assert (a["q1"], a["q2"], a["terms"]) == (b["q1"], b["q2"], b["terms"])
+    walk = exported(spec, through_json(estimate), "kalibr")["gyroscope_random_walk"]
+    assert walk == pytest.approx(1e-4, rel=0.5)
+
+
+def test_a_wrong_unit_is_refused_from_json_too(imu_record):
+    spec, z = {"model": {"preset": "imu", "dt": 0.01}}, imu_record[0][:2000] / 9.81
+
+    with pytest.raises(ExportError, match=r"multiply by 9\.81"):
+        export(spec, through_json(fit(spec, z)), "kalibr")
+
+
+def test_an_imu_at_rest_gives_its_messages_covariances_and_no_process_noise(imu_record):
+    spec, (z, t) = {"model": {"preset": "imu"}}, imu_record
+
+    document = exported(spec, fit(spec, z, t=t), "robot_localization")
+
+    both = 1 + 0.01 / (1 - 0.97**2)  # white and correlated
+    for key, size in (("angular_velocity", 2e-3), ("linear_acceleration", 2e-2)):
+        assert_allclose(document[f"{key}_covariance"], both * size**2 * np.eye(3).ravel(), rtol=0.1)
+    assert "process_noise_covariance" not in document
+
+
+def test_a_sensors_covariance_is_where_ros_messages_have_it():
+    spec = {
+        "model": TRACKER["model"] | {"axes": 2},
+        "channels": ["yaw", "y"],
+        "angle_unit": "deg",
+    }
+    z = np.c_[target(3000, 1, 1), target(3000, 1, 2)] + [2, 3] * noise(3000, 2, seed=3)
+
+    document = exported(spec, fit(spec, z), "robot_localization")
+
+    expected = np.diag([0, 9, 0, 0, 0, np.radians(2) ** 2])
+    assert_allclose(document["pose_covariance"], expected.ravel(), rtol=0.1)
+    assert_allclose(document["orientation_covariance"], expected[3:, 3:].ravel(), rtol=0.1)
+    assert "twist_covariance" not in document
+
+
+def test_a_filter_with_a_q_of_another_shape_is_exported_whole():
+    """As after jumps in the position. Its intensity must give the same Q over any interval."""
+    spec, t = {"model": {"preset": "constant_velocity", "axes": 2}}, DT * np.arange(300)
+    estimate = fit(spec, np.c_[target(300, 1, 1), target(300, 1, 2)] + noise(300, 2, seed=3), t=t)
+
+    def Q(dt):
+        axes = (Q_continuous_white_noise(2, dt, q) for q in (2.0, 1e-6))
+        return block_diag(*axes) + np.diag([7 * dt, 0, 0, 0])
+
+    estimate = replace(estimate, filter={"Q": Q(DT), "R": np.eye(2)})
+    bursty = replace(estimate, sensor=estimate.sensor | {"step": 3.0})
+
+    entries = exported(spec, estimate, "robot_localization")["process_noise_covariance"]
+    assert_allclose(entries, np.diag([7, 0, 0, 0, 0, 0, 2, 1e-6] + [0] * 7).ravel(), atol=1e-14)
+    assert_allclose(exported(spec, estimate, "filterpy")["Q"], Q(DT), rtol=1e-12)
+    assert_allclose(exported(spec, bursty, "filterpy")["Q"], Q(3.0), rtol=1e-9, atol=1e-15)
+    assert "Q_continuous_white_noise" not in exported(spec, estimate, "filterpy")
