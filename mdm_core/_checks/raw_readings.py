@@ -19,6 +19,8 @@ Coarseness = Literal["held", "quantized"] | None
 
 _MIN_READINGS = 8
 _FAR = 8.0  # standard deviations of the other readings, and steps of their resolution
+# Noise does not hit one value this often and none near it, so then one deviation is far enough.
+_OFTEN = 6
 _LATITUDE = re.compile(r"(?<![a-z])lat(itude)?(?![a-z])")
 _LONGITUDE = re.compile(r"(?<![a-z])(lon|long|lng|longitude)(?![a-z])")
 # A car's lateral and longitudinal motion is shortened to lat and lon too.
@@ -126,15 +128,15 @@ def _hidden_noise(
 def _codes(channel: RawChannel, oldest: float) -> Iterator[_Code]:
     """A code is a channel's lowest or highest value, when it recurs far from all the others."""
     readings = channel.readings
+    if readings["inner"] < _MIN_READINGS:
+        return
+    scatter = mean_and_variance(readings)[1] ** 0.5
     for side, count in enumerate(readings["extreme_count"].tolist()):
-        if (
-            count > 1
-            and readings["extreme_at"][side] > oldest
-            and readings["inner"] >= _MIN_READINGS
-        ):
-            value, scatter = float(readings["extreme"][side]), mean_and_variance(readings)[1] ** 0.5
-            if abs(value - readings["inner_extreme"][side]) > _FAR * max(scatter, readings["step"]):
-                yield _Code(repr(value).removesuffix(".0"), count, channel.name)
+        value = float(readings["extreme"][side])
+        gap = abs(value - readings["inner_extreme"][side])
+        least = max((1.0 if count >= _OFTEN else _FAR) * scatter, _FAR * readings["step"])
+        if count > 1 and readings["extreme_at"][side] > oldest and gap > least:
+            yield _Code(repr(value).removesuffix(".0"), count, channel.name)
 
 
 def _missing(codes: Sequence[_Code]) -> Iterator[Notice]:

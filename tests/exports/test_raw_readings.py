@@ -47,6 +47,13 @@ def test_a_code_for_missing_values_is_named(code, flag, rows):
     assert not said(estimate, "stuck_values")
 
 
+def test_a_code_near_the_data_is_named_once_it_has_come_often():
+    z = np.rint(100 + 40 * noise(1000))
+    z[np.arange(1000) % 24 < 4] = -100
+
+    assert "--missing -100" in said(fit(LEVEL, z), "outliers")
+
+
 def test_codes_on_both_sides_are_named_however_the_samples_are_batched():
     z = 50 + noise(600)
     z[::50], z[7::60] = -999, 9999
@@ -75,6 +82,7 @@ def test_a_code_is_forgotten_with_the_samples():
     [
         np.rint(0.4 * noise(1000)),  # a few levels
         np.clip(noise(1000), -1.5, 1.5),  # a sensor at the ends of its range
+        np.rint(3 * noise(1000) ** 3),  # counts with heavy tails
         np.maximum(noise(1000), 0),  # rainfall
         noise(1000) + 500 * (np.arange(1000) % 200 == 9),  # spikes that differ
     ],
