@@ -46,15 +46,7 @@ class Gathered:
         }
         octaves = [kept[c] for c in sorted(kept)] if len(kept) == len(self.readings) else None
         plan, period = self.plan, self.timeline.mean_interval()
-        return Evidence(
-            plan.spec,
-            plan.model.channels,
-            period,
-            self.dt,
-            self.readings.copy(),
-            octaves,
-            plan.presets,
-        )
+        return Evidence(plan.spec, plan.model.channels, period, octaves, plan.presets)
 
     @property
     def irregular(self) -> bool:

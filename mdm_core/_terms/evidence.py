@@ -1,4 +1,4 @@
-"""What an estimate was made from, for the exports and plots that need more than its numbers."""
+"""A model's octave sums, with the terms that fit them and their Allan curves."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,8 +29,6 @@ class Evidence:
     spec: Spec
     channels: tuple[str, ...]
     period: float | None  # seconds between samples
-    dt: float | None  # the interval that Q was asked for, if any
-    readings: Any  # each channel's raw statistics
     octaves: list[Octaves] | None  # None without a preset, or with sigma or per-sample matrices
     presets: Sequence[str]  # that may describe them
 

@@ -82,7 +82,6 @@ class ChannelNoise:
     cycles: dict[float, float]  # the variance of each of the spec's cycles, by its period
     density: float  # of the noise that is white over long times, in unit·√s
     walk: Value  # of the reading, in unit/√s
-    bias_instability: tuple[float, float]  # B from the Allan curve's lowest point, and τ there
 
 
 def fitted(noise: Sequence[ChannelNoise | NoFit] | None) -> list[ChannelNoise]:

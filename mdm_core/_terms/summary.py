@@ -7,7 +7,6 @@ import numpy as np
 
 from mdm_core._inputs.catalogue import AUTOMATIC, PRESETS
 from mdm_core._sums.octaves.octaves import Octaves
-from mdm_core._terms.allan import bias_instability
 from mdm_core._terms.choice import GOOD, SLACKS
 from mdm_core._terms.intervals import TIME, errors_of
 from mdm_core._terms.problem import Fit, Problem
@@ -69,7 +68,6 @@ def summarise(
         cycles={length * period: scale * fit.amounts[k] for k, length in problem.cycles.items()},
         density=math.sqrt(scale * period * _long_run_white(fit)),
         walk=_walk(values["walk"].times(scale / period)),
-        bias_instability=bias_instability(octaves),
     )
 
 
