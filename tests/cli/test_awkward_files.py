@@ -94,6 +94,33 @@ def test_fixes_with_hdop_are_named_and_then_give_metres():
     assert values(mended.estimate) == pytest.approx(truth, rel=0.15)
 
 
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("records.jsonl", ""),
+        ("broker.jsonl", ""),
+        ("probe.lp", ""),
+        ("plotter.txt", ""),
+        ("remarks.txt", "--dt 1 --columns 2"),
+    ],
+)
+def test_a_gateways_log_gives_its_sensors_noise(name, options):
+    estimate = fit(f"{name}.gz", f"--preset level --json {options}").estimate
+
+    assert estimate["samples"] == 1000
+    assert values(estimate)["r"] == pytest.approx(0.01, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("inertial_talker.nmea", ""), ("radians.csv", "--coordinates geodetic --angle-unit rad")],
+)
+def test_positions_give_square_metres(name, options):
+    found = values(fit(f"{name}.gz", f"--preset constant_velocity --json {options}").estimate)
+
+    assert [found["r_latitude"], found["r_longitude"]] == pytest.approx([1, 1], rel=0.15)
+
+
 def test_a_ros_2_bag_is_named_by_its_folder_or_its_metadata(tmp_path):
     bag = recordings.ros2_folder(tmp_path / "bag", {"/imu": "imu", "/fix": "fix"})
 

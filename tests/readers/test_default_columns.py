@@ -102,6 +102,7 @@ def test_two_imus_in_turn_are_not_taken_for_one():
     with pytest.raises(TableError, match=r"2 sensors take turns.*--group-by I") as refusal:
         opened(content, "imu")
 
+    assert len(opened(content.replace(",I,", ",sync,"), "imu").batch.z) == COUNT
     assert refusal.value.choices == {"group_by": ["I"]}
     assert len(opened(content, "imu", group_by="I").batch.z) == COUNT
 

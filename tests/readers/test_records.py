@@ -88,6 +88,7 @@ UNTIMED = {
         "9,limit:25\naw:7\nrst:0x1 (POWERON_RESET)\nReady\n" + spelt("raw:{z}"),
         "raw",
     ),
+    "in colour": (spelt("\x1b[0;32mraw:{z}\x1b[0m"), "raw"),
     "an array of numbers": (json.dumps(Z), None),
 }
 
@@ -123,6 +124,12 @@ def test_null_is_a_missing_reading_and_a_record_of_another_kind_is_none():
     content = '{"a": {"b": [1.5]}}\n{"boot": true}\n{"a": {"b": [null]}}\n{"a": {"b": [2]}}\n'
 
     assert_array_equal(opened(content, columns=("a.b[0]",)).batch.z[:, 0], [1.5, np.nan, 2])
+
+
+def test_a_t_that_goes_up_and_down_is_a_temperature():
+    batch = opened(spelt('{{"t": {z}}}')).batch
+
+    assert (batch.z[:, 0].tolist(), batch.t) == (Z, None)
 
 
 def test_a_field_that_comes_late_is_named(monkeypatch):
@@ -178,6 +185,7 @@ def test_axes_belong_to_the_sensor_that_begins_their_line():
 
 def test_lines_that_are_also_a_table_are_one_to_whoever_counts_cells():
     assert opened(spelt("a: {z} b: 1{z}"), columns=("2",)).batch.z[:, 0].tolist() == Z
+    assert opened(spelt("Reading {k}: {z}")).batch.z[:, 0].tolist() == Z
     assert opened(spelt("{z} mode={k}"), columns=("1",)).batch.t is None
 
 

@@ -64,6 +64,12 @@ def test_a_motchallenge_file_is_read_as_it_is(ending):
     assert (batch.t[batch.track == "2"] // 10**9).tolist() == [1, 2, 3, 5, 6, 7, 8]
 
 
+def test_boxes_that_a_spreadsheet_has_saved():
+    saved = boxes().replace(",", ";").replace(".", ",").replace("\n", ";\n")
+
+    assert_array_equal(opened(saved).batch.z, opened(boxes()).batch.z)
+
+
 def test_a_trackers_own_state_at_a_frame_rate():
     spec = {"model": {"preset": "constant_velocity", "dt": 0.04}}
     columns = ("x", "y", "aspect", "height")

@@ -62,7 +62,7 @@ class Chooser:
         self._request, self._options, self._notes = request, request.options, request.notes
         self._spec, self._count = spec, request.channel_count
         self._recorder, self._sensors = recorder_of(source), sensors_for(source, spec)
-        self._survey = Survey(header.names, head, request.options)
+        self._survey = Survey(source, head, request.options)
 
     def choose(self) -> Roles:
         options, survey = self._options, self._survey
@@ -131,7 +131,8 @@ class Chooser:
         survey, is_imu = self._survey, self._spec and self._spec.model.preset == "imu"
         for k in filter(survey.takes_turns, free if is_imu or sensor else ()):
             label, values = self._header.labels[k], survey.values(k)
-            if values.min() in (0, 1) and not naming.names_a_counter(self._names[k]):
+            name = naming.last_part(self._names[k])
+            if naming.bare(name) in ("i", "imu", "imu_id") or naming.names_a_device(name):
                 raise TableError(
                     f"The rows of {len(np.unique(values))} sensors take turns, as column {label} "
                     f"shows. Take each by itself with {self._options.spell('group_by', label)}.",

@@ -71,17 +71,12 @@ def _possible(source: Source, survey: Survey, free: list[int]) -> list[int]:
     """Those that neither their name nor the format rules out."""
     names = source.names
     measured = set(free if source.measured is None else source.measured)
-    possible = [k for k in free if k in measured and not _names_a_position(names[k])]
+    possible = [k for k in free if k in measured and not survey.is_named_time(k)]
+    possible = [k for k in possible if not naming.names_a_counter(naming.last_part(names[k]))]
     if not recorder_of(source):
         return possible
     possible = [k for k in possible if not _BOOKKEEPING.search(names[k])]
     return [k for k in possible if survey.varies(k)] or possible
-
-
-def _names_a_position(name: str) -> bool:
-    """Whether the column places its row, in time or by a number."""
-    name = naming.last_part(name)
-    return naming.names_a_time(name) or naming.names_a_counter(name)
 
 
 def _may_be_time(header: Header, survey: Survey, position: int, first: int, may_move: bool) -> bool:

@@ -12,7 +12,7 @@ from service.readers.cells.dates import unix_unit
 from service.readers.cells.kinds import is_text
 from service.readers.cells.numbers import is_blank, is_formula, is_number
 from service.readers.options import TableOptions
-from service.readers.source import Cells, Rows, as_text
+from service.readers.source import Cells, Rows, Source, as_text
 
 _SAMPLE = 200  # filled cells that show a column's kind
 _RISING_ROWS = 8  # fewer may rise by chance
@@ -30,9 +30,10 @@ class Survey:
         first_row: the number of the first row in the file.
     """
 
-    def __init__(self, names: list[str], head: Rows, options: TableOptions) -> None:
-        self._names, self._head = names, head
-        self.samples = [_filled(head.columns[k], options) for k in range(len(names))]
+    def __init__(self, source: Source, head: Rows, options: TableOptions) -> None:
+        self._names, self._head = source.names, head
+        self._is_in_order = source.is_sparse and options.track is None  # as a log is written
+        self.samples = [_filled(head.columns[k], options) for k in range(len(source.names))]
         self.first_row = head.numbers[0]
         self._values = list(map(_values, self.samples))
 
@@ -51,6 +52,15 @@ class Survey:
         if isinstance(cells, np.ndarray):
             return len(np.unique(cells[cells == cells])) > 1
         return len({cell.strip() for cell in set(cells) if not is_blank(cell)}) > 1
+
+    def is_named_time(self, position: int) -> bool:
+        """A log's "t" that goes up and down is a temperature. Whole years only count rows."""
+        name, values = naming.last_part(self._names[position]), self.values(position)
+        if naming.names_a_year(name):
+            return bool((values % 1).any())
+        if name == "t" and self._is_in_order and len(values) >= _RISING_ROWS:
+            return bool(np.mean(np.diff(values) < 0) < 1 - _MOSTLY or self.is_unix(position))
+        return naming.names_a_time(name)
 
     def is_constant(self, position: int) -> bool:
         return len(self.values(position)) >= _TELLING_ROWS and not self.varies(position)

@@ -29,7 +29,7 @@ class TimeChooser:
     def obvious(self) -> list[int]:
         """Dates that change come first, then a name such as "timestamp"."""
         dated = [k for k in self._free if self._is_dated(k) or self._names[k] == GPS_WEEK]
-        named = [k for k in self._free if self._is_named(k) and self._samples[k]]
+        named = [k for k in self._free if self._survey.is_named_time(k) and self._samples[k]]
         choices = [self.with_partner(k) for k in dated + named]
         # Of a date and a counter beside it, only the one that tells rows apart is the time.
         return max(choices, key=self._distinct_rows, default=[])
@@ -54,13 +54,6 @@ class TimeChooser:
         if partner is None:
             return [position]
         return [position, partner] if other == "clock" else [partner, position]
-
-    def _is_named(self, position: int) -> bool:
-        """Whole years are left to count rows, as in a table of one value a year."""
-        name = naming.last_part(self._names[position])
-        if naming.names_a_year(name):
-            return bool((self._survey.values(position) % 1).any())
-        return naming.names_a_time(name)
 
     def _distinct_rows(self, positions: list[int]) -> int:
         return len(set(zip(*(self._samples[k] for k in positions), strict=False)))

@@ -1,6 +1,7 @@
 """A serial plotter's lines, `raw:19.9,limit:25`, and what sketches print in their style."""
 
 import re
+from itertools import pairwise
 
 from service.readers.cells.kinds import is_value
 from service.readers.formats.records.fields import Record
@@ -14,9 +15,20 @@ _PAIR = re.compile(
     r'|"(?P<quoted>[^"]*+)"|(?P<word>[^\s,;|]++))(?=[\s,;|]|$)(?! *[:=])'
 )
 _STAMP = re.compile(r"\[?\d[\d\s:./TZ+-]{0,40}(?:\]|->|[\s,;|])")
+_PLAIN_NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _NUMBER_IN_NAME = re.compile(r"\d\.\d")
 _HEADING = re.compile(r"[\W_]*+([^\d=]{0,80}?)[\W_]*+")
 _NO_READING = ("nan", "inf", "ovf")  # as Arduino prints them
+
+
+def are_plotted(records: list[Record]) -> bool:
+    """Not so `Reading 12: 20.5`, whose names never recur, nor `20.5 mode=3`, which has no stamp."""
+    names = [name for record in records for name in record.fields if name != "time"]
+    stamps = [record.fields.get("time", "") for record in records]
+    counts = [float(stamp) for stamp in stamps if _PLAIN_NUMBER.fullmatch(stamp)]
+    falls = sum(later < earlier for earlier, later in pairwise(counts))
+    recur = len(set(names)) <= len(names) / 2
+    return recur and falls <= len(counts) // 20  # a board starts again now and then
 
 
 def parse_line(number: int, line: str) -> list[Record] | None:

@@ -3,20 +3,21 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain
 
 from service.readers.formats.records import json_records, line_protocol, plotter
 from service.readers.formats.records.fields import Record, by_line, merged, record_topics
 from service.readers.formats.text.layout import TOP_LINES, TYPICAL_LINES
-from service.readers.formats.text.lines import Block, blocks_of
-from service.readers.formats.text.mot import with_boxes
+from service.readers.formats.text.lines import blocks_of
 from service.readers.formats.text.rows import text_source
 from service.readers.formats.text.splitting import COMMENT
 from service.readers.formats.unread import refuse_known_text
 from service.readers.options import TableOptions
-from service.readers.source import Request, Source, Topic
+from service.readers.source import Request, Topic
 
 _Parser = Callable[[int, str], list[Record] | None]
+
+_MOST_LINES_EACH = 4  # for a record: a heading and a rule may stand between two
 
 
 def text_topics(chunks: Iterator[str], request: Request) -> list[Topic]:
@@ -25,24 +26,22 @@ def text_topics(chunks: Iterator[str], request: Request) -> list[Topic]:
     refuse_known_text(top)
     lines = top.split("\n", TOP_LINES)[:TOP_LINES]
     typical = [line for line in lines if any(map(str.isdigit, line)) and not COMMENT.match(line)]
+    is_prose = len(typical) < sum(map(bool, lines)) / _MOST_LINES_EACH
     typical = typical[-TYPICAL_LINES:]
-    parse = next((p for p in _parsers(typical, request.options) if _suits(p, typical)), None)
+    parsers = _parsers(typical, request.options) if not is_prose else [json_records.parse_line]
+    parse = next((parser for parser in parsers if _suits(parser, typical)), None)
     # An array may well have a record on each line, and an object may be the file's only line.
     is_lines = parse and len(typical) > 1 and top.lstrip().startswith('{"')
     if json_records.DOCUMENT.match(top) and not is_lines:
         return record_topics(json_records.document_records(top, chunks, request), request, "record")
     blocks = blocks_of(chunks, request)
     if parse is None:
-        return [Topic("", "", partial(_table, blocks, typical, request))]
+        return [Topic("", "", partial(text_source, blocks, request))]
     numbered = chain.from_iterable(enumerate(block.lines, block.first) for block in blocks)
     records = by_line(numbered, parse, request)
     return record_topics(
         records if parse is json_records.parse_line else merged(records), request, "line"
     )
-
-
-def _table(blocks: Iterator[Block], typical: list[str], request: Request) -> Source:
-    return with_boxes(text_source(blocks, request), typical, request)
 
 
 def _parsers(typical: list[str], options: TableOptions) -> list[_Parser]:
@@ -58,12 +57,10 @@ def _parsers(typical: list[str], options: TableOptions) -> list[_Parser]:
 
 def _suits(parse: _Parser, lines: list[str]) -> bool:
     """Most lines are records, and so is one of the last two, where a table would have rows."""
-    suited, stamps = [False] * len(lines), []
+    found: list[list[Record] | None] = [None] * len(lines)
     for k, line in enumerate(lines):
         with suppress(ValueError):
-            suited[k] = bool(records := parse(k, line))
-            if records and parse is plotter.parse_line and line.lstrip()[0] in "+-0123456789":
-                stamps.append(float(records[0].fields.get("time", "")))
-    # A number before a plotter's pairs is a stamp only if it rises. Otherwise it is a reading.
-    falls = sum(later < earlier for earlier, later in pairwise(stamps))
-    return sum(suited) > len(lines) / 2 and any(suited[-2:]) and falls <= len(stamps) // 20
+            found[k] = parse(k, line)
+    if sum(map(bool, found)) <= len(lines) / 2 or not any(found[-2:]):
+        return False
+    return parse is not plotter.parse_line or plotter.are_plotted([own[0] for own in found if own])

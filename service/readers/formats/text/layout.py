@@ -38,6 +38,7 @@ class Layout:
     header: str | None  # its line, which comes again where files were joined
     start: int  # the number of the first line of data
     labelled: bool  # rows begin with a word, so that "total" there is no summary
+    typical: list[list[str]]  # the cells of some rows of data
     last_value: int  # the position after which a row holds only words
     doubt: str | None  # why the cells may be no columns at all
 
@@ -79,7 +80,7 @@ def find_layout(head: Block, options: TableOptions, channel_count: int | None) -
         names = _commented_header(head.lines[: start - head.first], delimiter, typical[-1], width)
     if not options.delimiter and (delimiter == " " or not any(names)):
         doubt = _doubt([row for row in rows if row[0] >= start][-TYPICAL_LINES:])
-    return Layout(delimiter, names, line, start, labelled, valued[-1], doubt)
+    return Layout(delimiter, names, line, start, labelled, typical, valued[-1], doubt)
 
 
 def _doubt(rows: list[Row]) -> str | None:

@@ -22,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # as a terminal's log keeps them
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -105,5 +106,7 @@ def _mend(chunk: str, request: Request) -> str:
         if note not in request.notes:
             request.notes.append(note)
         chunk = chunk.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+    if "\x1b" in chunk:
+        chunk = _COLOUR.sub("", chunk)
     # Byte-order marks also turn up where files were joined; 0x1A ends a DOS file.
     return chunk.replace("\ufeff", "").replace("\x1a", "")

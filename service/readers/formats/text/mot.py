@@ -1,11 +1,13 @@
 """MOTChallenge's text files: a tracker's boxes, one to a line, with no header."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from service.readers.cells.numbers import Column, Numbers
+from service.readers.cells.numbers import Column, Numbers, tidy
 from service.readers.options import TableError
 from service.readers.source import Needed, Request, Rows, Source
 
@@ -15,30 +17,30 @@ _DERIVED = ["x", "y", "aspect"]  # the centre and width over height, which track
 _LEAST_LINES = 4
 
 
-def with_boxes(table: Source, lines: list[str], request: Request) -> Source:
+def with_boxes(table: Source, typical: list[list[str]], request: Request) -> Source:
     """Name the columns of such a file, and return any other table as it is."""
     width, options = len(table.names), request.options
-    if any(table.names) or width not in _ENDINGS or not _are_boxes(lines[:-1], width):
+    sample = None if any(table.names) else _boxes(typical)
+    if sample is None or not 0 <= width - sample.shape[1] <= 1:
         return table
-    if all(float(line.split(",")[1]) == -1 for line in lines[:-1]):
+    if (sample[:, 1] == -1).all():
         raise TableError(
             "These are MOTChallenge detections, whose id is always -1, so they form no tracks. "
             "Give a tracker's output, or detections that have been matched to tracks."
         )
-    names = _BOX + _ENDINGS[width] + _DERIVED
-    numbers = Numbers(replace(options, decimal="point"), ",")
+    names = (_BOX + _ENDINGS[sample.shape[1]] + [""])[:width] + _DERIVED
+    numbers = Numbers(options, table.delimiter)
 
     def read(_: Needed) -> Iterator[Rows]:
         ignored = 0
-        for rows in table.read(Needed([0, 1], list(range(2, width)), ".")):
-            left, top, wide, high, confidence = (
-                numbers.floats(Column(names[k], rows.columns[k], rows.numbers, "line"))
-                for k in range(2, 7)
-            )
+        for rows in table.read(Needed(list(range(width)))):
+            box = [Column(names[k], rows.columns[k], rows.numbers, "line") for k in range(2, 7)]
+            numbers.settle(box)
+            left, top, wide, high, confidence = map(numbers.floats, box)
             aspect = wide / np.where(high > 0, high, np.nan)
             derived = dict(enumerate((left + wide / 2, top + high / 2, aspect), width))
             # Ground truth has nine columns, and marks with 0 the boxes that do not count.
-            keep = (confidence != 0) | (width != 9)
+            keep = (confidence != 0) | ("class" not in names)
             ignored += int(np.count_nonzero(~keep))
             if keep.any():
                 yield Rows(rows.numbers, {**rows.columns, **derived}).select(keep)
@@ -57,13 +59,16 @@ def with_boxes(table: Source, lines: list[str], request: Request) -> Source:
     )
 
 
-def _are_boxes(lines: list[str], width: int) -> bool:
-    try:
-        rows = np.array([line.split(",") for line in lines], dtype=np.float64)
-    except ValueError:
-        return False
-    if len(rows) < _LEAST_LINES or rows.shape[1] != width or not np.isfinite(rows).all():
-        return False
+def _boxes(typical: list[list[str]]) -> NDArray[np.float64] | None:
+    """The rows as numbers, if they are such boxes."""
+    parsed = []
+    for cells in typical:
+        with suppress(ValueError):
+            parsed.append([float(tidy(cell).replace(",", ".")) for cell in cells if cell])
+    width = max(map(len, parsed), default=0)
+    rows = np.array([row for row in parsed if len(row) == width and np.isfinite(row).all()])
+    if width not in _ENDINGS or len(rows) < max(_LEAST_LINES, len(typical) / 2):
+        return None
     labels, sizes, confidence, ending = rows[:, :2], rows[:, 4:6], rows[:, 6], rows[:, 7:]
     is_flag = np.isin(confidence, (0, 1)).all()
     if width == 9:
@@ -73,4 +78,4 @@ def _are_boxes(lines: list[str], width: int) -> bool:
     # Rows go frame by frame or track by track, so frames mostly repeat or rise by one.
     in_order = np.isin(np.diff(labels[:, 0]), (0, 1)).mean() > 0.5
     is_whole = (labels % 1 == 0).all() and (labels >= (0, -1)).all()
-    return bool(ends_so and in_order and is_whole and (sizes > 0).mean() > 0.9)
+    return rows if ends_so and in_order and is_whole and (sizes > 0).mean() > 0.9 else None

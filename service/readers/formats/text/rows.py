@@ -8,6 +8,7 @@ from service.readers.cells.kinds import is_text, is_value
 from service.readers.formats.text import arrow
 from service.readers.formats.text.layout import Layout, find_layout
 from service.readers.formats.text.lines import Block
+from service.readers.formats.text.mot import with_boxes
 from service.readers.formats.text.splitting import COMMENT, END_COMMENT, split_row
 from service.readers.options import TableError
 from service.readers.source import Needed, Request, Rows, Source
@@ -38,7 +39,8 @@ def text_source(blocks: Iterator[Block], request: Request, row_word: str = "line
                 yield rows
         by_line.finish()
 
-    return Source(layout.names, read, row_word, delimiter=layout.delimiter, doubt=layout.doubt)
+    table = Source(layout.names, read, row_word, delimiter=layout.delimiter, doubt=layout.doubt)
+    return with_boxes(table, layout.typical, request)
 
 
 def _is_plain(block: Block, layout: Layout) -> bool:
