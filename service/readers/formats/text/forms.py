@@ -17,7 +17,7 @@ from service.readers.source import Request, Topic
 
 _Parser = Callable[[int, str], list[Record] | None]
 
-_MOST_LINES_EACH = 4  # for a record: a heading and a rule may stand between two
+_MOST_LINES_EACH = 3  # for a record: a heading and a rule may stand between two
 
 
 def text_topics(chunks: Iterator[str], request: Request) -> list[Topic]:
