@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats
+from mdm_core._arrays import Floats, Ints
 from mdm_core._jit import compiled, inlined, kernel
 
 STUCK_RUN = 32  # equal readings in a row after which a sensor may be stuck
@@ -62,7 +62,7 @@ def condition(
         first: the number of z's first sample in the stream.
         interval: the samples'. Where it is NaN, as between two tracks, no change is taken.
     """
-    breaks = np.zeros(len(z), dtype=bool) if interval is None else np.isnan(interval)
+    breaks = np.flatnonzero([] if interval is None else np.isnan(interval))
     _condition(channels, z, breaks, full_turn, first, decay, drop_stuck)
 
 
@@ -70,40 +70,41 @@ def condition(
 def _condition(
     channels: Any,
     z: Floats,
-    breaks: Bools,
+    breaks: Ints,
     full_turn: Floats,
     first: int,
     decay: float,
     drop_stuck: bool,
 ) -> None:
     for c in range(min(len(channels), z.shape[1])):
-        _follow_values(channels[c], z, c, first, decay)
-        _follow_changes(channels[c], z, breaks, c, full_turn[c], first, decay, drop_stuck)
+        channel, start = channels[c], 0
+        _follow_values(channel, z, c, first, decay)
+        for i in range(len(breaks) + 1):
+            stop = breaks[i] if i < len(breaks) else len(z)
+            while start < stop and np.isnan(channel.last):  # a first reading has no change
+                channel.last, start = z[start, c], start + 1
+                channel.seen += not np.isnan(channel.last)
+            _follow_changes(
+                channel, z[start:stop], c, full_turn[c], first + start, decay, drop_stuck
+            )
+            if i < len(breaks):
+                channel.last, channel.turns, start = np.nan, 0.0, stop
 
 
 # Both loops hold their running sums in local variables: through the record they take twice as long.
 @compiled
 def _follow_changes(
-    channel: Any,
-    z: Floats,
-    breaks: Bools,
-    c: int,
-    full_turn: float,
-    first: int,
-    decay: float,
-    drop_stuck: bool,
+    channel: Any, z: Floats, c: int, full_turn: float, first: int, decay: float, drop_stuck: bool
 ) -> None:
     seen, last, turns, run = channel.seen, channel.last, channel.turns, channel.run
     repeats, changes, on_grid = channel.repeats, channel.changes, channel.on_grid
     squares, step = channel.squares, channel.step
     for k in range(len(z)):
         value = z[k, c]
-        if breaks[k]:
-            last, turns = np.nan, 0.0
         if np.isnan(value):
             continue
         change, last, seen = value - last, value, seen + 1
-        if seen == 1 or np.isnan(change):
+        if seen == 1:
             continue
         if full_turn:
             wraps = full_turn * np.rint(change / full_turn)

@@ -10,7 +10,7 @@ from mdm_core._stored.state import pack_stream, unpack_stream
 from mdm_core._stream import Stream
 
 # Packing costs about as much as a small batch, so it is shared among this many, or so many bytes.
-_MOST_BATCHES, _MOST_BYTES = 32, 200_000
+_MOST_BATCHES, _MOST_BYTES = 32, 1_000_000
 
 
 class Journal:
