@@ -11,6 +11,7 @@ from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import BatchError, MdmError, SpecError
 from mdm_core._inputs.build import build_model
 from mdm_core._inputs.catalogue import MOTIONS
+from mdm_core._inputs.current import check_current
 from mdm_core._inputs.extra_states import with_means
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.noise import NoiseParameter
@@ -156,7 +157,9 @@ class Plan:
 
     def _task(self, part: Part) -> Task:
         efficient = self.spec.method == "efficient"
-        return Task(part, self.window, efficient, self.reject, self.decay, self.adaptive)
+        # A small step hardly harms a variance, but it would pass for a drift.
+        restart = self.reject and "drift" in named_terms(self.spec)
+        return Task(part, self.window, efficient, self.reject, self.decay, self.adaptive, restart)
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -169,6 +172,7 @@ class Plan:
     def check(self) -> None:
         """Raise SpecError unless streams of this spec can work."""
         choose_estimator(self.spec, whole_record=False)
+        check_current(self.spec, self.model)
         reach = self.identifiability
         if self.window and reach.first_residue and self.window < reach.first_residue:
             raise SpecError(

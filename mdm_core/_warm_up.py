@@ -46,7 +46,7 @@ def _recursion(samples: Samples) -> None:
     OnePass(plan_for(_LEVEL | {"window": 3}).whole_task, monitored=False).consume(samples)
     for preset in ("constant_velocity", "constant_acceleration"):  # the loop's other sizes
         task = plan_for({"model": {"preset": preset, "dt": 1}}).whole_task
-        OnePass(task, monitored=False).consume(samples[:8])
+        OnePass(task, monitored=False).consume(samples)
 
 
 def _delivery(samples: Samples) -> None:
@@ -65,7 +65,7 @@ def _estimate(samples: Samples) -> None:
     task = plan_for(_LEVEL).whole_task
     task.cone.nearest(solve(np.eye(2), -np.ones(2), task.part.known).raw, np.eye(2))
     monitor = Monitor(task.part, task.decay)
-    monitor.observe(task.part.steps(samples), new_trace(len(samples), 1), 1)
+    monitor.observe(steps := task.part.steps(samples), new_trace(steps, 0), 1)
     fit_terms(monitor.octaves, "level", ["quantization"])
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._checks import notices
 from mdm_core._checks.mismatch.check import check_scores
-from mdm_core._estimate.matrices import filter_values
 from mdm_core._estimate.second_step import fit_weighted
 from mdm_core._estimate.table import MIN_SAMPLES, Results, Table
 from mdm_core._estimate.uncertainty import conclude, has_enough, leaves_no_residue, student_quantile
 from mdm_core._gathered import Gathered
+from mdm_core._plain.matrices import filter_values
 from mdm_core._results import Mean, Notice
 from mdm_core._sums.run import Run
 

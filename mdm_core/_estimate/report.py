@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from mdm_core._checks import raw_readings, residues
 from mdm_core._checks.delivery import delivery_notices
 from mdm_core._checks.mismatch.advice import advise
-from mdm_core._estimate.matrices import assemble, filter_noise, filter_values, process_noise
 from mdm_core._estimate.octaves import from_octaves
 from mdm_core._estimate.recursion import from_recursion
 from mdm_core._estimate.sensor import describe_sensor
 from mdm_core._estimate.table import Results
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.terms import choose_estimator
+from mdm_core._plain.matrices import Values, assemble, filter_values, process_noise
+from mdm_core._plain.serve import Plain, plain_filter
 from mdm_core._results import Estimate, Notice
 
 _ONE_PASS = {"recursion": from_recursion, "octaves": from_octaves}
@@ -28,11 +29,14 @@ def report(gathered: Gathered, results: Results) -> Estimate:
     parameters, status = table.parameters(), table.status(samples)
     alpha = table.value[: len(model.parameters)]
     advice = results.mismatch and advise(gathered, results.mismatch)
+    plain, covariance = Plain(), table.known_covariance()
+    if status != "warming_up":
+        values, fails = Values(filter_values(model, parameters), covariance), bool(results.mismatch)
+        plain = plain_filter(gathered, model, values, results.means, results.preset, fails=fails)
     # Of two warnings with one code, the later names the cause more exactly.
     found = [*results.notices, *([advice.notice] if advice else ()), *_of_data(gathered, results)]
-    warnings = {notice.code: notice for notice in found}
+    warnings = {notice.code: notice for notice in (*found, *plain.notices)}
     suggestion = advice.spec if advice and advice.notice in warnings.values() else None
-    lifted = filter_values(model, parameters)
     return Estimate(
         status=status,
         samples=samples,
@@ -42,15 +46,17 @@ def report(gathered: Gathered, results: Results) -> Estimate:
         Q=process_noise(model, alpha, dt),
         R=assemble(alpha, model.BR),
         parameters=parameters,
-        covariance=table.known_covariance(),
+        covariance=covariance,
         warnings=tuple(warnings.values()),
         states=model.states,
         channels=model.channels,
-        filter=filter_noise(model, lifted, dt) if status != "warming_up" else None,
+        filter=plain.filter,
         means=results.means,
         suggestion=suggestion.to_dict() if suggestion else None,
         preset=results.preset,
-        findings=results.findings,
+        findings=(*results.findings, *plain.findings),
+        gate=plain.gate,
+        comparison=plain.comparison,
         pinned=results.pinned.to_dict() if results.pinned else None,
         sensor=describe_sensor(gathered, results),
         _evidence=gathered.evidence,

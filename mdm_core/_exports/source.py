@@ -8,13 +8,13 @@ import numpy as np
 from mdm_core._arrays import Floats, weighted_total
 from mdm_core._checks.imu import named_gyro, other_three
 from mdm_core._errors import ExportError
-from mdm_core._estimate.matrices import filter_values
 from mdm_core._inputs.build import build_model
 from mdm_core._inputs.catalogue import MEANS, VARIANCES
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended, is_automatic, named_terms
+from mdm_core._plain.matrices import filter_values
 from mdm_core._results import ChannelTerms, Estimate, Parameter, Sensor
 
 DEGREE = np.pi / 180

@@ -8,14 +8,14 @@ from scipy.linalg import block_diag
 
 from mdm_core._arrays import Floats, congruence, weighted_total
 from mdm_core._errors import MdmError
-from mdm_core._estimate.matrices import filter_values
 from mdm_core._exports.kalman import Decaying, decaying_states
 from mdm_core._exports.source import Source
 from mdm_core._inputs.floats import to_floats
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import wander_of
+from mdm_core._inputs.terms import is_linear, wander_of
+from mdm_core._plain.matrices import filter_values
 from mdm_core._results import Estimate
 from mdm_core._steps.discretise import discretise
 
@@ -42,7 +42,9 @@ def fitted_system(spec: Spec, estimate: Estimate, samples: Samples) -> System:
     follows = wander_of(spec) == "signal"
     coloured = not follows and bool(source.colours())
     shaped = model.coordinates is None and samples.matrices.keys() & {"E", "D"}
-    if thinned or not (coloured or shaped or estimate.S is not None):
+    # `filter` would have the declared states follow the means and cycles, which have their own.
+    further = is_linear(spec) and bool(model.noise_free) and spec.correlation_time is None
+    if thinned or not (coloured or shaped or further or estimate.S is not None):
         plain = given_system(model, Q, R, estimate.dt, samples)
         return replace(plain, pays_for_jumps=follows and not thinned)
     alpha = filter_values(model, estimate.parameters)

@@ -87,6 +87,7 @@ def _white_fit(plan: Plan, fitter: Fitter) -> tuple[Spec, Trial]:
         terms=[] if is_automatic(asked) else [t for t in named_terms(asked) if t in MEANS],
         correlation_time=asked.correlation_time,
         wander=wander_of(asked),
+        current=asked.to_dict().get("current"),
     )
     specs = [spec]
     if asked.model.preset == "auto":

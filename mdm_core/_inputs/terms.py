@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 from mdm_core._errors import SpecError
-from mdm_core._inputs.catalogue import AUTOMATIC, NO_PRESET, TERMS
+from mdm_core._inputs.catalogue import AUTOMATIC, NO_PRESET, PRESETS, TERMS
 from mdm_core._inputs.spec import Shorthand, Spec, preset_of
 
 Estimation = Literal["recursion", "octaves", "search"]
@@ -100,6 +100,9 @@ def amended(spec: Spec, *, preset: str | None = None, **changes: Any) -> Spec:
     document = spec.to_dict() | changes
     if preset is not None:
         document["model"] = document["model"] | {"preset": preset}
+        now = document.get("current")
+        if now and preset != "auto" and len(now["Q"]) != PRESETS[preset].order * len(now["R"]):
+            del document["current"]  # it is a filter with other states
     return Spec.parse({name: value for name, value in document.items() if value not in (None, [])})
 
 

@@ -47,7 +47,7 @@ _READINGS = [
     *_ints("stuck_at"),
     *_floats("step repeats changes on_grid squares"),
 ]
-_STATUS = _ints("steps checks rank shadow_rank shadow_age steady") + _floats("interval")
+_STATUS = _ints("steps checks rank recent_rank recent_age steady") + _floats("interval")
 _GATE = _floats("unit power") + _ints("seen exceedances outliers outlier_at")
 _MOMENTS = [
     *_ints("seen changed_at"),
@@ -108,7 +108,7 @@ def _part(reader: _Reader, task: Task) -> Fields:
     count, age, due, designed, holding = reader.take("<i8", 5)
     run = {"count": count, "filter": {"status": reader.take(_STATUS, 1)}}
     run["filter"] |= reader.floats(x=(n,), xi=(p, n), P=(p, n, n), C=(p * (p + 1) // 2, n, n))
-    run["filter"] |= reader.floats(basis=(n, n), shadow=(n, n), J=(p, p))
+    run["filter"] |= reader.floats(basis=(n, n), recent_basis=(n, n), J=(p, p))
     run["sums"] = _sums(reader, p)
     run["gate"] = reader.take(_GATE, m)
     run["monitor"] = {"moments": with_blocks(reader.take(_MOMENTS, m), task.decay)}

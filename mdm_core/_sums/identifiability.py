@@ -49,7 +49,7 @@ def _by_window(part: Part) -> list[Solution]:
     run, design, step = Run.empty(task), first_design(task), part.blank(1, part.usual_interval)
     solutions = []
     for _ in range(2 * len(part.model.F) + 3):  # longer windows add no new kind of product
-        run.take(task, step, design, gated=False, live=False)
+        run.take(task, step, design, gated=False)
         solutions.append(solve(run.sums.gram, run.sums.moment, part.known))
         if solutions[-1].identifiable.all():
             break

@@ -13,11 +13,13 @@ from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.cone import Cone
-from mdm_core._sums.kernel import take_steps
+from mdm_core._sums.kernel import step_taker
 from mdm_core._sums.least_squares import Design, Sums, new_sums
 from mdm_core._sums.monitor.monitor import Monitor
+from mdm_core._sums.spread import Spread, spread_from, with_steps
 from mdm_core._sums.unbounded.filter import Filter, Step, new_filter, step_sizes
 from mdm_core._sums.unbounded.gate import new_gate
+from mdm_core._sums.unbounded.jumps import JUMPS
 from mdm_core._sums.unbounded.recursion import FINISHED, Rules, Trace, new_trace
 from mdm_core._sums.weights.changes import Changes
 from mdm_core._sums.weights.refresh import SCHEDULE, Parameters, new_scratch
@@ -25,6 +27,7 @@ from mdm_core._sums.weights.reweigh import reweigh
 from mdm_core._sums.windowed.sliding import add_windows
 
 _NO_SCHEDULE = np.zeros(0, SCHEDULE)
+_NO_SCALE = np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,8 @@ class Task:
     efficient: bool = True
     reject: bool = False
     decay: float = 1.0
-    adaptive: bool = False  # whether to let go of the past where the noise is seen to change
+    adaptive: bool = False  # whether to forget the past where the noise is seen to change
+    restart_at_steps: bool = False  # whether to keep even small steps out of the sums
 
     def __post_init__(self) -> None:
         if self.adaptive and self.window:
@@ -88,6 +92,7 @@ class Run:
     filter: Filter
     sums: Sums
     gate: Any
+    jumps: Any
     changes: Changes | None  # if the task is adaptive
     changed_at: Ints  # (p,), the sample at which each parameter last changed, or 0
     monitor: Monitor
@@ -96,6 +101,7 @@ class Run:
     count: int = 0  # samples taken in
     # In a fit, −2 log-likelihood of the residues at the design weights, less a constant.
     deviance: float = 0.0
+    spread: Spread | None = None  # with tracks; it is replaced, and never changed
 
     @classmethod
     def empty(cls, task: Task) -> Self:
@@ -104,6 +110,7 @@ class Run:
             filter=new_filter(n, p),
             sums=new_sums(p),
             gate=new_gate(m),
+            jumps=np.zeros(m, JUMPS),
             changes=Changes(task.part.known) if task.adaptive else None,
             changed_at=np.zeros(p, np.int64),
             monitor=Monitor(task.part, task.decay),
@@ -119,16 +126,20 @@ class Run:
         return arrays | ({"window_sums": self.window_sums._asdict()} if self.window_sums else {})
 
     def fields(self) -> Fields:
-        tail = {"tail": self.tail.fields()} if self.window_sums else {}
+        more = {"tail": self.tail.fields()} if self.window_sums else {}
+        more |= {"jumps": self.jumps} if self.jumps.view(np.uint8).any() else {}  # few have any
+        more |= {"spread": self.spread.fields()} if self.spread else {}
         count = np.array(self.count)
-        return {"count": count, "monitor": self.monitor.fields(), **self._arrays(), **tail}
+        return {"count": count, "monitor": self.monitor.fields(), **self._arrays(), **more}
 
     def restore(self, stored: Fields) -> None:
-        fill_from(stored, self._arrays())
+        fill_from(stored, self._arrays() | {"jumps": self.jumps})
         self.count = int(stored["count"])
         self.monitor.restore(stored["monitor"])
         if "tail" in stored:
             self.tail = Samples.from_fields(stored["tail"])
+        if "spread" in stored:
+            self.spread = spread_from(stored["spread"], len(self.changed_at))
 
     def copy(self) -> Self:
         """The monitor is shared, since most copies are for passes that never feed it."""
@@ -137,6 +148,7 @@ class Run:
             filter=self.filter.copy(),
             sums=self.sums.copy(),
             gate=self.gate.copy(),
+            jumps=self.jumps.copy(),
             changes=self.changes and self.changes.copy(),
             changed_at=self.changed_at.copy(),
             window_sums=self.window_sums and self.window_sums.copy(),
@@ -154,24 +166,30 @@ class Run:
             if sums:
                 reweigh(sums, design.level, task.part.known, both_ways, memory)
 
-    def let_go(self, design: Design) -> int:
+    def forget_changed(self, design: Design) -> int:
         """Answer the detectors' alarm. Return how many samples the change has lasted."""
         assert self.changes
         self.filter.xi[:], self.filter.C[:] = 0.0, 0.0  # they hold the old noise too
         self.monitor.forget()
-        return self.changes.let_go(self.sums, design, self.count, self.changed_at)
+        self.spread = None
+        return self.changes.forget_changed(self.sums, design, self.count, self.changed_at)
 
     @property
     def has_changed(self) -> bool:
         return bool(self.changed_at.any() or (self.changes and self.changes.in_doubt))
 
     def take(
-        self, task: Task, steps: Steps, design: Design, *, gated: bool, live: bool = False
+        self, task: Task, steps: Steps, design: Design, *, gated: bool, scale: Floats | None = None
     ) -> Trace:
         """Run the unbounded recursion over all the steps under one design."""
-        intake = Intake(task, self, steps, gated=gated, live=live)
+        intake = Intake(task, self, steps, scale, gated=gated, live=False)
         intake.advance(design, len(steps.z))
         return intake.trace
+
+    def add_shapes(self, samples: Samples, trace: Trace, first: int, design: Design) -> None:
+        """Give the traced samples to the sums behind `moments`, if the spec asks for them."""
+        if shapes := self.monitor.shapes:
+            shapes.add(screened(samples, trace), trace.rejected, first, design.weights)
 
     def slide(self, task: Task, samples: Samples, trace: Trace, design: Design) -> None:
         """Move the sliding window over the samples that the recursion has just traced."""
@@ -188,16 +206,22 @@ class Run:
 class Intake:
     """Steps on their way into a run, a stretch at a time, with new design weights for each."""
 
-    def __init__(self, task: Task, run: Run, steps: Steps, *, gated: bool, live: bool) -> None:
-        (count, m), (_, n, k), p = steps.z.shape, steps.G.shape, len(run.changed_at)
-        self.trace, self.taken = new_trace(count, m), 0
+    def __init__(
+        self, task: Task, run: Run, steps: Steps, scale: Floats | None, *, gated: bool, live: bool
+    ) -> None:
+        m, (_, n, k), p = steps.z.shape[1], steps.G.shape, len(run.changed_at)
+        self.trace, self.taken = new_trace(steps, p), 0
+        self._track, self._decay = steps.track, task.decay
         self._run, self._rows = run, task.rows_between_checkpoints
         step = Step.zeros(*step_sizes(n, m, p, k))
         detectors = run.changes.detectors.memory if run.changes else np.empty(0)
-        rules = Rules(task.decay, gated, task.reject, live, run.count + 1)
-        state = run.filter.memory, step.memory, step.sizes, run.sums, run.gate, detectors
+        scale = _NO_SCALE if scale is None else np.array(scale)
+        rules = Rules(
+            task.decay, gated, task.reject, task.restart_at_steps, live, run.count + 1, scale
+        )
+        state = run.filter.memory, step.memory, step.sizes, run.sums, run.gate, run.jumps, detectors
         self._take = partial(
-            take_steps, *state, steps, rules, self.trace, task.parameters, new_scratch(p)
+            step_taker(n, p, m), *state, steps, rules, self.trace, task.parameters, new_scratch(p)
         )
 
     def advance(self, design: Design, stop: int, schedule: Any = _NO_SCHEDULE) -> int:
@@ -211,8 +235,11 @@ class Intake:
             checkpoint()
             until = min(stop, start + self._rows)
             self.taken, reason, deviance = self._take(schedule, design, start, until)
-            self._run.count += self.taken - start
-            self._run.deviance += deviance
+            run, rows = self._run, slice(start, self.taken)
+            run.count, run.deviance = run.count + self.taken - start, run.deviance + deviance
+            if len(self._track):
+                g = self.trace.g[rows]
+                run.spread = with_steps(run.spread, self._track[rows], g, self._decay)
         return reason
 
 

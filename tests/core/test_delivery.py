@@ -30,7 +30,7 @@ def test_a_sender_that_restarts_at_zero_loses_nothing(size, clock, named):
 
     for run in (1, 0, 2):
         assert send(estimator, runs[run]) == (0, count, 0)
-    assert codes(estimator.estimate()) <= {"time_jump" if clock == "reset" else "outliers"}
+    assert codes(estimator.estimate()) <= {"time_jump" if clock == "reset" else "jumps"}
     assert_near(estimator.estimate(), [0.1, 1.0])
 
 

@@ -76,7 +76,7 @@ def test_spikes_and_a_jump_of_the_state_do_not_count_as_noise():
     estimate = streamed(PLANE, **troubled())
 
     assert_near(estimate, [1, 1, 4, 4])
-    assert codes(estimate) == {"outliers"}
+    assert codes(estimate) == {"outliers", "jumps"}
 
 
 def test_spikes_do_not_hide_each_other():

@@ -18,8 +18,8 @@ _STATUS = np.dtype(
         ("checks", "<i8"),  # those of them that had a residue
         ("readings", "<i8"),  # those of them that had a reading
         ("rank", "<i8"),  # how many directions are unfixed
-        ("shadow_rank", "<i8"),
-        ("shadow_age", "<i8"),  # 0 when the shadow is to start again
+        ("recent_rank", "<i8"),  # the same, as found from recent steps alone
+        ("recent_age", "<i8"),  # how many steps those are; 0 to start again
         ("steady", "<i8"),  # equal steps in a row over which P and J have stood still
         ("interval", "<f8"),  # of the last step; NaN if it was like no other
     ]
@@ -36,7 +36,7 @@ class Filter(Workspace):
     P: Floats = array("p n n")  # its error covariance per unit of each parameter
     C: Floats = array("pairs n n")  # covariances of ξ_i and ξ_j, for j ≤ i
     basis: Floats = array("n n")  # the unfixed directions, in its first rows
-    shadow: Floats = array("n n")  # the same as found from recent steps alone
+    recent_basis: Floats = array("n n")  # the same as found from recent steps alone
     J: Floats = array("p p")  # of the last step
 
 
@@ -99,7 +99,7 @@ class Step(Filter):
     mm: Floats = array("m m")
     # Last, because their sizes are never constants.
     unfixed_memory: Floats = array("annihilation")
-    shadow_memory: Floats = array("annihilation")
+    recent_memory: Floats = array("annihilation")
 
 
 def new_filter(n: int, p: int) -> Filter:
@@ -125,7 +125,7 @@ def design_in(s: Step) -> Design:
 def restart(f: Step) -> None:
     """Forget the state. That costs a few samples' information and never adds bias."""
     status = f.status[0]
-    status.steps = status.checks = status.readings = status.steady = status.shadow_age = 0
+    status.steps = status.checks = status.readings = status.steady = status.recent_age = 0
     for a in range(len(f.x)):
         f.x[a] = 0.0
     fill(f.xi, 0.0)

@@ -77,11 +77,11 @@ def _directions(s: Step, memory: Floats) -> Unfixed:
 def _follow_unfixed(s: Step, G: Floats, diffuse: int) -> None:
     """Advance the unfixed directions, and set `keep` to project them away.
 
-    Round-off slowly turns them until a reading seems to fix one, with a gain near 1e9. So a
-    shadow starts afresh every few steps, and replaces them as soon as it is down to their rank.
+    Round-off slowly turns them until a reading seems to fix one, with a gain near 1e9. So they
+    are also found from recent steps alone, and replaced by those as soon as the ranks agree.
     """
     status, n = s.next_status[0], len(s.F)
-    unfixed, shadow = _directions(s, s.unfixed_memory), _directions(s, s.shadow_memory)
+    unfixed, recent = _directions(s, s.unfixed_memory), _directions(s, s.recent_memory)
     if status.steps:
         rank = predict_directions(s.basis, status.rank, s.F, G, unfixed)
     else:
@@ -89,19 +89,19 @@ def _follow_unfixed(s: Step, G: Floats, diffuse: int) -> None:
         rank = diffuse
     rank = status.rank = measure_directions(s.H, s.present, rank, unfixed)
     if rank and status.steps:
-        if status.shadow_age:
-            left = predict_directions(s.shadow, status.shadow_rank, s.F, G, shadow)
+        if status.recent_age:
+            left = predict_directions(s.recent_basis, status.recent_rank, s.F, G, recent)
         else:
-            identity(shadow.basis)
+            identity(recent.basis)
             left = n
-        left = status.shadow_rank = measure_directions(s.H, s.present, left, shadow)
-        status.shadow_age = (status.shadow_age + 1) % _LOOK_BACK if left > rank else 0
+        left = status.recent_rank = measure_directions(s.H, s.present, left, recent)
+        status.recent_age = (status.recent_age + 1) % _LOOK_BACK if left > rank else 0
         for j in range(rank if left == rank else 0):
-            unfixed.pivots[j] = shadow.pivots[j]
+            unfixed.pivots[j] = recent.pivots[j]
             for a in range(n):
-                unfixed.basis[j, a] = shadow.basis[j, a]
+                unfixed.basis[j, a] = recent.basis[j, a]
     else:
-        status.shadow_age = 0
+        status.recent_age = 0
     for j in range(rank):
         for a in range(n):
             s.keep[a, unfixed.pivots[j]] -= unfixed.basis[j, a]
@@ -246,7 +246,7 @@ def take_step(s: Step, interval: float) -> None:
 @compiled
 def _keep_directions(s: Step) -> None:
     copy(_directions(s, s.unfixed_memory).basis, s.basis)
-    copy(_directions(s, s.shadow_memory).basis, s.shadow)
+    copy(_directions(s, s.recent_memory).basis, s.recent_basis)
 
 
 @inlined

@@ -8,7 +8,9 @@ from mdm_core._arrays import Floats
 from mdm_core._jit import compiled, inlined
 
 LIMIT = 6.0  # standard deviations; Gaussian noise passes it twice in a billion readings
-_MOST_IN_A_ROW = 4  # outliers in a row that mean the state has jumped, or the noise has
+IN_A_ROW = 5  # readings past it that mean the state has jumped, or the noise has
+HELD = 32  # latest scores, a power of two
+_TOGETHER = 8  # samples; outliers this close may all be the start of one jump
 _POWER_SPAN = 16  # scores in the recent mean square
 _POWER_SCATTER = 0.7  # by which steady noise can raise that mean, so that this widens no limit
 
@@ -20,6 +22,17 @@ GATE = np.dtype(
         ("exceedances", "<i8"),  # scores past the limit, in a row
         ("outliers", "<i8"),
         ("outlier_at", "<i8"),  # the number of the latest one's sample
+        ("together", "<i8"),  # outliers in the cluster that it ends
+        ("earlier_at", "<i8"),  # the last sample with an outlier before that cluster
+        # For `jumps`: the scores since the last restart or jump.
+        ("scores", "<f4", HELD),
+        ("filled", "<i8"),
+        ("filled_from", "<i8"),
+        ("mean", "<f8"),
+        # From scores that have left those held, so that a step does not raise its own limit.
+        ("earlier_mean", "<f8"),
+        ("usual", "<f8"),  # that mean's mean square
+        ("usual_count", "<i8"),
     ]
 )
 
@@ -63,14 +76,27 @@ def note_exceedance(channel: Any, sample: int, reject: bool, checks: int) -> tup
         Whether it is part of a lasting change rather than an outlier, and whether the filter's
         state is in doubt.
     """
-    lasting = channel.exceedances >= _MOST_IN_A_ROW
+    lasting = channel.exceedances >= IN_A_ROW - 1
     if not lasting:
-        channel.exceedances += 1
+        if sample - channel.outlier_at > _TOGETHER:
+            channel.together, channel.earlier_at = 0, channel.outlier_at
+        channel.exceedances, channel.together = channel.exceedances + 1, channel.together + 1
         channel.outliers, channel.outlier_at = channel.outliers + 1, sample
     in_doubt = reject and (lasting or checks < 2)
     if lasting or in_doubt:
         _widen_limit(channel)
     return lasting, in_doubt
+
+
+@compiled
+def acquit(channel: Any, jump_at: int) -> None:
+    """The outliers with which a jump began were good readings."""
+    if channel.together and channel.outlier_at >= jump_at - _TOGETHER:
+        channel.outliers, channel.outlier_at = (
+            channel.outliers - channel.together,
+            channel.earlier_at,
+        )
+        channel.together = 0
 
 
 @compiled

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._jit import inlined
+from mdm_core._jit import compiled, inlined
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.least_squares import TOO_LARGE, add_step
 from mdm_core._sums.matrices import NOTHING, load, row_dot
 from mdm_core._sums.unbounded.detectors import detect
 from mdm_core._sums.unbounded.filter import Step, design_in, restart, sums_in
 from mdm_core._sums.unbounded.gains import find_gains, has_settled, take_step
-from mdm_core._sums.unbounded.gate import LIMIT, admit, note_exceedance, worst_channel
+from mdm_core._sums.unbounded.gate import IN_A_ROW, LIMIT, admit, note_exceedance, worst_channel
+from mdm_core._sums.unbounded.jumps import find_step, hold, judge_run, note_far
 
 # Why the recursion returned. It has taken the sample that shows a change, but not the one that
 # shows the design weights to be useless.
@@ -26,8 +27,10 @@ class Rules(NamedTuple):
     decay: float  # λ
     gated: bool  # whether to look for outliers
     reject: bool  # whether to leave them out
+    restart_at_steps: bool  # whether a small step, too, makes it forget the state
     live: bool  # whether this is a stream, which stops to mend its weights and needs no deviance
     first: int  # the number of the first step's sample in the stream
+    scale: Floats  # (N,), the unit in which a jump at each step is measured; empty for 1
 
 
 class Trace(NamedTuple):
@@ -36,21 +39,22 @@ class Trace(NamedTuple):
     scores: Floats  # (N, m), each reading's residue in standard deviations; NaN if it has none
     rejected: Bools  # (N, m)
     restarted: Bools  # (N,), by the gate
+    g: Floats  # (N, p), each step's g_k; (0, p) without tracks, which alone need it
 
     def between(self, start: int, stop: int) -> "Trace":
-        return Trace(self.scores[start:stop], self.rejected[start:stop], self.restarted[start:stop])
+        return Trace(*(each[start:stop] for each in self))
 
 
-def new_trace(count: int, m: int) -> Trace:
-    return Trace(
-        np.full((count, m), np.nan), np.zeros((count, m), np.bool_), np.zeros(count, np.bool_)
-    )
+def new_trace(steps: Steps, p: int) -> Trace:
+    shape, g = steps.z.shape, np.zeros((len(steps.track), p))
+    return Trace(np.full(shape, np.nan), np.zeros(shape, np.bool_), np.zeros(shape[0], np.bool_), g)
 
 
 @inlined
 def recurse(
     s: Step,
     gate: Any,
+    jumps: Any,
     detectors: Floats,
     steps: Steps,
     rules: Rules,
@@ -64,7 +68,8 @@ def recurse(
         detectors: the memory of the `Detectors`; empty if no changes are looked for.
     """
     load(steps.prior, 0, s.prior)
-    frozen, move, sense = False, -1, -1  # whether `s` holds the settled gains, and which matrices
+    frozen = False  # whether `s` holds the settled gains
+    move = sense = -1  # the rows of the steps' tables whose matrices it holds
     deviance = log_det = 0.0
     for k in range(max(start, 0), stop):  # so that no index is checked for being negative
         if steps.move[k] != move or steps.sense[k] != sense:
@@ -85,10 +90,7 @@ def recurse(
                 return k, USELESS_WEIGHTS, deviance
             worst = worst_channel(gate, s.scores, rules.live) if rules.gated and sound else -1
             if worst >= 0:
-                channel = gate[min(worst, len(gate) - 1)]
-                lasting, in_doubt = note_exceedance(
-                    channel, rules.first + k, rules.reject, s.status[0].checks
-                )
+                lasting, in_doubt = _note_outlier(s, gate, jumps, worst, rules, k)
                 if in_doubt:
                     restart(s)
                     trace.restarted[k] = True
@@ -108,19 +110,56 @@ def recurse(
         if not sound:  # not even a fresh start can use this sample
             continue
         add_step(sums_in(s), s.Jk, s.b, design_in(s), rules.decay, 0.0)
+        for i in range(len(s.b) if len(trace.g) else 0):
+            trace.g[k, i] = s.b[i]
         if not rules.live and s.next_status[0].readings > _GIVEN_READINGS:
             deviance += log_det + _square(s.residue)
         _correct(s)
+        fresh, stepped = not s.status[0].steps, False
         if not settled:
             take_step(s, interval)
         for c in range(len(s.scores)):
+            if fresh and c < len(jumps):
+                gate[c].filled = 0
             if s.spread[c]:
                 trace.scores[k, c] = s.scores[c]
                 if c != worst:
                     admit(gate[min(c, len(gate) - 1)], s.scores[c])
+                if rules.gated and c < len(jumps) and hold(gate[c], s.scores[c], rules.first + k):
+                    stepped |= _has_stepped(s, gate, jumps, c, rules, k)
+        if stepped and rules.restart_at_steps:
+            restart(s)
+            trace.restarted[k] = True
         if len(detectors) and rules.live and detect(detectors, s):
             return k + 1, CHANGED, deviance
     return stop, FINISHED, deviance
+
+
+@compiled
+def _note_outlier(
+    s: Step, gate: Any, jumps: Any, worst: int, rules: Rules, k: int
+) -> tuple[bool, bool]:
+    """Return what `note_exceedance` does."""
+    own, sample = min(worst, len(gate) - 1), rules.first + k
+    unit = rules.scale[k] if len(rules.scale) else 1.0
+    note_far(jumps[own], gate[own].exceedances, s.e[worst] / unit, sample)
+    lasting, in_doubt = note_exceedance(gate[own], sample, rules.reject, s.status[0].checks)
+    for c in range(min(len(gate), len(s.e)) if lasting else 0):
+        count = IN_A_ROW if c == own else gate[c].exceedances  # others may have jumped with it
+        if count >= IN_A_ROW - 1:
+            spread = s.spread[c] / unit
+            judge_run(jumps[c], gate[c], count, spread, sample, rules.reject, rules.decay)
+    return lasting, in_doubt
+
+
+@compiled
+def _has_stepped(s: Step, gate: Any, jumps: Any, c: int, rules: Rules, k: int) -> bool:
+    fade = 1.0
+    for a in range(len(s.x)):
+        fade -= s.H[c, a] * s.K[a, c]
+    fade, unused = min(max(fade, 0.0), 1.0), rules.restart_at_steps
+    spread = s.spread[c] / (rules.scale[k] if len(rules.scale) else 1.0)
+    return find_step(jumps[c], gate[c], fade, spread, rules.first + k, unused, rules.decay)
 
 
 @inlined

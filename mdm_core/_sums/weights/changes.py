@@ -65,7 +65,7 @@ class Changes:
         before, after = np.abs(sums.gram) @ old.level, np.abs(sums.gram) @ new.level
         d.restart((before > 2 * after) | (after > 2 * before))
 
-    def let_go(self, sums: Sums, design: Design, count: int, changed_at: Ints) -> int:
+    def forget_changed(self, sums: Sums, design: Design, count: int, changed_at: Ints) -> int:
         """Answer an alarm at sample `count`. Return how many samples the change has lasted."""
         d = self.detectors
         suspects, tests = self._suspects(design)

@@ -15,10 +15,10 @@ from mdm_core._sums.unbounded.recursion import Trace
 from mdm_core._sums.weights.design import first_design, guess, lifted
 
 EXACT, ROUGH = 1e-5, 3e-2  # tolerances, in standard errors
-# Past this much work, in samples times states times parameters, a pass is too dear to spend on
+# Past this much work, in samples times states times parameters, a pass is too costly to spend on
 # digits that no error bar shows. So the tolerance grows with the work, as far as ROUGH.
-_CHEAP, _DEAR = 4000, 150_000
-_WORTH_STRETCHING, _LONGEST = 1.5, 4.0  # times its own length, for the step of a dear pass
+_CHEAP, _COSTLY = 4000, 150_000
+_WORTH_STRETCHING, _LONGEST = 1.5, 4.0  # times its own length, for the step of a costly pass
 _NEAR, _PINNED = 0.3, 0.015  # a step in standard errors, and as a share of the weights
 _MAX_PASSES = 100
 _UNGATED_PASSES = 2  # the gate needs weights of the right size
@@ -49,10 +49,10 @@ class _Weights:
         on_its_way = length < 0.9 * self._shortest or self._damping > 1
         self._stalled = 0 if on_its_way else self._stalled + 1
         self._shortest = min(self._shortest, length)
-        # Round-off, or a reading on the edge of the gate, can keep the weights trembling.
-        trembling = self._stalled >= (4 if length < ROUGH else 12)
+        # Round-off, or a reading on the edge of the gate, can keep the weights from settling.
+        stalled = self._stalled >= (4 if length < ROUGH else 12)
         work = sums.counts[1] * len(task.part.model.F) * len(weights)
-        dear = work > _DEAR
+        costly = work > _COSTLY
         tolerance = max(self.tolerance, min(EXACT * (work / _CHEAP) ** 2, ROUGH))
         held = share > tolerance and (share * estimate.error > clear)[task.cone.sign != 0].any()
         # Under a right model, scoring converges all but quadratically once the data pins every
@@ -60,10 +60,10 @@ class _Weights:
         # to get there is the mark of a wrong model.
         pinned = length < _NEAR and (np.abs(move) <= _PINNED * self.design.level).all()
         early = self.passes <= _UNGATED_PASSES + 2
-        arrived = (not length > tolerance or (dear and pinned and early)) and not held
-        if may_stop and (arrived or trembling or self.passes >= _MAX_PASSES):
+        arrived = (not length > tolerance or (costly and pinned and early)) and not held
+        if may_stop and (arrived or stalled or self.passes >= _MAX_PASSES):
             return True
-        self._damp(move, sums.gram, _LONGEST if task.cone.separate and dear else 1.0)
+        self._damp(move, sums.gram, _LONGEST if task.cone.separate and costly else 1.0)
         blend = (1 - self._damping) * weights + self._damping * target
         if self._damping > 1:  # going past the target must not take a variance near zero
             blend = task.cone.sign * np.maximum(task.cone.sign * blend, np.abs(target) / 2)
@@ -138,17 +138,17 @@ class Iteration:
         run.filter.xi[:], run.filter.C[:] = 0.0, 0.0
         run.gate["unit"], run.gate["power"], run.gate["exceedances"] = self._units, 1.0, 0
         self._scores: Floats | None = None
-        self._traced: list[tuple[Steps, Trace, int]] = []
+        self._traced: list[tuple[Samples, Steps, Trace, int]] = []
         self._size = 0
 
     def feed(self, samples: Samples, steps: Steps) -> None:
         gated, first = self._main.passes >= _UNGATED_PASSES, self.run.count + 1
-        trace = self.run.take(self.task, steps, self.design, gated=gated)
+        trace = self.run.take(self.task, steps, self.design, gated=gated, scale=samples.scale)
         self._size += steps.nbytes
         if self._replay:
-            self.run.monitor.observe(steps, trace, first)
+            self._observe(samples, steps, trace, first)
         elif self._monitored and self._size <= self._budget:
-            self._traced.append((steps, trace, first))
+            self._traced.append((samples, steps, trace, first))
         if self._scores is None:
             self._scores = trace.scores
         if self._window:
@@ -165,8 +165,12 @@ class Iteration:
             if self.done:
                 self.run.monitor = self.run.monitor.copy()
                 for traced in self._traced:
-                    self.run.monitor.observe(*traced)
+                    self._observe(*traced)
         self._traced = []
+
+    def _observe(self, samples: Samples, steps: Steps, trace: Trace, first: int) -> None:
+        self.run.monitor.observe(steps, trace, first)
+        self.run.add_shapes(samples, trace, first, self.design)
 
     def _is_last_pass(self) -> bool:
         """If it is not, prepare the next."""

@@ -101,13 +101,13 @@ class OnePass:
         # A new warm-up wastes the chunk's other steps, so chunks grow with the time since the last.
         chunk = samples[: min(16 * max(self.age, WARM_UP), task.part.chunk_rows)]
         steps, first = task.part.steps(chunk), run.count + 1
-        intake = Intake(task, run, steps, gated=True, live=True)
+        intake = Intake(task, run, steps, chunk.scale, gated=True, live=True)
         reason, design = self._advance(intake, chunk)
         taken = intake.taken
         if self._monitored:
             run.monitor.observe(steps, intake.trace.between(0, taken), first)
         if reason == CHANGED:
-            self._age[0] = run.let_go(design)
+            self._age[0] = run.forget_changed(design)
             self._refresh(design, force=True)
         elif reason == USELESS_WEIGHTS:
             self.held = samples[np.array([taken])]
@@ -119,8 +119,9 @@ class OnePass:
     def _advance(self, intake: Intake, chunk: Samples) -> tuple[int, Design]:
         """Take the chunk in, refreshing on the way. Return why that ended, and the last design."""
         task, reason = self.task, FINISHED
+        shaped = self._monitored and task.part.model.moments
         assert self.design is not None
-        if task.cone.separate and not (task.window or task.adaptive):
+        if task.cone.separate and not (task.window or task.adaptive or shaped):
             # The usual case needs nothing from here, so the kernel makes the refreshes itself.
             self.design = Design(*(each.copy() for each in self.design))
             return intake.advance(self.design, len(chunk), self._schedule), self.design
@@ -128,10 +129,12 @@ class OnePass:
             design, wait = self.design, int(self._due[0]) - self.age
             reason = intake.advance(design, min(start + wait, len(chunk)))
             self._age += intake.taken - start
+            trace = intake.trace.between(start, intake.taken)
             if task.window:
-                self.run.slide(
-                    task, chunk[start:], intake.trace.between(start, intake.taken), design
-                )
+                self.run.slide(task, chunk[start:], trace, design)
+            if shaped:
+                first = self.run.count + 1 - len(trace.scores)
+                self.run.add_shapes(chunk[start:], trace, first, design)
             if reason == FINISHED and intake.taken == start + wait:
                 self._refresh(design, force=False)
         return reason, self.design
@@ -158,7 +161,8 @@ def merge(task: Task, parts: list[OnePass]) -> OnePass:
     for one in parts:
         done, part = one.current(), one.task.part
         run.count = done.count
-        run.gate[part.channels], run.changed_at[part.parameters] = done.gate, done.changed_at
+        run.gate[part.channels], run.jumps[part.channels] = done.gate, done.jumps
+        run.changed_at[part.parameters] = done.changed_at
         run.monitor.take_over(done.monitor, part.channels)
         for whole, own in [(run.sums, done.sums), (run.window_sums, done.window_sums)]:
             if whole and own:

@@ -2,13 +2,30 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from mdm_core._arrays import Floats, congruence, weighted_total
 from mdm_core._inputs.model import Model
+from mdm_core._inputs.presets import labelled
 from mdm_core._results import FilterNoise, Parameter
 from mdm_core._steps.discretise import discretise
+
+_LEAST_SHARE = 1e-6  # of its channels' variances, that a filter's R leaves in any combination
+
+
+class Values(NamedTuple):
+    """The model's α as a filter should have it, and the covariance of its estimate."""
+
+    lifted: Floats
+    covariance: Floats
+
+    def of_channel(self, model: Model, channel: int) -> dict[str, float]:
+        """Those that belong to one channel, by their names without its label."""
+        label = labelled("", list(model.channels))[channel]
+        pairs = zip(model.parameters, self.lifted.tolist(), strict=True)
+        return {p.name.removesuffix(label): value for p, value in pairs if p.name.endswith(label)}
 
 
 def filter_values(model: Model, parameters: Sequence[Parameter]) -> Floats:
@@ -31,6 +48,25 @@ def filter_noise(model: Model, values: Floats, dt: float | None) -> FilterNoise 
         Q = E @ Q @ E.T
     R = model.D @ R @ model.D.T
     return FilterNoise(Q=(Q + Q.T) / 2, R=(R + R.T) / 2)
+
+
+def regular(model: Model, values: Values) -> Floats:
+    """R, with each combination of channels at half its standard error or more.
+
+    A variance that is lifted alone can leave a full R singular, and its filter sure of a reading.
+    """
+    R = assemble(values.lifted, congruence(model.D, model.BR))
+    if np.count_nonzero(R) == np.count_nonzero(R.diagonal()):
+        return R
+    size = np.sqrt(np.where(R.diagonal() > 0, R.diagonal(), 1.0))
+    variances, directions = np.linalg.eigh(R / np.outer(size, size))
+    rows = directions.T / size @ model.D
+    shares = np.einsum("da,iab,db->di", rows, model.BR, rows)
+    own = np.nan_to_num(values.covariance[: len(model.BR), : len(model.BR)])
+    errors = np.sqrt(np.abs((shares @ own * shares).sum(axis=1)))
+    lift = np.maximum(np.maximum(errors / 2, _LEAST_SHARE) - variances, 0)
+    added = directions * size[:, None] * np.sqrt(lift) * (R.diagonal() > 0)[:, None]
+    return np.asarray(R + added @ added.T)
 
 
 def assemble(values: Floats, matrices: Floats) -> Floats:

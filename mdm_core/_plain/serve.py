@@ -1,0 +1,101 @@
+"""All that an estimate says of the plain filter."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from mdm_core._arrays import Floats
+from mdm_core._gathered import Gathered
+from mdm_core._inputs.model import Model
+from mdm_core._inputs.terms import is_linear
+from mdm_core._plain.comparison import compare
+from mdm_core._plain.design import Design
+from mdm_core._plain.loss import misfit_loss
+from mdm_core._plain.matrices import Values, filter_noise
+from mdm_core._plain.steady import Filters
+from mdm_core._results import Comparison, FilterNoise, Mean, Notice
+
+_PASSED = 0.999  # of good readings, by the gate
+# That quantile of a score's size, by its excess kurtosis: for two values, uniform, triangular,
+# Gaussian, logistic, Laplace's and Student's noise. Beyond 6 a reading is an outlier.
+_KURTOSES, _QUANTILES = (-2, -1.2, -0.6, 0, 1.2, 3, 6), (1.0, 1.73, 2.37, 3.29, 4.19, 4.88, 5.6)
+
+WANDER = {
+    "signal": "`filter` takes the slow variation for the signal, and follows it. If it is the "
+    'sensor\'s error, set wander to "sensor".',
+    "sensor": "`filter` takes the slow variation for the sensor's error, and smooths it away. If "
+    'it is the signal, set wander to "signal".',
+}
+
+
+class Plain(NamedTuple):
+    filter: FilterNoise | None = None
+    gate: float | None = None
+    comparison: Comparison | None = None
+    findings: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
+    loss: float = 1.0  # the filter's RMS error, over that of one whose model fits
+
+
+def plain_filter(
+    gathered: Gathered,
+    model: Model,
+    values: Values,
+    means: Sequence[Mean],
+    preset: str | None,
+    *,
+    fails: bool,
+) -> Plain:
+    """`fails` says whether the readings have failed the check of their model."""
+    plan, dt = gathered.plan, gathered.interval()
+    if filter_noise(model, values.lifted, dt) is None:
+        return Plain()
+    terms = gathered.evidence.noise() if fails or not is_linear(plan.spec) else None
+    design = Design(gathered, model, values, means, terms, preset)
+    findings = [WANDER[design.wander]] * design.coloured
+    comparison = None
+    if plan.spec.current:
+        comparison, sentence = compare(design, plan.spec)
+        findings.append(sentence)
+    return Plain(
+        design.over(dt or design.step),
+        _gate(gathered, design),
+        comparison,
+        tuple(findings),
+        design.jumps.notices(followed=design.follows_jumps),
+        misfit_loss(gathered, values.lifted, design.wander) if fails else 1.0,
+    )
+
+
+def _gate(gathered: Gathered, design: Design) -> float:
+    """In the standard deviations that the filter claims, for the channel that needs the widest."""
+    quantiles = _quantiles(gathered)
+    if not (design.steady and (design.coloured or design.jumps.squares.any())):
+        return float(quantiles.max())
+    noise, motion, jumps = design.over(design.step), design.motion, design.jumps
+    filters = Filters(motion, noise["Q"][None], design.spread_out(noise["R"])[None])
+    claimed = filters.S[0].diagonal()
+    real = filters.prediction_error(design.power)[0] / claimed
+    # The readings that follow a jump are good too. They are few, and hold all of its part.
+    jumping = motion.power(design.jump_Q, 0 * noise["R"])
+    part = np.minimum(filters.prediction_error(jumping)[0] / claimed, 0.99 * real)
+    after = np.minimum(jumps.rate / np.maximum(1 - filters.left[0].diagonal(), 1e-9), 1.0)
+    limits = quantiles * np.sqrt(real - part)
+    for c in np.flatnonzero(after > 2 * (1 - _PASSED)):
+        reach = NormalDist().inv_cdf(1 - (1 - _PASSED) / after[c] / 2)
+        limits[c] = max(limits[c], reach * np.sqrt(real[c] - part[c] + part[c] / after[c]))
+    return float(limits.max() if np.isfinite(limits).all() else quantiles.max())
+
+
+def _quantiles(gathered: Gathered) -> Floats:
+    """Of each channel's scores. A kurtosis counts as far as it is beyond chance."""
+    kurtosis = np.zeros(len(gathered.readings))
+    for task, run, _ in gathered.outcomes:
+        for c, moments in zip(task.part.channels, run.monitor.moments, strict=True):
+            if moments["second"] > 1e-100:
+                excess = moments["fourth"] * moments["weight"] / moments["second"] ** 2 - 3
+                chance = 24 * moments["weight_squares"] / moments["weight"] ** 2
+                kurtosis[c] = excess * max(1 - 9 * chance / max(excess**2, 1e-9), 0.0)
+    return np.interp(kurtosis, _KURTOSES, _QUANTILES)

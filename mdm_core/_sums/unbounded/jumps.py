@@ -1,0 +1,157 @@
+"""Shifts that last: when each came, and how large it was.
+
+A large one fails the outlier gate several times in a row. A small one passes it, and shows as a
+run of scores that sets in at once and then fades as the filter catches up.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mdm_core._jit import compiled, inlined
+from mdm_core._sums.unbounded.gate import HELD, IN_A_ROW, acquit
+
+_KEPT = 6  # jumps that can be named
+_BURST = 16  # samples; a shift that is undone sooner was a run of bad readings
+
+_LATEST_ONSET = 22  # scores back; the rest must show that all was calm before
+_SPAN, _LONG_SPAN = 8, 512  # scores in the running mean, and in that mean's usual square
+_WHITE = 1 / (2 * _SPAN - 1)  # that square, for white scores
+_WORTH_A_LOOK = 3.0  # standard deviations of the running mean
+# Deviances by which a step must beat chance, beyond 2 ln(samples), and a rise in the noise. Either
+# is passed in under one record of a thousand.
+_OVER_CHANCE, _OVER_A_RISE = 13.0, 18.0
+
+JUMPS = np.dtype(
+    [
+        ("count", "<i8"),
+        # The latest jump, then the largest of the others.
+        ("at", "<i8", _KEPT),  # the number of its first sample; 0 for none
+        ("step", "<f8", _KEPT),  # in the reading
+        ("kick", "<f8", _KEPT),  # in the reading's change from sample to sample
+        ("unused", "?"),  # whether the latest was kept out of the sums, by a restart
+        # Of the earlier ones that were, the sums of step² and kick², faded up to that sample.
+        ("squares", "<f8", 2),
+        ("squares_at", "<i8"),
+        # The present run of readings past the gate's limit.
+        ("far", "<f8", IN_A_ROW),  # their innovations
+        ("far_from", "<i8"),
+        ("returning", "?"),  # whether they only undo the latest jump
+    ]
+)
+
+
+@compiled
+def note_far(jumps: Any, nth: int, innovation: float, sample: int) -> None:
+    """Note the nth reading in a row, from 0, that is past the gate's limit."""
+    jumps.far[min(nth, IN_A_ROW - 1)] = innovation
+    if nth:
+        return
+    jumps.far_from, step = sample, jumps.step[0]
+    recent = jumps.at[0] > 0 and sample - jumps.at[0] <= _BURST
+    jumps.returning = recent and abs(innovation + step) < abs(step) / 4
+    if jumps.returning:
+        jumps.count, jumps.at[0] = jumps.count - 1, 0
+
+
+@compiled
+def judge_run(
+    jumps: Any, channel: Any, count: int, spread: float, sample: int, unused: bool, decay: float
+) -> None:
+    """Take a run of far readings for a jump if they lie on a line, as a rise in noise does not."""
+    middle, mean, slope, squares, one_side = (count - 1) / 2, 0.0, 0.0, 0.0, True
+    leverage = count * (count * count - 1) / 12
+    for i in range(count):
+        mean += jumps.far[i] / count
+        slope += jumps.far[i] * (i - middle) / leverage
+        one_side &= (jumps.far[i] > 0) == (jumps.far[0] > 0)
+    for i in range(count):
+        squares += (jumps.far[i] - mean - slope * (i - middle)) ** 2
+    scatter = np.sqrt(squares / (count - 2))
+    if jumps.returning or not (one_side and scatter < max(3 * spread, abs(mean) / 5)):
+        return
+    if abs(slope) * np.sqrt(leverage) < 3.5 * max(scatter, spread):
+        slope = 0.0
+    step = mean - slope * middle
+    if slope * step > 0 and abs(step - slope) < 7 * spread:  # it has only now outgrown the gate
+        step = 0.0
+    kick = slope * (count - 1) / max(sample - jumps.far_from, count - 1)
+    _record(jumps, channel, jumps.far_from, step, kick, unused, decay)
+
+
+@inlined
+def hold(channel: Any, score: float, sample: int) -> bool:
+    """Take in a used reading's score. Return whether it is worth looking for a small step."""
+    slot = channel.filled & (HELD - 1)
+    if channel.filled >= HELD:
+        channel.earlier_mean += (channel.scores[slot] - channel.earlier_mean) * (1 / _SPAN)
+        channel.usual_count += 1
+        share = 1 / channel.usual_count if channel.usual_count < _LONG_SPAN else 1 / _LONG_SPAN
+        channel.usual += (channel.earlier_mean**2 - channel.usual) * share
+    elif not channel.filled:
+        channel.filled_from, channel.mean = sample, 0.0
+    score = min(max(score, -100.0), 100.0)  # or one kept spike would hide steps for long
+    channel.scores[slot], channel.filled = score, channel.filled + 1
+    channel.mean += (score - channel.mean) * (1 / _SPAN)
+    return channel.mean**2 > _WORTH_A_LOOK**2 * max(channel.usual, _WHITE)
+
+
+@compiled
+def find_step(
+    jumps: Any, channel: Any, fade: float, spread: float, sample: int, unused: bool, decay: float
+) -> bool:
+    """Fit a step at each recent sample, and record the likeliest if nothing else explains it.
+
+    Args:
+        fade: the share of a step that the filter leaves in the next innovation.
+        spread: of an innovation, which turns scores into readings.
+    """
+    if channel.filled < HELD or channel.usual_count < HELD:
+        return False
+    # Each fit's product with the scores, and with itself. A ramp is a step at every sample.
+    step = step_norm = ramp = ramp_norm = rise = total = squares = 0.0
+    best = best_ramp = size = after_first = best_squares = best_total = deviance = 0.0
+    length = 0
+    for back in range(HELD):
+        score = channel.scores[(channel.filled - 1 - back) & (HELD - 1)]
+        total, squares, later = total + score, squares + score * score, deviance
+        step, step_norm, rise = score + fade * step, 1 + fade * fade * step_norm, 1 + fade * rise
+        ramp, ramp_norm = ramp + step, ramp_norm + rise * rise
+        deviance, best_ramp = step * step / step_norm, max(best_ramp, ramp * ramp / ramp_norm)
+        if deviance > best:
+            best, size, after_first, length = deviance, step / step_norm, later, back + 1
+            best_squares, best_total = squares, total
+    if not IN_A_ROW <= length <= _LATEST_ONSET:
+        return False
+    # Under a wrong model the scores run together, by a factor that is itself in doubt at first.
+    colour = max(channel.usual / _WHITE * (1 + 2 * HELD / channel.usual_count), 1.0)
+    limit = colour * (2 * np.log(sample) + _OVER_CHANCE)
+    over_a_rise = length * (np.log(best_squares / length) + 1) - (best_squares - best)
+    sudden = best > best_ramp and (total - best_total) / (HELD - length) / size < 1 / 3
+    # It must show without its first reading too, or heavy tails would make steps.
+    if not (sudden and best > limit and after_first > limit / 2 and over_a_rise > _OVER_A_RISE):
+        return False
+    at = sample - (length - 1) * (sample - channel.filled_from) // (channel.filled - 1)
+    _record(jumps, channel, at, size * spread, 0.0, unused, decay)
+    return True
+
+
+@compiled
+def _record(
+    jumps: Any, channel: Any, at: int, step: float, kick: float, unused: bool, decay: float
+) -> None:
+    last = jumps.at[0]
+    if last:
+        fade = np.exp(np.log(decay) * (last - jumps.squares_at))
+        jumps.squares[0] = fade * jumps.squares[0] + jumps.unused * jumps.step[0] ** 2
+        jumps.squares[1] = fade * jumps.squares[1] + jumps.unused * jumps.kick[0] ** 2
+        jumps.squares_at, slot, least = last, 0, np.inf
+        for i in range(_KEPT):
+            size = abs(jumps.step[i]) + IN_A_ROW * abs(jumps.kick[i])
+            size *= np.exp(np.log(decay) * (last - jumps.at[i]))
+            if size < least:
+                slot, least = i, size
+        jumps.at[slot], jumps.step[slot], jumps.kick[slot] = last, jumps.step[0], jumps.kick[0]
+    jumps.at[0], jumps.step[0], jumps.kick[0], jumps.unused = at, step, kick, unused
+    jumps.count, channel.filled = jumps.count + 1, 0
+    acquit(channel, at)
