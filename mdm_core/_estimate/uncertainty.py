@@ -7,6 +7,7 @@ import numpy as np
 from mdm_core._arrays import Bools, Floats, weighted_total
 from mdm_core._sums.least_squares import Solution, Sums, solve
 from mdm_core._sums.run import Run, Task
+from mdm_core._sums.spread import inflation
 from mdm_core._sums.windowed.sliding import overlap
 
 _MIN_STEPS = 6  # with a residue, before a part gives any number
@@ -102,6 +103,10 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
         floor = best.covariance.diagonal() * fitted.solution.identifiable
         fitted = fitted._replace(covariance=at_least(fitted.covariance, floor))
     solution, covariance, metric, freedom = fitted or best
+    factor = np.ones(len(covariance))
+    if run.spread:  # tracks differ from each other by more than their samples would
+        factor, tracks = inflation(run.spread, best.solution.inverse, task.decay)
+        covariance, freedom = covariance * np.sqrt(np.outer(factor, factor)), min(freedom, tracks)
     raw, cone = solution.raw, task.cone
     value = cone.nearest(raw, metric)
     error = np.sqrt(covariance.diagonal())
@@ -110,7 +115,7 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
         solution.identifiable & np.isfinite(high - low + error),
         best.solution.identifiable,
     )
-    benchmark = np.where(comparable & cone.free, best.covariance.diagonal(), np.inf)
+    benchmark = np.where(comparable & cone.free, factor * best.covariance.diagonal(), np.inf)
     distance = np.abs(raw - best.solution.raw) / np.sqrt(error**2 + benchmark)
     return Numbers(
         raw=raw,
