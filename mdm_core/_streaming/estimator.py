@@ -138,7 +138,10 @@ class Estimator:
         estimator would refuse. `angles` follows its channels' new names.
         """
         plan = changed_plan(self._plan, spec)
-        state = stored.unpack(stored.pack(self._state()._replace(plan=plan)))
+        old = self.from_bytes(self.to_bytes())
+        if old._inbox.count:  # these came under the old spec, whether or not anyone has looked
+            old._consume(old._inbox.samples(), None)
+        state = stored.unpack(stored.pack(old._state()._replace(plan=plan)))
         stored.unpack_stream(plan, state.stream)  # if it is going to fail, then now
         self._open(state)
 

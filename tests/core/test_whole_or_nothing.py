@@ -161,6 +161,19 @@ def test_an_update_that_fails_halfway_leaves_the_same_bytes(size):
     assert estimator.update(z[3 * size :], seq=3 * size).accepted == 1000
 
 
+def test_a_read_before_a_change_makes_no_difference():
+    z, pair = level(310), [Estimator(LEVEL), Estimator(LEVEL)]
+    for estimator in pair:
+        estimator.update(z[:300])
+        estimator.update(z[300:])
+    pair[0].estimate()
+
+    for estimator in pair:
+        estimator.reconfigure(LEVEL | {"half_life": 50})
+
+    assert pair[0].to_bytes() == pair[1].to_bytes()
+
+
 WINDOWED = {"window": {"window": 8}, "ordinary": {"method": "ordinary"}}
 
 
