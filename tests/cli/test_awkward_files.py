@@ -76,6 +76,14 @@ def test_a_code_for_missing_values_is_named_and_then_left_out():
     assert values(mended.estimate)["r"] == pytest.approx(1, rel=0.15)
 
 
+def test_a_code_near_the_readings_is_named_too():
+    first = said(fit("code_near_the_data.csv.gz", "--preset level --dt 1"))
+    mended = fit("code_near_the_data.csv.gz", "--preset level --dt 1 --missing -200 --json")
+
+    assert "--missing -200" in first
+    assert values(mended.estimate)["r"] == pytest.approx(400, rel=0.15)
+
+
 def test_comments_at_the_ends_of_rows():
     estimate = fit("trailing_comments.txt", "--preset level --dt 1 --columns 2 --json").estimate
 

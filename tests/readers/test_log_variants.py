@@ -93,6 +93,15 @@ def test_ardupilots_log_may_end_within_a_message_but_damage_needs_salvage():
     assert_array_equal(batch.z, IMU[np.isin(1000 * MICROSECONDS, batch.t)])
 
 
+def test_a_short_line_of_the_text_log_concerns_only_its_own_topic(tmp_path):
+    (path := tmp_path / "log").write_bytes(ardupilot())
+    text = as_text_log(path) + "BAT, 17\n"
+
+    assert_array_equal(opened(text, "imu", topic="IMU").batch.z, IMU)
+    with pytest.raises(TableError, match=r"Lines of BAT have too few.*--salvage"):
+        opened(text, topic="BAT")
+
+
 def test_a_definition_of_no_length_does_not_hold_the_reader():
     log = bytearray(ardupilot())
     log[2 * 89 + 4] = 0
@@ -243,6 +252,13 @@ def as_gns(body):
 )
 def test_nmea_in_other_dress(tmp_path, change, before):
     assert_is_the_track(*opened(sentences(tmp_path, change, before), "auto")[:2])
+
+
+def test_a_gns_for_one_constellation_does_not_undo_the_fix():
+    content = "$GNGNS,014035.00,4330.0,S,17230.0,E,RR,13,0.9,25.6,11.2,,\n"
+    content += "$GPGNS,014035.00,,,,,,8,,,,1,23"
+
+    assert opened(content).batch.z.tolist() == [[-43.5, 172.5]]
 
 
 def test_nmea_without_a_position_says_what_it_lacks():

@@ -50,7 +50,7 @@ _FORMATS = (
     _ROS_2,
     _Format("MCAP file", "logs.mcap", rb"\x89MCAP"),
     _Format("ULog file", "logs.ulog", rb"ULog\x01\x12\x35"),
-    _Format("ArduPilot log", "logs.ardupilot", rb"\xa3\x95\x80|\W{0,3}FMT, ?128, ?89, ?FMT,"),
+    _Format("ArduPilot log", "logs.ardupilot", rb"\xa3\x95\x80|\W{0,3}FMT, ?\d+, ?\d+, ?\w+,"),
     _Format("Parquet file", "arrays.parquet", rb"PAR1\W"),
     _Format("NumPy file", "arrays.npy", rb"\x93NUMPY|PK\x03\x04.{26}[^/]{1,200}?\.npy"),
     _Format("spreadsheet or zip archive", "text.xlsx", rb"PK\x03\x04"),

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 with redirect_stdout(io.StringIO()):  # it may remark on how it was built
     from pymavlink.DFReader import FORMAT_TO_STRUCT, DFFormat, null_term
 
+from service.readers.cells.names import printable
 from service.readers.source import Cells, Needed, Request, Rows, Source, Topic, array_source
 
 Columns = dict[str, NDArray[Any]]
@@ -140,16 +141,23 @@ def _text(data: bytes, request: Request) -> dict[str, tuple[Any, Reader]]:
             layouts[own] = _layout(int(number), int(length), own, kinds, ",".join(fields))
         lines[name].append(rest)
     return {
-        name: (layout, partial(_parsed, layout, lines[name]))
+        name: (layout, partial(_parsed, layout, lines[name], request))
         for name, layout in layouts.items()
-        if layout and lines[name] and "a" not in layout.format
+        if layout and layout.format and lines[name] and "a" not in layout.format
     }
 
 
-def _parsed(layout: Any, lines: list[str], only: str | None = None) -> Columns:
+def _parsed(layout: Any, lines: list[str], request: Request, only: str | None = None) -> Columns:
     """The text has the factors applied. A flight mode is spelt out, and a last text has commas."""
-    rows = (line.split(",", len(layout.columns) - 1) for line in lines)
-    cells = zip(layout.columns, layout.format, zip(*rows, strict=True), strict=True)
+    width = len(layout.columns)
+    rows = [line.split(",", width - 1 if layout.format[-1] in "NZ" else -1) for line in lines]
+    whole = [row for row in rows if len(row) == width]
+    if len(whole) < len(rows) and only is None and layout.name not in _ABOUT_THE_LOG:
+        request.accept_damage(f"Lines of {printable(layout.name)} have too few or too many values")
+    cells = (
+        (name, kind, [row[k] for row in whole])
+        for k, (name, kind) in enumerate(zip(layout.columns, layout.format, strict=True))
+    )
     return {
         name: np.array([cell.strip()[:200] for cell in own], str if kind in "nNZM" else np.float64)
         for name, kind, own in cells

@@ -51,7 +51,8 @@ class _Epoch:
             sentence.data[8:9] if kind == "RMC" else sentence.data[1:4]
         ):
             self.day = (sentence.datestamp - date(1970, 1, 1)).days
-        if kind == "ZDA":
+        # After a GNS for all constellations, one for each may follow with no position and no mode.
+        if kind == "ZDA" or (kind == "GNS" and not sentence.data[5]):
             return
         self.valid &= bool(_has_fix(sentence) and sentence.lat and sentence.lon)
         if not self.valid:
