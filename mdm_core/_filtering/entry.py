@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats, overflow_allowed
+from mdm_core._arrays import Bools, Floats, Ints, overflow_allowed
 from mdm_core._filtering.forward import JUMP, REJECTED
 from mdm_core._filtering.passes import Passes
 from mdm_core._filtering.rows import Placed, place
 from mdm_core._filtering.subsystem import split_system
 from mdm_core._filtering.system import System, covariance, filter_of, fitted_system, given_system
-from mdm_core._fit.entry import fit
+from mdm_core._fit.entry import fit_batches
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.catalogue import MOTIONS, PRESETS, TERMS
 from mdm_core._inputs.spec import Spec
@@ -31,6 +31,7 @@ class Filtered:
 
     states: tuple[str, ...]
     channels: tuple[str, ...]
+    sample: Ints  # each row's place in the order in which they were filtered, or −1
     # A column for each state.
     filtered: Floats  # from the readings up to the row
     filtered_std: Floats
@@ -71,11 +72,11 @@ def run_filter(
         estimate: a fit of this spec to use, in place of a new one.
         on_progress: called with a number of samples, each time that a pass is so much further.
     """
-    spec = Spec.parse(spec)
+    spec, record = Spec.parse(spec), Batch(z, **batch)
     if estimate is None and (Q is None or R is None):
-        estimate = fit(spec, z, **batch)
+        estimate, _ = fit_batches(spec, lambda: [record])
     plan = _white_plan(spec, _preset(spec, estimate, Q, R))
-    placed = place(plan, Batch(z, **batch))
+    placed = place(plan, record)
     if estimate is not None and Q is None and R is None:
         system = fitted_system(spec, estimate, placed.samples)
     else:
@@ -131,6 +132,7 @@ def _run(
     return Filtered(
         states=model.states,
         channels=model.channels,
+        sample=placed.sample_of,
         filtered=by_row(states[0, 0]),
         filtered_std=by_row(states[0, 1]),
         smoothed=by_row(states[1, 0]),

@@ -99,7 +99,7 @@ class Passes:
             pending = gate["run_start"][(gate["run"] > 0) & (gate["run_start"] > 0)]
             rows = int(pending.min()) if len(pending) and stop < count else stop - start
             gate["run"] = 0
-            start, state = start + rows, History(*(part[rows].copy() for part in history))
+            start, state = start + rows, History._make(part[rows].copy() for part in history)
         return done
 
     def _filter(

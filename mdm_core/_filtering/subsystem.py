@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from mdm_core._arrays import Floats, Ints, transposed
+from mdm_core._arrays import Floats, Ints
 from mdm_core._filtering.forward import Chunk, History
 from mdm_core._filtering.system import System
 from mdm_core._inputs.noise import NoiseParameter
@@ -58,7 +58,9 @@ class Subsystem:
         restart, move = steps.restart | np.isnan(samples.interval), steps.move
         F, Q, G, R = steps.F, steps.Q[:, 0], steps.G, steps.R[:, 0]
         if system.per_second is not None:
-            seconds = np.nan_to_num(samples.interval) * _scale(samples) ** 2
+            seconds = np.nan_to_num(samples.interval)
+            if samples.scale is not None:
+                seconds *= samples.scale**2
             F, Q, G, move = F[move], Q[move], G[move], np.arange(len(move))
             Q[:, :declared, :declared] += seconds[:, None, None] * system.per_second
         kept = np.arange(F.shape[1]) - declared
@@ -77,8 +79,8 @@ class Subsystem:
         )
         if system.quantization is not None and system.quantization.any():
             chunk = _with_rounding(chunk, system.quantization)
-        if self._noises_are_states:
-            chunk = self._with_noise_states(chunk, R[steps.sense], start)
+        if self._noises_are_linked:
+            chunk = _with_noise_states(chunk, R[steps.sense])
         if chunk.G.shape[2] > chunk.F.shape[1]:  # more unknown inputs than states to act on
             left, sizes, _ = np.linalg.svd(chunk.G, full_matrices=False)
             chunk = chunk._replace(G=left * (sizes > 1e-12 * sizes[:, :1])[:, None])
@@ -87,7 +89,7 @@ class Subsystem:
     @cached_property
     def _part(self) -> Part:
         system = self.system
-        whole = NoiseParameter("noise", None, np.nan, system.W, system.V)
+        whole = NoiseParameter("noise", None, np.nan, system.W, system.V, system.S)
         model = replace(system.model, parameters=(whole,))
         return Part(model, np.arange(len(model.H)), np.arange(1))
 
@@ -103,49 +105,18 @@ class Subsystem:
         return prior
 
     @cached_property
-    def _noises_are_states(self) -> bool:
-        """The filter takes independent noises, so those that are not become further states."""
+    def _noises_are_linked(self) -> bool:
         D = self.samples.matrices.get("D", self.system.model.D[None]).any(axis=0)
-        linked = np.triu(D @ (self.system.V != 0) @ D.T, 1).any()
-        return bool(linked or (self.system.S is not None and self.system.S.any()))
-
-    def _with_noise_states(self, chunk: Chunk, R: Floats, start: int) -> Chunk:
-        (count, m), n = chunk.z.shape, chunk.F.shape[1]
-        chunk = _with_more_states(chunk, m)
-        F, Q, H = chunk.F[chunk.move], chunk.Q[chunk.move], chunk.H
-        Q[:, n:, n:], H[:, :, n:] = R, np.eye(m)
-        if self.system.S is not None:
-            # The part of w that the previous sample's noise foretells becomes a transition.
-            first = max(start - 1, 0)
-            before = self.samples[first : first + 1]
-            R = np.concatenate([self._part.steps(before).R[:1, 0], R[:-1]])
-            cross = self._cross_covariance(start, count)
-            cross[chunk.restart] = 0.0
-            std = np.sqrt(np.einsum("kcc->kc", R) + (np.einsum("kcc->kc", R) == 0))
-            sizes = std[:, :, None] * std[:, None]
-            gain = cross @ (np.linalg.pinv(R / sizes, 1e-12, hermitian=True) / sizes)
-            declared = slice(len(self.states))
-            F[:, declared, n:] = gain
-            Q[:, declared, declared] -= gain @ transposed(cross)
-        G, r = chunk.G[chunk.move], np.zeros_like(chunk.r)
-        return chunk._replace(move=np.arange(count), F=F, Q=Q, G=G, H=H, r=r)
-
-    def _cross_covariance(self, start: int, count: int) -> Floats:
-        """(count, declared, m), of the noise that leads into each sample with the one's before.
-
-        Over missed periods it is left out, which costs a little accuracy and no honesty.
-        """
-        model, S, rows = self.system.model, self.system.S, np.arange(start, start + count)
-        assert S is not None
-        now, before = self.samples[rows], self.samples[np.maximum(rows - 1, 0)]
-        E = now.matrices.get("E", model.E)[..., : len(self.states), : len(S)]
-        cross = E @ S @ transposed(before.matrices.get("D", model.D))
-        cross = cross * ((now.interval == 1) * _scale(now) * _scale(before))[:, None, None]
-        return cross if before.sigma is None else cross * before.sigma[:, None, :]
+        return bool(np.triu(D @ (self._part.BR[0] != 0) @ D.T, 1).any())
 
 
-def _scale(samples: Samples) -> Floats | float:
-    return 1.0 if samples.scale is None else samples.scale
+def _with_noise_states(chunk: Chunk, R: Floats) -> Chunk:
+    """The filter takes independent noises, so those that are not become further states."""
+    (count, m), n = chunk.z.shape, chunk.F.shape[1]
+    chunk = _with_more_states(chunk, m)
+    F, Q, G = chunk.F[chunk.move], chunk.Q[chunk.move], chunk.G[chunk.move]
+    Q[:, n:, n:], chunk.H[:, :, n:] = R, np.eye(m)
+    return chunk._replace(move=np.arange(count), F=F, Q=Q, G=G, r=np.zeros_like(chunk.r))
 
 
 def _with_more_states(chunk: Chunk, more: int) -> Chunk:
@@ -173,7 +144,7 @@ def split_system(system: System, samples: Samples) -> list[Subsystem]:
     """Return those that share no state, channel or noise, so that a jump stays in its own."""
     model, n = system.model, len(system.model.F)
     declared, means = len(model.states), len(model.means)
-    if samples.matrices:  # which may couple anything
+    if samples.matrices or system.S is not None:  # either may couple anything
         whole = replace(system, model=replace(model, lost_in_gaps=np.empty((n, 0))))
         return [
             Subsystem(whole, samples, np.arange(declared), np.arange(samples.z.shape[1]), means)
@@ -183,8 +154,6 @@ def split_system(system: System, samples: Samples) -> list[Subsystem]:
     if system.per_second is not None:
         moves[:declared, :declared] |= system.per_second != 0
     seen = model.H.T != 0
-    if system.S is not None:
-        seen |= E[:, : len(system.S)] @ (system.S != 0) @ D.T
     links = np.block([[moves, seen], [seen.T, D @ (system.V != 0) @ D.T]])
     count, groups = connected_components(links, directed=False)
     return [
@@ -198,7 +167,7 @@ def split_system(system: System, samples: Samples) -> list[Subsystem]:
 def _subsystem(system: System, samples: Samples, states: Ints, channels: Ints) -> Subsystem:
     whole = system.model
     declared = states[states < len(whole.states)]
-    means = np.count_nonzero(states < len(whole.states) + len(whole.means)) - len(declared)
+    means = int(np.sum(states < len(whole.states) + len(whole.means))) - len(declared)
     model = replace(
         whole.named_as(states),
         F=whole.F[np.ix_(states, states)],

@@ -22,6 +22,8 @@ TABLE_TYPES = frozenset(
 _LONG_BATCH_BYTES = 4096  # from here arrays repay the check that they need
 # A bracket or nothing at all, after any byte-order mark; UTF-16 has a zero beside each letter.
 _JSON_START = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]*+(?:[{\[]|$)")
+# A list of objects, or an object on a line of its own and then another.
+_RECORDS = re.compile(rb"(?:\xef\xbb\xbf)?\s*+(?:\[\s*+\{|\{[^\n]*+\n\s*+\{)")
 
 
 def is_json(body: bytes, content_type: str) -> bool:
@@ -29,6 +31,12 @@ def is_json(body: bytes, content_type: str) -> bool:
     if content_type in TABLE_TYPES:
         return False
     return content_type == "application/json" or bool(_JSON_START.match(body))
+
+
+def is_request(body: bytes, content_type: str, *, names_a_model: bool) -> bool:
+    """Whether it is the JSON of a spec and a batch, and not a file that happens to be JSON."""
+    is_file = _RECORDS.match(body) or (names_a_model and b'"batch"' not in body)
+    return is_json(body, content_type) and not is_file
 
 
 def limits_of(settings: Settings) -> Limits:
@@ -70,7 +78,7 @@ def file(
 ) -> Contents:
     """Read a table, a log or an array, in any format that `mdm fit` takes."""
     given = query.model_dump(include={f.name for f in fields(TableOptions)}, exclude_none=True)
-    for name in given.keys() & {"columns", "inputs", "missing", "sigma"}:
+    for name in given.keys() & {"columns", "inputs", "missing", "sigma", "truth"}:
         given[name] = split_list(given[name])
     return read_file(body, TableOptions(**given, any_order=any_order), spec, limits)
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
-from service.cli import backup, demo, fit, push, serve
+from service.cli import backup, demo, filter, fit, push, serve
 from service.cli.errors import explain
 
 
@@ -47,6 +47,6 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"mdm {version('mdm-noise')}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for module in (demo, fit, push, serve, backup):
+    for module in (demo, fit, filter, push, serve, backup):
         module.register(commands)
     return parser

@@ -1,8 +1,12 @@
 """The options that the commands on a file share: the model, and how to read the file."""
 
 import argparse
+from pathlib import Path
+from typing import Any
 
 from service.readers.specs import SPEC_OPTIONS, split_list
+
+_PICTURES = (".png", ".svg", ".pdf")
 
 
 def add_model_options(parser: argparse.ArgumentParser, default: str) -> None:
@@ -29,8 +33,8 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="a text table, ROS bag, MCAP, ULog, GPX, NMEA, Parquet, .xlsx, .npy or .mat file, "
-        "maybe gzipped; - for stdin",
+        help="a text table, JSON records, line protocol, a ROS bag, MCAP, ULog, ArduPilot, GPX, "
+        "NMEA, Parquet, .xlsx, .npy or .mat file, maybe gzipped; - for stdin",
     )
     add = parser.add_argument_group(
         "file", "A column is a name, a field's path, or a position counted from 1."
@@ -49,7 +53,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     add("--scale", metavar="COLUMN", help="a size, with whose square Q and R grow")
     add("--inputs", metavar="A,B", type=split_list, default=(), help="columns of the known input u")
     add("--time", metavar="COLUMN", help="time stamps (default: an obvious time column)")
-    add("--time-unit", metavar="UNIT", help="of numeric stamps: s, ms, us, ns, min, h or d")
+    add("--time-unit", metavar="UNIT", help="of numeric stamps: s, ms, us, ns, min, h, d or yr")
     add("--missing", metavar="CODE", action="append", default=[], help="means no reading; repeats")
     add("--delimiter", metavar="NAME", help="comma, semicolon, tab, pipe or space")
     add("--decimal", metavar="point|comma", help="the decimal mark")
@@ -57,3 +61,30 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="of a file that is neither UTF-8 nor UTF-16")
     add("--skip", metavar="N", type=int, default=0, help="ignore the first N lines")
     add("--salvage", action="store_true", help="read what is whole of a cut ULog or MCAP file")
+
+
+def add_plot_option(group: Any, default: Path, what: str) -> None:
+    group.add_argument(
+        "--plot",
+        metavar="IMAGE",
+        nargs="?",
+        const=default,
+        type=_picture,
+        help=f"draw {what} (default: {default})",
+    )
+
+
+def _picture(text: str) -> Path:
+    if Path(text).suffix.lower() not in _PICTURES:
+        raise argparse.ArgumentTypeError(f"{text} must end in {' or '.join(_PICTURES)}")
+    return new_file(text)
+
+
+def new_file(text: str) -> Path:
+    """Checked at once, so that no long work is lost for want of a place to write to."""
+    path = Path(text)
+    if not path.parent.is_dir():
+        raise argparse.ArgumentTypeError(f"there is no folder {path.parent}")
+    if path.is_dir():
+        raise argparse.ArgumentTypeError(f"{text} is a folder; name a file")
+    return path

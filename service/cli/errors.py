@@ -10,6 +10,8 @@ def explain(error: Exception) -> str | None:
     from mdm_client import ClientError
     from mdm_core import MdmError
 
+    if isinstance(error, MemoryError):
+        return "Memory ran out. Give a shorter file, or fewer columns with --columns."
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, CommandError | MdmError | ClientError | OSError):

@@ -3,13 +3,13 @@
 import argparse
 import atexit
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from mdm_core import EXPORT_FORMATS
-from service.cli.arguments import add_file_options, add_model_options
-
-_PICTURES = (".png", ".svg", ".pdf")
+from service.cli.arguments import add_file_options, add_model_options, add_plot_option
 
 
 def register(subparsers: Any) -> None:
@@ -26,35 +26,25 @@ def register(subparsers: Any) -> None:
     form.add_argument(
         "--export", metavar="FORMAT", choices=EXPORT_FORMATS, help=", ".join(EXPORT_FORMATS)
     )
-    output.add_argument(
-        "--plot",
-        metavar="IMAGE",
-        nargs="?",
-        const=Path("mdm-fit.png"),
-        type=_picture,
-        help="draw estimates over time and the Allan deviation (default: mdm-fit.png)",
-    )
+    add_plot_option(output, Path("mdm-fit.png"), "the smoothed signal, and how well the model fits")
     parser.set_defaults(run=run)
 
 
-def _picture(text: str) -> Path:
-    path = Path(text)
-    if path.suffix.lower() not in _PICTURES:
-        raise argparse.ArgumentTypeError(f"{text} must end in {' or '.join(_PICTURES)}")
-    if not path.parent.is_dir():
-        raise argparse.ArgumentTypeError(f"there is no folder {path.parent}")
-    return path
-
-
 def run(args: argparse.Namespace) -> None:
-    # Loading numba and SciPy makes many objects and no garbage. Searching them for some, then and
-    # again at exit, would take a good part of a short fit.
+    with little_garbage():
+        from service.cli.work.fitting import fit_file
+
+        fit_file(args)
+
+
+@contextmanager
+def little_garbage() -> Iterator[None]:
+    """Loading numba and SciPy makes many objects and no garbage. Searching them for some, then and
+    again at exit, would take a good part of a short fit."""
     thresholds = gc.get_threshold()
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
-        from service.cli.work.fitting import fit_file
-
-        fit_file(args)
+        yield
     finally:
         gc.set_threshold(*thresholds)

@@ -66,12 +66,17 @@ SPEC_OPTIONS = {
     "periods": SpecOption("S,S", "lengths of cycles in the readings, in seconds", _numbers),
     "coordinates": SpecOption("KIND", "geodetic (latitude, longitude) or polar (range, bearing)"),
     "angles": SpecOption("A,B", "channels that wrap round", split_list),
-    "angle_unit": SpecOption("rad|deg", "of angles, a bearing and a gyro (default: rad)"),
+    "angle_unit": SpecOption(
+        "rad|deg",
+        "of angles, a bearing and a gyro (default: rad); if given, of a file's latitude too",
+    ),
     "channels": SpecOption("A,B", "the channels' names, and by default their columns", split_list),
     "states": SpecOption("A,B", "the states' names", split_list),
     "noise": SpecOption("JSON", "the structure of Q, R and S", _json("noise", '{"R": "full"}')),
     "wander": SpecOption("signal|sensor", "whose the slow variation is; it shapes the filter", str),
-    "current": SpecOption("JSON|Q,R", "the Q and R that your filter has now, to compare", _current),
+    "current": SpecOption(
+        "JSON|Q,R", "your filter's values now, to compare: Q,R or JSON", _current
+    ),
     "thinning": SpecOption("K", "estimate from every K-th reading; 1 turns the search for K off"),
     "moments": SpecOption(None, "report each noise's skewness and kurtosis", _switch),
     "G": SpecOption("JSON", "how the inputs act: a row for each state", _json("G", "[[0], [1]]")),

@@ -13,11 +13,9 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from mdm_core import fit
-from service.cli.work import fitting
 from service.readers.formats.text import lines
 from tests.support.command import mdm, save
 from tests.support.servers import MDM, clean_environment
-from tests.support.simulated_sensors import save_imu
 
 COUNT = 600
 
@@ -206,19 +204,6 @@ def test_the_first_compile_says_what_it_is_doing(track, tmp_path):
         process.kill()
 
     assert said
-
-
-def test_a_long_imu_record_gives_kalibrs_figures_in_one_pass(tmp_path, monkeypatch):
-    save_imu(tmp_path / "imu.csv", seconds=3600, rate=2)
-    command = ["fit", tmp_path / "imu.csv", "--preset", "imu", "--export", "kalibr"]
-
-    as_short = yaml.safe_load(mdm(*command).out)
-    monkeypatch.setattr(fitting, "_LONG_RECORD", 7200)
-    as_long = yaml.safe_load(mdm(*command).out)
-
-    assert as_long == yaml.safe_load(mdm(*command, "--terms", "auto").out)
-    for name in ("gyroscope_noise_density", "accelerometer_noise_density", "update_rate"):
-        assert as_long[name] == pytest.approx(as_short[name], rel=0.02)
 
 
 @pytest.mark.parametrize("order", [np.arange(COUNT)[::-1], 7 * np.arange(COUNT) % COUNT])

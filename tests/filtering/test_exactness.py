@@ -23,7 +23,7 @@ def simulate(rng, F, H, Q, R, count):
 def dense(z, F, H, Q, R, drive=0.0, G=None, cross=None):
     """Generalised least squares for the first state and the unknown inputs, then kriging.
 
-    Each matrix is one for all samples or one for each. `cross[k]` is Cov(w into k + 1, v of k).
+    Each matrix is one for all samples or one for each. `cross` is Cov(w into k + 1, v of k).
     Returns the smoothed states and their standard deviations, infinite where they are free.
     """
     (count, m), n = z.shape, np.shape(F)[-1]

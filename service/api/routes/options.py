@@ -6,36 +6,12 @@ from fastapi import APIRouter
 
 from mdm_core import EXPORT_FORMATS
 from service.api.plumbing.dependencies import NO_QUERY, ReadAccess
-from service.api.schemas.choices import PRESETS, TERMS
+from service.api.schemas.choices import PRESET_WORDS, PRESETS, TERMS
 from service.api.schemas.queries import FitQuery
 from service.api.schemas.replies import FitOption, Options, Preset
 from service.readers.table import FILE_SUFFIXES
 
 router = APIRouter(tags=["Without a stream"])
-
-# In the order in which a form should offer them.
-_PRESETS = {
-    "auto": ("Automatic", "The data chooses the model and the kinds of noise."),
-    "static": ("Static", "The truth does not move, so all variation is the sensor's."),
-    "level": (
-        "Level",
-        "A value that wanders slowly, such as a temperature. One column per sensor.",
-    ),
-    "constant_velocity": (
-        "Constant velocity",
-        "Positions of something that moves. One column per axis.",
-    ),
-    "constant_acceleration": (
-        "Constant acceleration",
-        "Positions of something that manoeuvres. One column per axis.",
-    ),
-    "clock": ("Clock", "A clock's phase error in seconds. One column per clock."),
-    "clock_ensemble": (
-        "Clock ensemble",
-        "Clock 1 minus each other clock. One column per difference.",
-    ),
-    "imu": ("IMU at rest", "Six columns: a gyro's three axes and an accelerometer's."),
-}
 
 
 @router.get("/v1/options", dependencies=[NO_QUERY])
@@ -55,8 +31,8 @@ def _choices(schema: dict[str, Any]) -> list[str] | None:
 
 _OPTIONS = Options(
     presets=[
-        Preset(name=name, title=_PRESETS[name][0], description=_PRESETS[name][1])
-        for name in sorted(PRESETS, key=list(_PRESETS).index)
+        Preset(name=name, title=PRESET_WORDS[name][0], description=PRESET_WORDS[name][1])
+        for name in PRESETS
     ],
     terms=list(TERMS),
     export_formats=list(EXPORT_FORMATS),
@@ -64,5 +40,6 @@ _OPTIONS = Options(
     fit_options=[
         FitOption(name=name, description=schema["description"], choices=_choices(schema))
         for name, schema in FitQuery.model_json_schema()["properties"].items()
+        if name != "overview"  # it shapes the reply, and not the fit
     ],
 )

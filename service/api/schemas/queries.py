@@ -89,11 +89,10 @@ class PushQuery(FileQuery):
     sender: str | None = Field(None, description="One run of one sender. `seq` counts within it.")
 
 
-class _FitQuery(FileQuery):
+class _RecordQuery(FileQuery):
     dt: Seconds | None = Field(
         None, description="For a file, the period of its rows. For JSON, the interval of Q."
     )
-    format: ExportFormat | None = Field(None, description="Reply with this export instead.")
     preset: PresetName | None = Field(None, description="A file's model. Default: auto.")
     spec: str | None = Field(None, description="A spec as JSON, in place of `preset`.")
     group_by: str | None = Field(None, description="Fit each value of this column by itself.")
@@ -112,12 +111,26 @@ class _FitQuery(FileQuery):
 _SPEC_FIELDS: dict[str, Any] = {
     name: (str | None, Field(None, description=option.help))
     for name, option in SPEC_OPTIONS.items()
-    if name not in _FitQuery.model_fields
+    if name not in _RecordQuery.model_fields
 }
 if TYPE_CHECKING:
-    FitQuery = _FitQuery
+    RecordQuery = _RecordQuery
 else:
-    FitQuery = create_model("FitQuery", __base__=_FitQuery, __module__=__name__, **_SPEC_FIELDS)
+    RecordQuery = create_model(
+        "RecordQuery", __base__=_RecordQuery, __module__=__name__, **_SPEC_FIELDS
+    )
+
+
+class FitQuery(RecordQuery):
+    format: ExportFormat | None = Field(None, description="Reply with this export instead.")
+    overview: bool = Field(False, description="Add a file's readings and smoothed signal, to draw.")
+
+
+class FilterQuery(RecordQuery):
+    format: Literal["json", "csv"] = Field("json", description="CSV is as `mdm filter` writes it.")
+    truth: str | None = Field(
+        None, description="Columns of true values to score against: one per channel, or per state."
+    )
 
 
 class WriteQuery(BaseModel):

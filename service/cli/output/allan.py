@@ -6,6 +6,7 @@ Any other is a rate: it is summed first, which compares the means of neighbourin
 
 import json
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ def curves(
 ) -> list[dict[str, Any]]:
     """The core measures a curve only for a preset, so each channel passes through one."""
     try:
-        fitted = json.loads(export(spec, estimate, "filterpy").text)
+        # Without `filter`, which is tuned to more than the model, the export is the model itself.
+        fitted = json.loads(export(spec, replace(estimate, filter=None), "filterpy").text)
         F, Q, H, R = (np.array(fitted[letter]) for letter in "FQHR")
     except ExportError:  # without a complete model, the data stands alone
         fitted = None
@@ -34,7 +36,7 @@ def curves(
         streams.append(Estimator(own | {"angles": angles, "angle_unit": spec.angle_unit}))
     for batch in batches:
         for k, stream in enumerate(streams):
-            stream.apply(Batch(batch.z[:, k], batch.t, batch.time_unit))
+            stream.apply(Batch(batch.z[:, k], batch.t, batch.time_unit, track=batch.track))
     found = []
     for k, stream in enumerate(streams):
         (measured,) = stream.estimate().allan()["channels"]

@@ -1,77 +1,150 @@
-"""The picture of `mdm fit --plot`: how well the model suits, and how the estimates settle."""
+"""The pictures of `--plot`: the signal, how well the model suits, and how the estimates settle."""
 
 import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.special import ndtr
 
-from mdm_core import Estimate, Estimator, ExportError, Parameter, Spec
+from mdm_core import Batch, Estimate, Estimator, Filtered, MdmError, Parameter, Shape, Spec
 from service.cli.output import allan
 from service.cli.output.summary import is_absent
 from service.cli.work.files import note, progress
 from service.cli.work.spool import Spool
-from service.readers.table.batches import rows_of
+from service.readers.table.batches import joined, rows_of
+from service.records.overview import overview
+from service.records.scores import filter_batch
 
 _POINTS, _POINTS_OF_AUTO = 80, 25  # choosing terms anew at each point takes time
 _MOST_PANELS = 24  # of each kind
+_MOST_READINGS = 3_000_000  # to smooth, which takes memory as a fit does not
 _LINES = ("r", "q", "correlated", "flicker", "quantization", "white_fm", "random_walk_fm", "drift")
 
 Panel = Callable[[Axes], None]
 
 
-def draw(path: Path, spec: Spec, estimate: Estimate, spool: Spool) -> None:
-    deviations: list[Panel] = [partial(_draw_deviation, c) for c in _curves(spec, estimate, spool)]
-    history = _history(spec, spool)
-    courses: list[Panel] = [
-        partial(_draw_parameter, k, parameter, history)
-        for k, parameter in enumerate(estimate.parameters)
-        if not is_absent(parameter, estimate)
-    ]
-    sections = [
-        (title, panels[:_MOST_PANELS], inches)
-        for title, panels, inches in (
-            ("Allan deviation", deviations, 3.6),
-            ("Estimates as the samples arrive", courses, 2.2),
-        )
-        if panels
-    ]
-    columns = min(max((len(panels) for _, panels, _ in sections), default=1), 3)
-    heights = [-(-len(panels) // columns) * inches + 0.4 for _, panels, inches in sections]
-    figure = Figure(figsize=(max(4.0 * columns, 9), sum(heights) or 1), layout="constrained")
-    for k, (title, panels, _) in enumerate(sections):
-        if k == 0:
-            grid = figure.add_gridspec(len(sections), height_ratios=heights)
-        part = figure.add_subfigure(grid[k])
-        part.suptitle(title, fontweight="bold")
-        for position, panel in enumerate(panels, 1):
-            axes = part.add_subplot(-(-len(panels) // columns), min(columns, len(panels)), position)
+class Section(NamedTuple):
+    title: str
+    panels: list[Panel]
+    inches: float  # the height of a row
+    widths: tuple[int, ...] = (1, 1, 1)  # of a row's panels
+    one_legend: bool = True
+
+
+def draw_run(path: Path, spec: Spec, batch: Batch, run: Filtered) -> None:
+    _save(path, [_signal(spec, batch, run)])
+
+
+def draw_fit(path: Path, spec: Spec, estimate: Estimate, spool: Spool) -> None:
+    """A part that this record cannot give costs neither the rest nor the fit."""
+    sections, parts = (
+        [],
+        {
+            "smoothed signal": _smoothed,
+            "Allan deviation": _deviations,
+            "residues": _residues,
+            "estimates over time": _courses,
+        },
+    )
+    for name, part in parts.items():
+        try:
+            sections.append(part(spec, estimate, spool))
+        except MdmError as error:
+            note(f"The plot has no {name}. {error}")
+    _save(path, [section for section in sections if section.panels])
+
+
+def _save(path: Path, sections: list[Section]) -> None:
+    shown = [section.panels[:_MOST_PANELS] for section in sections]
+    rows = [-(-len(panels) // len(s.widths)) for s, panels in zip(sections, shown, strict=True)]
+    heights = [count * s.inches + 0.4 for s, count in zip(sections, rows, strict=True)] or [1]
+    figure = Figure(figsize=(12, sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    for k, (section, panels) in enumerate(zip(sections, shown, strict=True)):
+        part, widths = figure.add_subfigure(grid[k]), section.widths[: len(panels)]
+        part.suptitle(section.title, fontweight="bold")
+        cells = part.add_gridspec(rows[k], len(widths), width_ratios=widths)
+        for position, panel in enumerate(panels):
+            axes = part.add_subplot(cells[position])
             panel(axes)
             axes.grid(alpha=0.3)
             axes.title.set_parse_math(False)  # a user's name stays text, dollar signs and all
-            if position == 1 or panels[0] in deviations:
-                axes.legend(fontsize="small")
+            if position == 0 or not section.one_legend:
+                axes.legend(fontsize="small", loc="best")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(path, dpi=110)
+    note(f"The plot is in {path}.")
 
 
-def _curves(spec: Spec, estimate: Estimate, spool: Spool) -> list[dict[str, Any]]:
-    try:
-        if spec.model.preset is None:
-            curves = allan.curves(spec, estimate, spool, _MOST_PANELS)
-        else:
-            curves = estimate.allan()["channels"]
-    except ExportError as error:
-        note(f"The plot has no Allan deviation. {error}")
-        return []
-    if not any(curve["tau"] for curve in curves):
-        note("The plot has no Allan deviation, which needs more samples, evenly spaced.")
-    return [curve for curve in curves if curve["tau"]]
+def _smoothed(spec: Spec, estimate: Estimate, spool: Spool) -> Section:
+    batches, most = [], _MOST_READINGS // len(estimate.channels)
+    for batch in spool:
+        batches.append(batch)
+        if sum(len(one.z) for one in batches) > most:
+            note(f"The plot's signal is that of the first {most:,} rows.")
+            break
+    batch = rows_of(joined(batches), slice(most))
+    with progress("Smoothing", unit=" samples", unit_scale=True) as bar:
+        run = filter_batch(spec, batch, estimate=estimate, on_progress=bar.update)
+    return _signal(spec, batch, run)
+
+
+def _signal(spec: Spec, batch: Batch, run: Filtered) -> Section:
+    picture = overview(spec, batch, run)
+    panels: list[Panel] = [
+        partial(_draw_signal, channel[view], title, picture["axis"])
+        for channel in picture["channels"]
+        for view, title in (("whole", channel["name"]), ("close_up", "close up"))
+    ]
+    return Section("Readings and smoothed signal", panels, 3.2 if len(panels) < 6 else 2.2, (5, 2))
+
+
+def _draw_signal(points: dict[str, list[Any]], title: str, axis: str, axes: Axes) -> None:
+    names = ("x", "readings", "outliers", "signal", "low", "high")
+    x, readings, outliers, signal, low, high = (np.array(points[n], dtype=float) for n in names)
+    axes.plot(x, readings, ".", color="0.6", markersize=3, label="readings")
+    axes.plot(x, signal, color="C0", linewidth=1.3, label="smoothed, with its 95% band")
+    least, most = axes.set_ylim(axes.get_ylim())  # neither a spike nor a gap's band may set them
+    axes.fill_between(x, low, high, color="C0", alpha=0.3, linewidth=0, zorder=2)
+    if not np.isnan(outliers).all():
+        at_edge = np.clip(outliers, least, most)
+        axes.plot(x, at_edge, "x", color="C3", markersize=5, clip_on=False, label="outliers")
+    if points["jumps"]:
+        axes.vlines(points["jumps"], least, most, "C1", "--", label="jumps", lw=0.9, zorder=1)
+    axes.set(title=title, xlabel=axis)
+    axes.locator_params(axis="x", nbins=5)
+
+
+def _residues(_: Spec, estimate: Estimate, __: Spool) -> Section:
+    panels: list[Panel] = [partial(_draw_shape, one) for one in estimate.shapes if one.histogram]
+    return Section("Each noise's residues against the normal curve", panels, 2.6)
+
+
+def _draw_shape(shape: Shape, axes: Axes) -> None:
+    """On a logarithmic axis, where the tails show."""
+    shares = np.array(shape.histogram)
+    centres = (np.arange(len(shares)) - len(shares) // 2) / 2
+    axes.bar(centres, shares, width=0.45, alpha=0.6, label="residues")
+    axes.plot(centres, ndtr(centres + 0.25) - ndtr(centres - 0.25), color="black", label="normal")
+    axes.set(title=shape.name, xlabel="standard deviations", ylabel="share", yscale="log")
+    axes.set_ylim(shares[shares > 0].min() / 3, 1)
+
+
+def _deviations(spec: Spec, estimate: Estimate, spool: Spool) -> Section:
+    if spec.model.preset is None:
+        curves = allan.curves(spec, estimate, spool, _MOST_PANELS)
+    else:
+        curves = estimate.allan()["channels"]
+    panels: list[Panel] = [partial(_draw_deviation, curve) for curve in curves if curve["tau"]]
+    if not panels:
+        raise MdmError("It needs more samples, evenly spaced.")
+    return Section("Allan deviation", panels, 3.6, one_legend=False)
 
 
 def _draw_deviation(curve: dict[str, Any], axes: Axes) -> None:
@@ -91,6 +164,21 @@ def _draw_deviation(curve: dict[str, Any], axes: Axes) -> None:
         shown = deviation[deviation > 0]
         axes.set(xscale="log", yscale="log", ylim=(shown.min() / 5, shown.max() * 3))
     axes.set(title=curve["name"], xlabel="averaging time τ (s)")
+
+
+def _courses(spec: Spec, estimate: Estimate, spool: Spool) -> Section:
+    try:
+        Estimator(spec)
+    except MdmError:  # only a whole record can make its choices, so a stream is given them
+        spec = Spec.parse(estimate.pinned or spec)
+    history = _history(spec, spool)
+    panels: list[Panel] = [
+        partial(_draw_parameter, k, final, history)
+        for k, streamed in enumerate(history[-1].parameters)
+        for final in estimate.parameters
+        if final.name == streamed.name and not is_absent(final, estimate)
+    ]
+    return Section("Estimates as the samples arrive", panels, 2.2)
 
 
 def _history(spec: Spec, spool: Spool) -> list[Estimate]:

@@ -1,4 +1,4 @@
-"""An estimate as text."""
+"""An estimate, and a run of its filter, as text."""
 
 import json
 import textwrap
@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core import Counters, Estimate, Mean, Parameter, Spec
+from mdm_core import Counters, Estimate, Filtered, Mean, Notice, Parameter, Shape, Spec
+from service.readers.cells.names import printable
+from service.records.scores import Score, Scores
 
 _WIDTH = 100
 _LARGEST_MATRIX = 8  # rows; a larger one would not fit a terminal
@@ -15,6 +17,14 @@ _AUTO_TERMS = ("correlated", "correlation_time", "flicker", "quantization", "dri
 _STATUS = {
     "warming_up": "There are too few samples for a number.",
     "unidentifiable": "The model cannot tell some parameters apart. Declare one of them known.",
+}
+_UNKNOWN = "The readings fix only combinations of {}, whose standard deviations are therefore inf."
+_FILTERS = {
+    "readings": "the readings",
+    "current": "plain filter, current Q and R",
+    "new": "plain filter, new Q and R",
+    "filtered": "mdm's filter",
+    "smoothed": "mdm's smoother",
 }
 
 
@@ -27,7 +37,6 @@ def describe(estimate: Estimate, counters: Counters) -> str:
         (*parameter_cells(p), p.unit or "") for p in estimate.parameters if p.name not in absent
     ]
     means = [parameter_cells(mean) for mean in estimate.means if mean.name not in absent]
-    step = "" if estimate.dt is None else f" for dt = {estimate.dt:g} s"
     parts = [
         f"{estimate.samples:,} samples, method {estimate.method}, window {estimate.window}",
         _STATUS.get(estimate.status, ""),
@@ -35,15 +44,66 @@ def describe(estimate: Estimate, counters: Counters) -> str:
         aligned([header, *rows] if any(row[-1] for row in rows) else [header[:-1], *rows]),
         aligned([("mean", *header[1:-1]), *means]) if means else "",
         _absent_terms([item.name for item in everything if item.name in absent and item.interval]),
-        _matrix(f"Q{step}", estimate.Q, estimate.states),
+        _matrix(f"Q{_step(estimate)}", estimate.Q, estimate.states),
         _matrix("R", estimate.R, estimate.channels),
-        *_filter_values(estimate, step),
+        _matrix("S, with a row for each entry of w", estimate.S, ()),
+        *_filter_values(estimate, all_of_them=False),
+        _shapes(estimate.shapes),
         _tally(counters),
-        *(wrapped(f"warning {w.code}: {w.message}") for w in estimate.warnings),
+        *(wrapped(warning_line(warning)) for warning in estimate.warnings),
         _spec("This spec fits better. Save it, and give it with --spec:", estimate.suggestion),
         _spec("This spec pins what was found. Save it, and give it with --spec:", estimate.pinned),
     ]
     return "\n\n".join(filter(None, parts))
+
+
+def describe_run(estimate: Estimate, run: Filtered, scores: Scores) -> str:
+    """Return the filter's Q and R, what it left out, its scores, and what may make it wrong."""
+    unknown = [
+        s for s, std in zip(run.states, run.smoothed_std.T, strict=True) if min(std) == np.inf
+    ]
+    parts = [
+        f"{estimate.samples:,} samples, outliers {run.rejected.sum():,}, jumps {run.jumps.sum():,}",
+        "\n".join(map(wrapped, estimate.findings)),
+        *_filter_values(estimate, all_of_them=True),
+        _scores("predicting a reading", scores.prediction),
+        _scores("against the truth", scores.truth),
+        "NEES is the squared error over the filter's own variance: 1 is honest.",
+        wrapped(_UNKNOWN.format(", ".join(unknown))) if unknown else "",
+        *(wrapped(warning_line(w)) for w in estimate.warnings if w.severity == "serious"),
+    ]
+    return "\n\n".join(filter(None, parts))
+
+
+def warning_line(warning: Notice) -> str:
+    serious = "serious " * (warning.severity == "serious")
+    return f"{serious}warning {warning.code}: {warning.message}"
+
+
+def _scores(title: str, scores: list[Score]) -> str:
+    rows = [
+        (_FILTERS[s.filter], printable(s.column), _number(s.rms_error, 4), _number(s.nees, 3))
+        for s in scores
+    ]
+    return aligned([(title, "column", "RMS error", "NEES"), *rows]) if rows else ""
+
+
+def _shapes(shapes: Sequence[Shape]) -> str:
+    header = ("shape", "skewness", "95% interval", "excess kurtosis", "95% interval", "Student's ν")
+    rows = [
+        (
+            shape.name,
+            *(_number(shape.skewness, 2), _interval(shape.skewness_interval, 2)),
+            *(_number(shape.excess_kurtosis, 2), _interval(shape.excess_kurtosis_interval, 2)),
+            _number(shape.degrees_of_freedom, 2),
+        )
+        for shape in shapes
+    ]
+    return aligned([header, *rows]) if rows else ""
+
+
+def _step(estimate: Estimate) -> str:
+    return "" if estimate.dt is None else f" for dt = {estimate.dt:g} s"
 
 
 def is_absent(item: Parameter | Mean, estimate: Estimate) -> bool:
@@ -68,18 +128,20 @@ def _spec(title: str, spec: dict[str, Any] | None) -> str:
     return f"{title}\n{json.dumps(brief, ensure_ascii=False)}"
 
 
-def _filter_values(estimate: Estimate, step: str) -> list[str]:
-    """A filter's values differ where a variance is near zero, or where E or D shapes it."""
+def _filter_values(estimate: Estimate, *, all_of_them: bool) -> list[str]:
+    """Unless all are asked for, only those that differ from the estimate's own Q and R."""
     if estimate.filter is None:
         return []
     shown = (
-        (f"Q to give a filter{step}", estimate.filter["Q"], estimate.Q, estimate.states),
+        (f"Q to give a filter{_step(estimate)}", estimate.filter["Q"], estimate.Q, estimate.states),
         ("R to give a filter", estimate.filter["R"], estimate.R, estimate.channels),
     )
     return [
         _matrix(title, given, names)
         for title, given, plain, names in shown
-        if given.shape != plain.shape or not np.allclose(given, plain, rtol=1e-6, atol=0)
+        if all_of_them
+        or given.shape != plain.shape
+        or not np.allclose(given, plain, rtol=1e-6, atol=0)
     ]
 
 
@@ -89,8 +151,11 @@ def parameter_cells(parameter: Parameter | Mean) -> tuple[str, str, str, str]:
         parameter.identifiable if isinstance(parameter, Parameter) else parameter.value is not None
     )
     value = _number(parameter.value, 5) if known else "unidentifiable"
-    interval = " to ".join(_number(end, 4) for end in parameter.interval or ())
-    return parameter.name, value, _number(parameter.std_error, 2), interval or "-"
+    return parameter.name, value, _number(parameter.std_error, 2), _interval(parameter.interval, 4)
+
+
+def _interval(ends: tuple[float, float] | None, digits: int) -> str:
+    return " to ".join(_number(end, digits) for end in ends or ()) or "-"
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:

@@ -3,98 +3,118 @@
 import argparse
 import json
 import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
 
-from mdm_core import MdmError, Spec, analyze, export, fit_batches
+from mdm_core import Estimate, MdmError, Spec, analyze, export
 from service.cli.errors import CommandError
-from service.cli.output.summary import describe
+from service.cli.output.summary import describe, warning_line
 from service.cli.work.files import note, open_table, progress, requested_spec
-from service.cli.work.kernels import load_kernels
+from service.cli.work.kernels import announcing
 from service.cli.work.spool import Spool, spool_groups
 from service.readers.cells.names import printable
-from service.readers.specs import spec_with
-from service.readers.table import spec_for
+from service.readers.table import Table, spec_for
+from service.records.fitting import Fitted, each_group, fit_rows
 
-_LONG_RECORD = 100_000  # rows
 _NO_MODEL = {"model": {"preset": "auto"}}
+_LONGEST_SUFFIX = 100  # characters; file systems allow a name 255 bytes
 
 
-class _Result(NamedTuple):
+class Report(NamedTuple):
     text: str
     is_json: bool
 
 
 def fit_file(args: argparse.Namespace) -> None:
+    with spooled(args) as (spec, spools, _):
+        print(report_on_each(args, spools, partial(_fit, args, spec)))
+
+
+@contextmanager
+def spooled(args: argparse.Namespace) -> Iterator[tuple[Spec, dict[str, Spool], Table]]:
+    """Read the file. Give the spec that its columns complete, and each group's rows."""
     spec = requested_spec(args, _NO_MODEL)
-    with tempfile.TemporaryFile(prefix="mdm-fit-") as file:
+    with announcing(note), tempfile.TemporaryFile(prefix="mdm-fit-") as file:
         with open_table(args, spec, any_order=True) as (table, batches):
             spec = spec_for(spec, table)
-            load_kernels(note)
             remarks = analyze(spec).notes  # refuses a bad spec before a long file is read
             spools = spool_groups(file, batches)
         for remark in remarks:
             note(remark)
-        if args.group_by is None:
-            print(_fit(args, spec, spools[""], None).text)
-        else:
-            print(_fit_groups(args, spec, spools))
+        yield spec, spools, table
 
 
-def _fit_groups(args: argparse.Namespace, spec: Spec, spools: dict[str, Spool]) -> str:
-    """A group that gives no result does not stop the rest."""
-    results: dict[str, _Result] = {}
-    errors: dict[str, str] = {}
-    for group, spool in spools.items():
+def report_on_each(
+    args: argparse.Namespace, spools: dict[str, Spool], work: Callable[[str, Spool], Report]
+) -> str:
+    """Without --group-by, the one group's name is empty."""
+    if args.group_by is None:
+        return work("", spools[""]).text
+
+    def noting(group: str, spool: Spool) -> Report:
         try:
-            results[group] = _fit(args, spec, spool, group)
+            return work(group, spool)
         except MdmError as error:
-            errors[group] = str(error)
             note(f"{printable(group)}: {error}")
-    if not results:
-        raise CommandError("No group gave a result. The notes above say why.")
-    if all(result.is_json for result in results.values()):
+            raise
+
+    try:
+        results = each_group(spools, noting)
+    except MdmError:
+        raise CommandError("No group gave a result. The notes above say why.") from None
+    reports = {group: result for group, result in results.items() if isinstance(result, Report)}
+    if all(report.is_json for report in reports.values()):
         keyed = {
-            g: {"error": errors[g]} if g in errors else json.loads(results[g].text) for g in spools
+            group: json.loads(reports[group].text) if group in reports else {"error": str(result)}
+            for group, result in results.items()
         }
         return json.dumps(keyed, indent=2)
     # As YAML documents, which suits an export and reads well enough as a heading.
     title = printable(args.group_by)
-    return "\n\n".join(f"--- # {title} {printable(g)}\n{r.text}" for g, r in results.items())
+    return "\n\n".join(f"--- # {title} {printable(g)}\n{r.text}" for g, r in reports.items())
 
 
-def _fit(args: argparse.Namespace, spec: Spec, spool: Spool, group: str | None) -> _Result:
-    about = "" if group is None else f"{printable(group)}: "
-    if _one_pass_will_do(spec, args.export, spool.rows):
-        spec = spec_with(spec, {"terms": "auto"})
-    with progress(f"{about}Fitting", unit=" passes") as bar:
-        estimate, counters = fit_batches(spec, lambda: spool, on_pass=bar.update)
-    if dropped := counters.duplicates + counters.late:
-        note(
-            f"{about}{dropped:,} of {spool.rows:,} rows repeat a time, and are left out. "
-            "If the rows are evenly spaced under coarse stamps, give --dt S and no --time."
-        )
+def fit_spool(spec: Spec, spool: Spool, group: str) -> Fitted:
+    with progress(f"{about(group)}Fitting", unit=" passes") as bar:
+        fitted = fit_rows(spec, spool, flags=True, on_pass=bar.update)
+    for text in fitted.notes:
+        note(about(group) + text)
+    return fitted
+
+
+def about(group: str) -> str:
+    return group and f"{printable(group)}: "
+
+
+def picture_path(path: Path, group: str) -> Path:
+    """A name that is too long ends in a checksum, so that no two groups share a picture."""
+    suffix = quote(group, safe="")
+    if len(suffix) > _LONGEST_SUFFIX:
+        letters = "".join(letter if letter.isalnum() else "_" for letter in group)
+        suffix = f"{letters[: _LONGEST_SUFFIX // 4]}-{zlib.crc32(suffix.encode()):08x}"
+    return path.with_stem(f"{path.stem}-{suffix}") if group else path
+
+
+def _fit(args: argparse.Namespace, spec: Spec, group: str, spool: Spool) -> Report:
+    estimate, counters, _ = fit_spool(spec, spool, group)
     if args.plot:
-        from service.cli.output.plot import draw
+        from service.cli.output.plot import draw_fit
 
-        suffix = "" if group is None else f"-{quote(group, safe='')[:100]}"
-        path = args.plot.with_stem(args.plot.stem + suffix)
-        draw(path, spec, estimate, spool)
-        note(f"The plot is in {path}.")
+        draw_fit(picture_path(args.plot, group), spec, estimate, spool)
     if args.json:
-        return _Result(json.dumps(estimate.to_dict(), indent=2, allow_nan=False), True)
+        return Report(json.dumps(estimate.to_dict(), indent=2, allow_nan=False), True)
     if args.export is None:
-        return _Result(describe(estimate, counters), False)
-    exported = export(spec, estimate, args.export)
+        return Report(describe(estimate, counters), False)
+    return _exported(spec, estimate, args.export, group)
+
+
+def _exported(spec: Spec, estimate: Estimate, export_format: str, group: str) -> Report:
+    exported = export(spec, estimate, export_format)
     for warning in estimate.warnings:
-        note(f"{about}warning {warning.code}: {warning.message}")
-    return _Result(exported.text.rstrip("\n"), "json" in exported.media_type)
-
-
-def _one_pass_will_do(spec: Spec, export_format: str | None, rows: int) -> bool:
-    """Kalibr's figures come from the terms that fit, whatever the spec names, and finding those
-    takes one pass. Fitting the white noise as well takes a dozen, which a long record makes felt.
-    """
-    tuned = spec.model_dump(exclude_defaults=True).keys() - {"model", "channels", "angle_unit"}
-    is_plain_imu = spec.model.preset == "imu" and not tuned
-    return export_format == "kalibr" and is_plain_imu and rows >= _LONG_RECORD
+        note(about(group) + warning_line(warning))
+    return Report(exported.text.rstrip("\n"), "json" in exported.media_type)

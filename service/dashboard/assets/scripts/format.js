@@ -42,8 +42,8 @@ export const specText = (spec) =>
     list.replace(/,\n */g, ", ").replace(/\n */g, ""),
   );
 
-/** A ready estimate with warnings is not shown as plainly good. */
-export function statusBadge(status, warnings = []) {
-  if (status === "ready" && warnings.length) return badge("caution", counted(warnings.length, "warning"));
+/** A ready estimate with serious warnings is not shown as plainly good. */
+export function statusBadge(status, serious) {
+  if (status === "ready" && serious.length) return badge("caution", counted(serious.length, "warning"));
   return badge(STATUS_TONES[status] ?? "bad", words(status));
 }

@@ -3,7 +3,7 @@
 import { el, fill, hint } from "../dom.js";
 import { interval, number } from "../format.js";
 import { latestOnly } from "../timing.js";
-import { AXIS, bandEdge, colour, createPlot, widthOfLabels } from "./plot.js";
+import { AXIS, bandEdge, colour, createPlot, legendEntry, widthOfLabels } from "./plot.js";
 
 const TERM_COLOURS = 7;
 const NOTICEABLE = 1.15; // as a ratio of deviations
@@ -53,20 +53,13 @@ const logarithms = (values) => values.map((value) => (value > 0 ? Math.log10(val
 function linesOf({ deviation, model, declared, terms }) {
   // For a spec that names no terms, `model` is that of the terms that fit, and `declared` the spec's own.
   const differs = declared?.some((value, i) => !model || Math.abs(Math.log(value / model[i])) > Math.log(NOTICEABLE));
-  const term = ([name, values], i) => ({ name, values, shade: `--term-${(i % TERM_COLOURS) + 1}`, dashed: true });
+  const term = ([name, values], i) => ({ name, values, shade: `--term-${(i % TERM_COLOURS) + 1}`, style: "dashed" });
   return [
     { name: "Measured, with its 95% band", values: deviation, shade: "--accent", points: true },
     ...(model ? [{ name: differs ? "Terms that fit" : "Model", values: model, shade: "--text" }] : []),
     ...(differs ? [{ name: "The spec's model", values: declared, shade: "--bad" }] : []),
     ...Object.entries(terms ?? {}).map(term),
   ];
-}
-
-function legendEntry({ name, shade, dashed }) {
-  const entry = el("li", {}, name);
-  entry.style.setProperty("--line-colour", `var(${shade})`);
-  entry.style.setProperty("--dash", dashed ? "dashed" : "solid");
-  return entry;
 }
 
 function range(values, below, above) {
@@ -83,10 +76,10 @@ function splits(_, __, low, high) {
 
 function options(view, lines, readout) {
   const axis = { ...AXIS, splits, values: (_, ticks) => ticks.map((tick) => number(10 ** tick, 1)) };
-  const series = ({ shade, dashed, points }) => ({
+  const series = ({ shade, style, points }) => ({
     stroke: colour(shade),
-    width: dashed ? 1.25 : 1.75,
-    dash: dashed ? [5 * devicePixelRatio, 4 * devicePixelRatio] : undefined,
+    width: style ? 1.25 : 1.75,
+    dash: style ? [5 * devicePixelRatio, 4 * devicePixelRatio] : undefined,
     points: { show: Boolean(points), size: 6, fill: colour(shade) },
   });
   return {

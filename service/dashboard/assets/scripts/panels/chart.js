@@ -2,7 +2,7 @@
 
 import { el, fill } from "../dom.js";
 import { count, counted, interval, number, shortCount } from "../format.js";
-import { AXIS, bandEdge, colour, createPlot, widthOfLabels } from "./plot.js";
+import { AXIS, bandEdge, colour, createPlot, markAlong, widthOfLabels } from "./plot.js";
 
 // The first estimates can be out by orders of magnitude, and would flatten all that follows.
 // Where the data chooses the terms, that lasts until they have all shown.
@@ -72,22 +72,9 @@ function options(view, readout) {
     bands: [{ series: [1, 2], fill: colour("--band") }],
     hooks: {
       setCursor: [(plot) => fill(readout, describe(view.points[plot.cursor.idx]))],
-      draw: [(plot) => markChanges(plot, view.changes)],
+      draw: [(plot) => markAlong(plot, view.changes)],
     },
   };
-}
-
-function markChanges({ ctx, bbox, valToPos }, samples) {
-  ctx.save();
-  Object.assign(ctx, { strokeStyle: colour("--caution")(), lineWidth: 1.5 * devicePixelRatio });
-  ctx.setLineDash([4 * devicePixelRatio, 3 * devicePixelRatio]);
-  ctx.beginPath();
-  for (const x of samples.map((sample) => valToPos(sample, "x", true))) {
-    ctx.moveTo(x, bbox.top);
-    ctx.lineTo(x, bbox.top + bbox.height);
-  }
-  ctx.stroke();
-  ctx.restore();
 }
 
 function describe(point) {

@@ -13,7 +13,7 @@ export function createMatrices(onInterval) {
   const box = (title, extra, table) => el("section.card", {}, el("header", {}, el("h2", {}, title), extra), table);
   const boxes = [box("Q, process noise", onInterval ? chooser : stated, Q), box("R, measurement noise", null, R)];
   const tick = el("input", { type: "checkbox", onchange: () => draw() });
-  const purpose = hint("For the states and channels as they are, with no variance at zero.");
+  const purpose = hint("What a plain Kalman filter with these states should be given.");
   const choice = el("label.tick", {}, tick, "Values for a filter", purpose);
   const element = el("div.stack.tight", {}, choice, el("div.matrices", {}, boxes));
   let draw;

@@ -3,10 +3,10 @@
 import { code, el, fill, hint } from "../dom.js";
 import { words } from "../format.js";
 
-const LABELS = { time: "Time column", dt: "Interval", preset: "Model" };
-const USUAL = ["columns", "time", "dt"];
+const LABELS = { time: "Time column", dt: "Interval", preset: "Model", current: "Present Q and R" };
+const USUAL = ["columns", "time", "dt", "current"];
 // These say what is in one file, and would be wrong for the next.
-const OF_ONE_FILE = ["topic", "group_by"];
+const OF_ONE_FILE = ["topic", "group_by", "track", "scale"];
 const PREVIEW_BYTES = 2048;
 const PREVIEW_LINES = 5;
 
@@ -86,7 +86,7 @@ function optionField({ name, description, choices }) {
   const control = choices
     ? el("select", { name }, el("option", { value: "" }, "Default"), choices.map((choice) => el("option", {}, choice)))
     : el("input", { name, placeholder: "Default", autocomplete: "off", spellcheck: "false" });
-  return field(name, control, hint(description.replaceAll("`", "")));
+  return field(name, control, hint(description[0].toUpperCase() + description.slice(1).replaceAll("`", "")));
 }
 
 /** Shown so that a table's columns can be named. Reading the file is left to the service. */

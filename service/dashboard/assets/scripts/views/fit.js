@@ -7,7 +7,9 @@ import { createExports } from "../panels/exports.js";
 import { createFindings } from "../panels/findings.js";
 import { createMatrices } from "../panels/matrices.js";
 import { createParameters } from "../panels/parameters.js";
-import { summary, warnings } from "../panels/summary.js";
+import { createShapes } from "../panels/shapes.js";
+import { signalCard } from "../panels/signal.js";
+import { comparison, serious, summary, warnings } from "../panels/summary.js";
 import { serviceOptions } from "../service/options.js";
 import { request, requestJson, requestText, streamPath } from "../service/requests.js";
 import { latestOnly } from "../timing.js";
@@ -16,11 +18,14 @@ import { refreshList, streamLink } from "./stream-list.js";
 
 const REASONS = {
   topic: "Choose the one to fit.",
+  track: "This file seems to hold several tracks, and the result below runs them together. Name their column:",
   group_by: "This file seems to hold several devices, and the result below pools them. Fit each by itself:",
 };
 
 // The service tells a file's format by its content.
 const upload = (file, query, signal) => ({ method: "POST", type: "text/csv", body: file, query, signal });
+
+const stem = (file) => file.name.replace(/(\.[a-z]\w{1,6})?(\.gz)?$/i, "");
 
 /** Return { element, take(file) }. */
 export function fitView(parentSignal) {
@@ -35,9 +40,9 @@ export function fitView(parentSignal) {
   async function fit(file, query) {
     const signal = nextSignal();
     fill(output, notice("quiet", "Fitting…", file.name));
-    const content = await requestJson("v1/fit", upload(file, query, signal)).then(
+    const content = await requestJson("v1/fit", upload(file, { ...query, overview: true }, signal)).then(
       (reply) =>
-        query.group_by ? groups(reply, file, signal) : [...offers(reply), ...result(reply, file, query, signal)],
+        query.group_by ? groups(reply, file, query, signal) : [...offers(reply), ...result(reply, file, query, signal)],
       (error) => [notice("bad", "No result", error.message), ...offers(error)],
     );
     if (signal.aborted) return;
@@ -58,7 +63,7 @@ export function fitView(parentSignal) {
 }
 
 /** One group's result at a time. */
-function groups(replies, file, parentSignal) {
+function groups(replies, file, query, parentSignal) {
   const nextSignal = latestOnly(parentSignal);
   const names = Object.keys(replies);
   const select = el("select", { onchange: () => show(names[select.selectedIndex]) }, names.map((name) => el("option", {}, name)));
@@ -66,7 +71,7 @@ function groups(replies, file, parentSignal) {
 
   function show(name) {
     const reply = replies[name];
-    const content = reply.error ? [notice("bad", "No result", reply.error)] : panels(reply, `${file.name}, ${name}`, nextSignal());
+    const content = reply.error ? [notice("bad", "No result", reply.error)] : panels(reply, `${file.name}, ${name}`, file, query, nextSignal());
     shown.replaceChildren(...content);
   }
   show(names[0]);
@@ -76,31 +81,34 @@ function groups(replies, file, parentSignal) {
 
 function result(estimate, file, query, signal) {
   const loadExport = (format, signal) => requestText("v1/fit", upload(file, { ...query, format }, signal));
-  return [...panels(estimate, file.name, signal), createExports(loadExport, signal), keepCard(estimate, file, query)];
+  return [...panels(estimate, file.name, file, query, signal), createExports(loadExport, signal), keepCard(estimate, file, query)];
 }
 
-function panels(estimate, name, signal) {
+function panels(estimate, name, file, query, signal) {
+  const loadStates = async () => (await request("v1/filter", upload(file, { ...query, format: "csv" }, signal))).blob();
   const [findings, allan] = [createFindings(), createAllan(signal)];
-  const [parameters, matrices] = [createParameters(signal), createMatrices()];
+  const [parameters, matrices, shapes] = [createParameters(signal), createMatrices(), createShapes(signal)];
+  shapes.show(estimate);
   findings.show(estimate);
   allan.show(estimate.allan);
   parameters.show(estimate);
   matrices.show(estimate, estimate.spec.model);
-  const status = statusBadge(estimate.status, estimate.warnings);
+  const status = statusBadge(estimate.status, serious(estimate));
   const read = `Columns read: ${estimate.channels.join(", ")}.`;
   const basis = [hint(summary(estimate, estimate.spec)), hint([read, ...estimate.notes].join(" "))];
   return [
     el("div.title", {}, el("h2", {}, `Result for ${name}`), status, basis),
-    el("div.stack.tight", {}, warnings(estimate)),
+    ...(estimate.overview ? [signalCard(estimate.overview, loadStates, `${stem(file)}-filtered.csv`, signal)] : []),
+    el("div.stack.tight", {}, warnings(estimate), comparison(estimate)),
     el("div.side-by-side", {}, findings.element, allan.element),
     parameters.element,
     matrices.element,
+    shapes.element,
   ];
 }
 
 function keepCard(estimate, file, query) {
-  const suggestion = file.name.replace(/(\.[a-z]\w{1,6})?(\.gz)?$/i, "");
-  const name = el("input", { value: suggestion, required: true, maxlength: 200, "aria-label": "Stream name" });
+  const name = el("input", { value: stem(file), required: true, maxlength: 200, "aria-label": "Stream name" });
   const button = el("button", {}, "Keep");
   const trouble = el("div.stack", { role: "alert" });
 
@@ -122,8 +130,8 @@ async function keep(id, { spec, channels }, file, options) {
   const creation = { method: "PUT", type: "application/json", body: JSON.stringify(spec) };
   const stream = await requestJson(streamPath(id), creation);
   if (stream.counters.samples) throw new Error("A stream of this name holds data. Choose another name.");
-  // The options that are not in the spec say how to read the file.
-  const inSpec = (name) => name === "spec" || name in spec || name in spec.model;
+  // The options that are not in the spec say how to read the file. It leaves two out at their defaults.
+  const inSpec = (name) => ["spec", "moments", "input_acts"].includes(name) || name in spec || name in spec.model;
   const reading = Object.fromEntries(Object.entries(options).filter(([name]) => !inSpec(name)));
   // Without columns, a push takes a .npy body for bare rows of readings.
   if (/\.npy$/i.test(file.name)) reading.columns ||= channels.join(",");

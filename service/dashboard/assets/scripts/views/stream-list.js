@@ -56,13 +56,14 @@ async function load(signal) {
   return { streams, cursor };
 }
 
-function details({ id, status, samples, warnings, updated }) {
+function details({ id, status, samples, warnings, serious, reason, updated }) {
   const idle = updated ? Date.now() / 1000 - updated : 0;
   const remarks = [...new Set(warnings ?? [])].map(words);
+  if (reason) remarks.push(reason);
   if (idle > IDLE_S) remarks.push(`Idle for ${duration(idle)}`);
   return [
     el("span.name", {}, id),
-    statusBadge(status, warnings ?? []),
+    statusBadge(status, serious ?? []),
     samples != null && el("span.hint", {}, counted(samples, "sample")),
     remarks.length > 0 && el("span.hint.remarks", {}, remarks.join(" · ")),
   ];

@@ -8,12 +8,13 @@ import { createExports } from "../panels/exports.js";
 import { createFindings } from "../panels/findings.js";
 import { createMatrices } from "../panels/matrices.js";
 import { createParameters } from "../panels/parameters.js";
-import { summary, warnings } from "../panels/summary.js";
+import { createShapes } from "../panels/shapes.js";
+import { comparison, serious, summary, warnings } from "../panels/summary.js";
 import { follow } from "../service/follow.js";
 import { requestText, streamPath } from "../service/requests.js";
 import { latestOnly } from "../timing.js";
 
-const TROUBLES = { 401: "A token is needed", 403: "Not allowed", 404: "No such stream" };
+const TROUBLES = { 401: "A token is needed", 403: "Not allowed", 404: "No such stream", 409: "No estimate" };
 
 export function streamView(id, signal) {
   const [status, link] = [el("span"), el("span", { role: "status" })];
@@ -22,7 +23,7 @@ export function streamView(id, signal) {
   const ingest = el("div.stack.tight");
   const spec = code("");
   const [findings, allan] = [createFindings(), createAllan(signal)];
-  const parameters = createParameters(signal);
+  const [parameters, shapes] = [createParameters(signal), createShapes(signal)];
   const matrices = createMatrices(connect);
   const nextSignal = latestOnly(signal);
   let dt;
@@ -36,6 +37,7 @@ export function streamView(id, signal) {
     el("div.side-by-side", {}, findings.element, allan.element),
     parameters.element,
     matrices.element,
+    shapes.element,
     card("Ingest", ingest),
     createExports(loadExport, signal),
     el("details.card", {}, el("summary", {}, "Spec"), spec),
@@ -55,11 +57,12 @@ export function streamView(id, signal) {
     body.hidden = false;
     fill(trouble);
     fill(link, badge("quiet", "Live"));
-    fill(status, statusBadge(estimate.status, estimate.warnings));
+    fill(status, statusBadge(estimate.status, serious(estimate)));
     fill(basis, summary(estimate, stream.spec));
-    fill(notices, warnings(estimate, stream.analysis.notes));
+    fill(notices, warnings(estimate, stream.analysis.notes), comparison(estimate));
     showCounts({ samples: estimate.samples });
     findings.show(estimate);
+    shapes.show(estimate);
     parameters.show(estimate, history);
     matrices.show(estimate, stream.spec.model);
   }
