@@ -1,6 +1,7 @@
 """Simulated tracks of constant-velocity targets, and a plain filter to run over them."""
 
 import numpy as np
+from scipy.signal import lfilter
 
 PERIOD = 0.1
 SPEC = {"model": {"preset": "constant_velocity"}}
@@ -71,3 +72,24 @@ def filter_tracks(z, frame, track, Q, r, *, period=1.0, scale=None, start=(1.0, 
         P[own] -= gain[:, :, None] * P[own, :1, :]
         filtered[k] = x[own, 0]
     return filtered, predicted
+
+
+def save_boxes(path, count=150, seed=0):
+    """Write pedestrians' boxes as MOTChallenge text. Return its rows and the true x, y and height.
+
+    Their acceleration is smooth, so no white model is right. The detector misses one box in ten.
+    """
+    rng, table = np.random.default_rng(seed), []
+    for label in range(1, count + 1):
+        length, height = rng.integers(10, 90), np.exp(rng.uniform(np.log(40), np.log(400)))
+        push = lfilter([1], [1, -0.8], rng.normal(size=(length, 3)), axis=0) * [6e-4, 3e-4, 1e-4]
+        speed = rng.normal(size=3) * [0.03, 0.01, 0.002] + push.cumsum(axis=0)
+        true = [rng.uniform(0, 1920), rng.uniform(0, 1080), height] + height * speed.cumsum(axis=0)
+        x, y, h = (true + 0.02 * true[:, 2:] * rng.normal(size=true.shape)).T
+        frame, width = rng.integers(1, 500) + np.arange(length), 0.4 * h
+        own = np.column_stack([frame, 0 * x + label, x - width / 2, y - h / 2, width, h, true])
+        table.append(own[rng.random(length) > 0.1])
+    table = np.vstack(table)
+    table = table[np.argsort(table[:, 0], kind="stable")]
+    np.savetxt(path, table[:, :6], fmt="%d,%d,%.2f,%.2f,%.2f,%.2f,0.9,-1,-1,-1")
+    return table[:, :6], table[:, 6:]

@@ -1,0 +1,57 @@
+"""What there is to say of tracks: that they differ, are too short, or were too many."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mdm_core._checks.notices import listed
+from mdm_core._gathered import Gathered
+from mdm_core._results import Notice
+from mdm_core._sums.least_squares import solve
+from mdm_core._sums.spread import inflation
+
+# A factor on a variance. Among many tracks that are alike, chance stays below 1.5.
+_CLEARLY_WIDER = 2.0
+_ENOUGH_TRACKS = 20  # degrees of freedom, below which chance reaches that factor
+_REMEDY = "If the noise goes with a size, give that as scale; fit kinds of object apart."
+
+
+def track_findings(gathered: Gathered) -> Iterator[str]:
+    if (tracks := gathered.timeline.tracks) is None:
+        return
+    if not any(run.sums.counts[0] for _, run, _ in gathered.outcomes):
+        yield "No track is long enough yet: one counts once it has more readings than states."
+    if names := _differing(gathered):
+        yield (
+            f"The tracks differ from each other in {listed(names)}. The values are their mean, "
+            f"and the intervals allow for the differences. {_REMEDY}"
+        )
+    if tracks.unlinked:
+        yield (
+            f"{tracks.unlinked} samples came while {tracks.most_live} other tracks were live, "
+            "which is the limit. They count, but could not be joined to their tracks' others. That "
+            "widens the intervals and biases nothing. A fit of a whole record has no such limit."
+        )
+
+
+def for_tracks(gathered: Gathered, notice: Notice) -> Notice:
+    """Tracks follow each other in the sums, so their differences look like changes in time."""
+    if notice.code != "noise_changed" or gathered.timeline.tracks is None:
+        return notice
+    return replace(
+        notice,
+        message=f"The size of the noise differs from track to track, or over time. {_REMEDY} "
+        "To follow a change over time, set half_life to the samples of a few hundred tracks.",
+    )
+
+
+def _differing(gathered: Gathered) -> list[str]:
+    names = []
+    for task, run, _ in gathered.outcomes:
+        if run.spread:
+            inverse = solve(run.sums.gram, run.sums.moment, task.part.known).inverse
+            factor, freedom = inflation(run.spread, inverse, task.decay)
+            limit = _CLEARLY_WIDER * max(_ENOUGH_TRACKS / freedom, 1) ** 0.5
+            names += [task.part.model.parameters[i].name for i in np.flatnonzero(factor > limit)]
+    return names
