@@ -28,11 +28,11 @@ def report(gathered: Gathered, results: Results) -> Estimate:
     samples, dt = gathered.timeline["samples"], gathered.interval()
     parameters, status = table.parameters(), table.status(samples)
     alpha = table.value[: len(model.parameters)]
-    advice = results.mismatch and advise(gathered, results.mismatch)
     plain, covariance = Plain(), table.known_covariance()
     if status != "warming_up":
         values, fails = Values(filter_values(model, parameters), covariance), bool(results.mismatch)
         plain = plain_filter(gathered, model, values, results.means, results.preset, fails=fails)
+    advice = results.mismatch and advise(gathered, results.mismatch, plain.loss)
     # Of two warnings with one code, the later names the cause more exactly.
     found = [*results.notices, *([advice.notice] if advice else ()), *_of_data(gathered, results)]
     warnings = {notice.code: notice for notice in (*found, *plain.notices)}

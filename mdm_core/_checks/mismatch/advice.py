@@ -24,6 +24,9 @@ from mdm_core._results import Notice
 from mdm_core._terms.evidence import pin, rounded
 from mdm_core._terms.results import fitted
 
+_GRAVE_LOSS = 1.1
+_GRAVE_DEPARTURE = 10.0  # the process noise is then wrong in its order of magnitude
+
 
 class Cause(NamedTuple):
     """What the model lacks, in the spec's own terms, and what to do about it."""
@@ -42,7 +45,8 @@ class Advice(NamedTuple):
     spec: Spec | None
 
 
-def advise(gathered: Gathered, mismatch: Mismatch) -> Advice:
+def advise(gathered: Gathered, mismatch: Mismatch, loss: float) -> Advice:
+    """`loss` is the filter's RMS error, over what it would be with a model that fits."""
     cause, unit = explain(gathered, mismatch), gathered.time_unit
     where = "over the length of the record"
     if scales := mismatch.scales:
@@ -56,12 +60,23 @@ def advise(gathered: Gathered, mismatch: Mismatch) -> Advice:
         looks = {"cycles": f"{cycles} of about {lengths} {unit}"} | looks
     names = listed([gathered.plan.model.channels[c] for c in mismatch.channels])
     follow = " The estimate's suggestion is such a spec." if cause.spec else ""
+    grave = loss > _GRAVE_LOSS or _spoils_the_values(gathered.plan.spec, mismatch, cause)
+    so = "so the values may be far off and the" if grave else "but `filter` loses little by it. The"
     message = (
-        f"The model does not describe {names} {where}, so the values may be far off and the "
-        "intervals are too narrow. That looks like "
+        f"The model does not describe {names} {where}, {so} intervals are too narrow. "
+        "That looks like "
         f"{' and '.join(looks.values()) or cause.otherwise}. {cause.remedy}{follow}"
     )
-    return Advice(Notice("model_mismatch", message), cause.spec)
+    return Advice(Notice("model_mismatch", message, "serious" if grave else "note"), cause.spec)
+
+
+def _spoils_the_values(spec: Spec, mismatch: Mismatch, cause: Cause) -> bool:
+    if cause.periods:
+        return True
+    # Slow variation that the user has called the signal's does belong in Q.
+    if spec.wander == "signal" and cause.terms and set(cause.terms) <= {"correlated", "flicker"}:
+        return False
+    return mismatch.departure > _GRAVE_DEPARTURE
 
 
 def explain(gathered: Gathered, mismatch: Mismatch) -> Cause:

@@ -21,6 +21,7 @@ class Mismatch:
     channels: list[int]  # those that fail
     worst: int  # the one to explain
     scales: list[float]  # the times at which they fail; none if only the mean shows it
+    departure: float  # the largest factor by which a variance is off at one of those times
     failure: Failure | None = None  # of the worst channel's scores, if those were tested
     periods: tuple[float, ...] = ()  # the exact lengths of its cycles that the spec lacks
     time: float | None = None  # the most likely time constant of its correlated noise
@@ -34,7 +35,13 @@ def check_scores(gathered: Gathered, alpha: Floats) -> Mismatch | None:
     worst = max(failures, key=lambda one: one.test.failing.sum())
     channels = [int(one.part.channels[one.channel]) for one in failures]
     scales = [m * one.period for one in failures for m in one.test.lengths[one.test.failing]]
-    return Mismatch(channels, int(worst.part.channels[worst.channel]), scales, worst)
+    return Mismatch(
+        channels,
+        int(worst.part.channels[worst.channel]),
+        scales,
+        max(one.test.departure for one in failures),
+        worst,
+    )
 
 
 def check_terms(gathered: Gathered) -> Mismatch | None:
@@ -59,7 +66,9 @@ def check_terms(gathered: Gathered) -> Mismatch | None:
             or (best.slack < one.slack and not set(best.terms) <= set(one.terms))
         ]
     scales = [seconds for c in failed for seconds in noise[c].misfit or ()]
-    return Mismatch(failed, failed[0], scales) if failed else None
+    # Slack widens the intervals to match, so terms that fit roughly still give honest figures.
+    rough = all(noise[c].quality == "rough" and not noise[c].cycle for c in failed)
+    return Mismatch(failed, failed[0], scales, 1.0 if rough else np.inf) if failed else None
 
 
 def _failed_tests(gathered: Gathered) -> list[tuple[Part, Run, int, Whiteness]]:

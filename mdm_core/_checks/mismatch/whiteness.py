@@ -28,6 +28,12 @@ class Whiteness(NamedTuple):
     def fails(self) -> bool:
         return bool(self.mean or self.failing.any())
 
+    @property
+    def departure(self) -> float:
+        """The largest factor, either way, by which a failing scale is off."""
+        ratios = np.maximum(self.variances[self.failing] / self.variances[0], 1e-300)
+        return np.inf if self.mean else float(np.maximum(ratios, 1 / ratios).max(initial=1.0))
+
 
 def check_whiteness(moments: Any, decay: float, channels: int, oldest: float) -> Whiteness | None:
     """Return None while there are too few scores.
