@@ -45,7 +45,8 @@ def intervals(samples: Samples, t: Ints | None, begins: Bools, model: Model) -> 
     """Return each sample's interval, by the rules of `clock`, and NaN where a piece begins."""
     if t is None:
         return np.where(begins, np.nan, (model.dt or 1.0) if model.continuous else 1.0)
-    seconds = np.where(begins, np.nan, elapsed_ns(t) / 1e9)
+    elapsed = np.diff(t, prepend=t[:1]).view(np.uint64)  # two stamps may be over 2⁶³ ns apart
+    seconds = np.where(begins, np.nan, elapsed / 1e9)
     if model.continuous:
         return seconds
     periods = np.sign(seconds)
@@ -54,11 +55,6 @@ def intervals(samples: Samples, t: Ints | None, begins: Bools, model: Model) -> 
     # A sample that is missed takes its input and its matrices with it.
     driven = model.G.size > 0 or bool(samples.matrices.keys() & {"G", "E"})
     return np.where(driven & (periods > 1), np.nan, periods)
-
-
-def elapsed_ns(t: Ints) -> Floats:
-    """From the stamp before, where stamps rise. Unsigned, as two stamps may be 2⁶³ ns apart."""
-    return np.diff(t, prepend=t[:1]).view(np.uint64).astype(np.float64)
 
 
 def _in_order_of_time(record: Arrivals, rows: Ints, track: Ints) -> tuple[Ints, Ints]:

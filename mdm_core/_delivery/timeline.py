@@ -34,7 +34,7 @@ from mdm_core._plan import Plan
 _COUNTS = frozenset(sift.STATE.names or ())
 _TALLY = ("samples", "duplicates", "late", "mistaken", "dropped")
 _EVEN = (False, 0.0, False)  # the motion of a model that takes one step for each number
-_Snapshot = tuple[bytes, Arrivals | None, Tracks | None, float]
+_Snapshot = tuple[bytes, Arrivals | None, Tracks | None, float, bool]
 
 
 class Timeline:
@@ -49,6 +49,7 @@ class Timeline:
         self._waiting: Arrivals | None = None
         self.tracks: Tracks | None = None
         self._scale = 1.0  # the latest
+        self.only_scaled = False  # whether a scale is all that the latest samples add to the model
 
     def fields(self) -> Fields:
         fields: Fields = {"state": self.state}
@@ -59,8 +60,8 @@ class Timeline:
             }
         if self.tracks is not None:
             fields["tracks"] = self.tracks.fields()
-        if self._scale != 1:
-            fields["scale"] = np.array(self._scale)
+        if self._scale != 1 or self.only_scaled:
+            fields |= {"scale": np.array(self._scale), "only_scaled": np.array(self.only_scaled)}
         return fields
 
     def restore(self, stored: Fields) -> None:
@@ -72,12 +73,13 @@ class Timeline:
         if "tracks" in stored:
             self.tracks = Tracks.from_fields(self._plan, stored["tracks"])
         self._scale = float(stored.get("scale", 1.0))
+        self.only_scaled = bool(stored.get("only_scaled", False))
 
     def snapshot(self) -> _Snapshot:
-        return self.state.tobytes(), self._waiting, self.tracks, self._scale
+        return self.state.tobytes(), self._waiting, self.tracks, self._scale, self.only_scaled
 
     def roll_back(self, snapshot: _Snapshot) -> None:
-        state, self._waiting, self.tracks, self._scale = snapshot
+        state, self._waiting, self.tracks, self._scale, self.only_scaled = snapshot
         self.state = records(sift.STATE, state)
 
     def __getitem__(self, count: str) -> Any:
@@ -190,6 +192,9 @@ class Timeline:
     def _with_scales(self, due: list[Samples]) -> list[Samples]:
         """Give a sample that has neither readings nor a scale the scale of the one before."""
         for samples in due:
+            self.only_scaled = (
+                not (samples.scale is None or samples.matrices) and samples.sigma is None
+            )
             if samples.scale is not None and len(samples):
                 scale = np.append(self._scale, samples.scale)
                 known = np.maximum.accumulate(np.arange(len(scale)) * ~np.isnan(scale))

@@ -10,15 +10,15 @@ from mdm_core._arrays import Fields, Ints
 from mdm_core._delivery import roster
 from mdm_core._delivery.arrivals import DUPLICATE, NEW, Arrivals, records, restored
 from mdm_core._delivery.cost import buffer_capacity
-from mdm_core._delivery.pieces import elapsed_ns, intervals, starts_of, whole_tracks
-from mdm_core._delivery.roster import KNOWN_TRACKS, LIVE_TRACKS, ROSTER, TRACK, Rows
+from mdm_core._delivery.pieces import intervals, starts_of, whole_tracks
+from mdm_core._delivery.roster import KNOWN_TRACKS, LIVE_TRACKS, LONGEST_PIECE, ROSTER, TRACK, Rows
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._plan import Plan
 
 _RECENT = 255  # intervals from which the usual one is taken
 # A batch this long may have more tracks than are known, so the last few are known as a whole.
 _LONG_BATCH, _DIGESTS = 64, 64
-_ARRAYS = ("t", "recent", "digests")
+_ARRAYS = ("t", "recent", "ages", "digests")
 
 
 def _none() -> Ints:
@@ -36,6 +36,8 @@ class Tracks:
     roster: Any = field(default_factory=lambda: records(ROSTER, ROSTER.itemsize))
     known: Any = field(default_factory=lambda: records(TRACK, 0))
     recent: Ints = field(default_factory=_none)  # intervals within tracks, in nanoseconds
+    # How many samples were the first of their piece, the second, and so on. The last has the rest.
+    ages: Ints = field(default_factory=lambda: np.zeros(LONGEST_PIECE + 1, np.int64))
     digests: Ints = field(default_factory=_none)
 
     def fields(self) -> Fields:
@@ -51,7 +53,7 @@ class Tracks:
             Samples.from_fields(stored["held"]) if "held" in stored else None,
             roster=restored(stored["roster"], ROSTER),
             known=restored(stored["known"], TRACK),
-            **{name: stored[name].copy() for name in _ARRAYS},
+            **{name: stored[name].copy() for name in _ARRAYS if name in stored},
         )
 
     @property
@@ -100,7 +102,7 @@ class Tracks:
     def whole(self, record: Arrivals) -> tuple[Self, list[Samples]]:
         """Return a whole record's tracks, each as one piece."""
         samples, rows = whole_tracks(record, self.plan.model)
-        return self._timed(samples, record.t[rows]), [samples] if len(samples) else []
+        return self._counted(samples, record.t[rows]), [samples] if len(samples) else []
 
     def _opened(self, samples: Samples, t: Ints, digests: Ints) -> tuple[Self, Rows]:
         """Return a copy for the kernels to change, and their view of the rows."""
@@ -127,13 +129,15 @@ class Tracks:
         due = due[np.lexsort((rows.t[due], rows.piece[due]))]
         pieces, t, begins = samples[due], rows.t[due], starts_of(rows.piece[due])
         pieces.interval = intervals(pieces, t if self.stamped else None, begins, self.plan.model)
-        return after._timed(pieces, t), [pieces]
+        return after._counted(pieces, t), [pieces]
 
-    def _timed(self, pieces: Samples, t: Ints) -> Self:
-        if not self.stamped:
-            return self
-        steps = elapsed_ns(t)[pieces.interval > 0][-_RECENT:].clip(max=2.0**62).astype(np.int64)
-        return replace(self, recent=np.concatenate([self.recent, steps])[-_RECENT:])
+    def _counted(self, pieces: Samples, t: Ints) -> Self:
+        place = np.arange(len(pieces))
+        age = place - np.maximum.accumulate(place * np.isnan(pieces.interval))
+        ages = self.ages + np.bincount(age.clip(max=LONGEST_PIECE), minlength=len(self.ages))
+        rising = np.flatnonzero(pieces.interval > 0)[-_RECENT:] if self.stamped else place[:0]
+        recent = np.concatenate([self.recent, np.abs(t[rising] - t[rising - 1])])[-_RECENT:]
+        return replace(self, ages=ages, recent=recent)
 
 
 def _digest(batch: Arrivals) -> int:
