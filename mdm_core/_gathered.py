@@ -34,6 +34,7 @@ class Gathered:
     outcomes: Sequence[Outcome]
     dt: float | None = None  # the interval that Q is asked for, if any
     one_pass: bool = True  # so that the design weights were still moving while the sums grew
+    head: Samples | None = None  # the first samples of a whole record
 
     @cached_property
     def evidence(self) -> Evidence:

@@ -85,6 +85,8 @@ class Shape:
     excess_kurtosis: float | None
     excess_kurtosis_interval: tuple[float, float] | None
     degrees_of_freedom: float | None  # Student's, where the tails are heavy
+    # The share of its residues in each of 25 bins, centred on −6, −5.5, …, 6 standard deviations.
+    histogram: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,9 @@ from mdm_core._inputs.terms import choose_estimator
 from mdm_core._plain.matrices import Values, assemble, filter_values, process_noise
 from mdm_core._plain.serve import Plain, plain_filter
 from mdm_core._results import Estimate, Notice
+from mdm_core._shapes.channels import check_channels
+from mdm_core._shapes.describe import describe_shapes
+from mdm_core._shapes.spacing import check_spacing
 
 _ONE_PASS = {"recursion": from_recursion, "octaves": from_octaves}
 
@@ -23,7 +26,8 @@ def report_stream(gathered: Gathered) -> Estimate:
     return report(gathered, _ONE_PASS[estimator](gathered))
 
 
-def report(gathered: Gathered, results: Results) -> Estimate:
+def report(gathered: Gathered, results: Results, shaped: Gathered | None = None) -> Estimate:
+    """`shaped` is the record under the preset that "auto" chose, where shapes need that."""
     plan, model, table = gathered.plan, results.model, results.table
     samples, dt = gathered.timeline["samples"], gathered.interval()
     parameters, status = table.parameters(), table.status(samples)
@@ -37,6 +41,11 @@ def report(gathered: Gathered, results: Results) -> Estimate:
     found = [*results.notices, *([advice.notice] if advice else ()), *_of_data(gathered, results)]
     warnings = {notice.code: notice for notice in (*found, *plain.notices)}
     suggestion = advice.spec if advice and advice.notice in warnings.values() else None
+    if correlated := check_channels(gathered, results.preset):
+        warnings[correlated[0].code], suggestion = correlated[0], suggestion or correlated[1]
+    warnings |= {notice.code: notice for notice in check_spacing(gathered, model)}
+    complete = not (results.mismatch or (table.value[len(alpha) :] > 0).any())
+    shapes, of_shapes = describe_shapes(shaped or gathered, model, alpha, complete=complete)
     return Estimate(
         status=status,
         samples=samples,
@@ -54,9 +63,11 @@ def report(gathered: Gathered, results: Results) -> Estimate:
         means=results.means,
         suggestion=suggestion.to_dict() if suggestion else None,
         preset=results.preset,
-        findings=(*results.findings, *plain.findings),
+        findings=(*results.findings, *plain.findings, *of_shapes),
         gate=plain.gate,
         comparison=plain.comparison,
+        shapes=shapes,
+        S=model.cross_covariance(alpha),
         pinned=results.pinned.to_dict() if results.pinned else None,
         sensor=describe_sensor(gathered, results),
         _evidence=gathered.evidence,

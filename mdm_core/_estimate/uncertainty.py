@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats, weighted_total
-from mdm_core._sums.least_squares import Solution, Sums, solve
+from mdm_core._sums.least_squares import LeastSquares, Sums, solve
 from mdm_core._sums.run import Run, Task
 from mdm_core._sums.spread import inflation
 from mdm_core._sums.windowed.sliding import overlap
@@ -20,7 +20,7 @@ _STRETCH, _KNEE = 0.75, 0.6  # set by simulation
 class Fitted(NamedTuple):
     """A method's answer before the constraint, and what the intervals need to know of it."""
 
-    solution: Solution
+    solution: LeastSquares
     covariance: Floats
     metric: Floats  # in which the nearest positive semidefinite α is taken
     freedom: float  # degrees of freedom behind the covariance

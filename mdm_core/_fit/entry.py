@@ -16,7 +16,7 @@ from mdm_core._fit.search import refine_time, search
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.batch import Batch, Counters
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import choose_estimator
+from mdm_core._inputs.terms import choose_estimator, white_spec
 from mdm_core._plan import plan_for
 from mdm_core._results import Estimate
 
@@ -82,7 +82,10 @@ def _fit(fitter: Fitter, spec: Spec | dict[str, Any]) -> tuple[Estimate, Counter
             gathered, results = search(plan, fitter)
     if results.mismatch:
         results = replace(results, mismatch=_sharpened(fitter, gathered, results.mismatch))
-    return report(gathered, results), gathered.counters()
+    shaped = None
+    if plan.spec.moments and results.model.states != gathered.plan.model.states:
+        shaped = fitter.converge(plan_for(white_spec(plan.spec, results.preset)))  # of "auto"
+    return report(gathered, results, shaped), gathered.counters()
 
 
 def _sharpened(fitter: Fitter, gathered: Gathered, mismatch: Mismatch) -> Mismatch:

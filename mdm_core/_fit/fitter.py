@@ -70,5 +70,5 @@ class Fitter:
         )
 
     def _gathered(self, record: Record, outcomes: list[Outcome]) -> Gathered:
-        readings = record.readings.channels
-        return Gathered(record.plan, record.timeline, readings, outcomes, self.dt, one_pass=False)
+        seen = record.timeline, record.readings.channels, outcomes
+        return Gathered(record.plan, *seen, self.dt, one_pass=False, head=record.head)

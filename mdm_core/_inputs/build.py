@@ -58,6 +58,7 @@ def build_model(spec: Spec) -> Model:
         means=(),
         mean_rows=np.zeros((0, n)),
         lost_in_gaps=np.eye(n),
+        moments=spec.moments,
     )
     model = with_cycles(with_means(model, named_terms(spec), system.drifts), spec.periods or [])
     if spec.correlation_time is not None:

@@ -100,7 +100,7 @@ def with_tied_noise(model: Model) -> Model:
             "Give the model by F and H, or remove S."
         )
     n, n_w = model.E.shape
-    used = model.joint.any(axis=(0, 1))
+    used = np.abs(model.joint).sum(axis=(0, 1)) > 0
     used[n_w - model.correlated_states : n_w] = False
     w, v = np.flatnonzero(used[:n_w]), np.flatnonzero(used[n_w:])
     more, read = len(w) + len(v), np.pad(model.D[:, v], ((0, 0), (len(w), 0)))

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Floats, Ints
 from mdm_core._errors import SpecError
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.catalogue import PRESETS
@@ -13,7 +13,7 @@ from mdm_core._inputs.terms import amended, is_linear, white_spec
 from mdm_core._plan import plan_for
 from mdm_core._results import Notice
 
-_FALSE_ALARMS = 0.001  # for all pairs and both time scales together
+_FALSE_ALARMS = 0.002  # for all pairs and both time scales together
 _LEAST_SUMS = 24  # that both channels have filled
 _HINT = 2.0  # standard errors at which the other time scale of a failed pair counts too
 _SERIOUS = 0.6  # a correlation. It leaves a reading 0.8 of its error, once the other is known.
@@ -57,14 +57,15 @@ def check_channels(gathered: Gathered, preset: str | None) -> tuple[Notice, Spec
     return notice, _with_full(gathered.plan.spec, preset, full)
 
 
-def _correlations(folds: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+def _correlations(folds: Floats, a: Ints, b: Ints) -> tuple[Floats, Floats]:
     """Return each pair's correlation at both time scales, and its size in standard errors."""
     both = (folds[a] != 0) & (folds[b] != 0)
     count = both.sum(axis=2)
     # Ranks, or a stretch in which both channels are noisy would decide alone.
     ranks = np.where(both, folds[[a, b]], np.inf).argsort(axis=3).argsort(axis=3)
-    centred = (ranks - (count[..., None] - 1) / 2) * both
-    unit = np.nan_to_num(centred / np.linalg.norm(centred, axis=3, keepdims=True))
+    below = np.where(both, (ranks + 1) / (count[..., None] + 1), 0.5)
+    normal = below**0.14 - (1 - below) ** 0.14  # Tukey's, all but in proportion to the quantile
+    unit = np.nan_to_num(normal / np.linalg.norm(normal, axis=3, keepdims=True))
     rho = np.clip((unit[0] * unit[1]).sum(axis=2), -0.999, 0.999)
     # Under a wrong model neighbouring sums are alike, and count for fewer (Bartlett's formula).
     alike = sum(
@@ -73,8 +74,8 @@ def _correlations(folds: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
     )
     alike = np.maximum(alike, 0.0)
     effective = count / (1 + 2 * alike + alike**2)  # the square stands for the lags beyond
-    errors = np.abs(np.arctanh(rho)) * np.sqrt(np.maximum(effective - 3, 0) / 1.06)  # Fieller's
-    return 2 * np.sin(np.pi * rho / 6), errors * (count >= _LEAST_SUMS)
+    errors = np.abs(np.arctanh(rho)) * np.sqrt(np.maximum(effective - 3, 0))  # Fisher's
+    return rho, errors * (count >= _LEAST_SUMS)
 
 
 def _with_full(spec: Spec, preset: str | None, full: list[str]) -> Spec | None:

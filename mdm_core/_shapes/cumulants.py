@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats
-from mdm_core._sums.monitor.shapes import ShapeSums
+from mdm_core._arrays import Floats
+from mdm_core._sums.monitor.shape_sums import ShapeSums
 
 _LEAST_GROUPS = 3.5  # effective ones, behind an interval
 _CLEAR = 2.0  # standard errors by which a variance must exceed zero for its noise to have a shape
-_LEAST_KURTOSIS = -2.0  # that of a tossed coin; no noise has less
+# High powers are carried by a few large draws, and a record that lacks them is low in both its
+# value and its error. So an interval reaches further on the side to which the groups lean, and a
+# positive kurtosis's further up. By simulation, both together cover 92% or more from 1,500 samples.
+_LEAN, _UPWARDS = 2.0, 0.3
 
 
 class Jackknife:
@@ -57,8 +60,9 @@ def find_cumulants(sums: ShapeSums, jackknife: Jackknife) -> Cumulants:
     skewness = _solve(shares[..., 1], m3 - 3 * m1 * m2) / variance**1.5
     kurtosis = _solve(shares[..., 2], m4 - 3 * m2**2) / variance**2
     clear = variance[0] > _CLEAR * jackknife.error(variance)
-    found = Cumulants(_with_interval(skewness, jackknife), _with_interval(kurtosis, jackknife))
-    np.maximum(found.kurtosis, _LEAST_KURTOSIS, out=found.kurtosis)
+    found = Cumulants(
+        _with_interval(skewness, jackknife, 0.0), _with_interval(kurtosis, jackknife, _UPWARDS)
+    )
     for rows in found:
         rows[:, ~(clear & np.isfinite(rows).all(axis=0))] = np.nan
     return found
@@ -69,21 +73,16 @@ def _solve(shares: Floats, cumulants: Floats) -> Floats:
     unit = np.abs(shares[0]).max(axis=0)
     unit[unit == 0] = 1.0
     inverse = np.linalg.pinv(shares / unit, rcond=1e-7)
-    told: Bools = np.abs((inverse[0] @ (shares[0] / unit)).diagonal() - 1) < 1e-4
+    told = np.abs((inverse[0] @ (shares[0] / unit)).diagonal() - 1) < 1e-4
     return np.where(told, (inverse @ cumulants[..., None])[..., 0] / unit, np.nan)
 
 
-def _with_interval(values: Floats, jackknife: Jackknife) -> Floats:
-    """High powers are carried by a few large draws, and a record that lacks them is low in both
-    its value and its error. So the interval reaches further on the side to which the groups lean.
-    """
+def _with_interval(values: Floats, jackknife: Jackknife, upwards: float) -> Floats:
     from scipy.special import stdtrit  # slow to import, and few estimates get here
 
     influences, error = jackknife.influences(values), jackknife.error(values)
     lean = ((influences / error) ** 3).sum(axis=0)
     reach = stdtrit(jackknife.groups - 1, 0.975) * error
-    below, above = (reach * (1 + _STRETCH * np.maximum(side * lean, 0)) for side in (-1, 1))
+    below = reach * (1 + _LEAN * np.maximum(-lean, 0))
+    above = reach * (1 + _LEAN * np.maximum(lean, 0) + upwards * (values[0] > 0))
     return np.array([values[0], values[0] - below, values[0] + above])
-
-
-_STRETCH = 2.0

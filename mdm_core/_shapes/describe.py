@@ -12,7 +12,7 @@ from mdm_core._shapes.cumulants import Jackknife, find_cumulants
 from mdm_core._shapes.student import degrees_of_freedom
 from mdm_core._steps.parts import Part
 from mdm_core._sums.monitor.monitor import Monitor
-from mdm_core._sums.monitor.shapes import MAX_SOURCES
+from mdm_core._sums.monitor.shape_sums import MAX_SOURCES
 from mdm_core._sums.monitor.sources import source_parameters
 from mdm_core._sums.unbounded.gate import LIMIT
 
@@ -22,12 +22,13 @@ _TELLING = 2.0  # an interval of the kurtosis that ends below this rules out Lap
 
 
 def describe_shapes(
-    gathered: Gathered, model: Model, *, complete: bool
+    gathered: Gathered, model: Model, alpha: Floats, *, complete: bool
 ) -> tuple[tuple[Shape, ...], tuple[str, ...]]:
     """Return the shapes and their findings; nothing unless the spec has `moments`.
 
     Args:
         model: the one whose parameters the estimate gives.
+        alpha: their values. One that is unknown has no shape either.
         complete: whether that model describes the readings, with no coloured term beside it.
     """
     plan = gathered.plan
@@ -40,7 +41,8 @@ def describe_shapes(
     shapes, findings = [], []
     for i in source_parameters(model):
         name = model.parameters[i].name
-        shapes.append(found.get(name) or Shape(name, None, None, None, None, None))
+        shape = None if np.isnan(alpha[i]) else found.get(name)
+        shapes.append(shape or Shape(name, None, None, None, None, None))
         findings.append(_in_words(shapes[-1], _whose(model, i)))
     if not complete:
         findings.append(
@@ -57,15 +59,14 @@ def _of_part(part: Part, monitor: Monitor) -> Iterator[Shape]:
     skewness, kurtosis = find_cumulants(sums, jackknife)
     if np.isnan(kurtosis).all():
         return
-    freedom = degrees_of_freedom(sums, jackknife)
+    freedom = degrees_of_freedom(sums, jackknife, kurtosis)
     for j, i in enumerate(sums.sources):
-        heavy = kurtosis[0, j] > 0 and freedom[j] > 0
         total = sums.histogram[j].sum()
         yield Shape(
             part.model.parameters[i].name,
             *_figure(skewness[:, j]),
             *_figure(kurtosis[:, j]),
-            float(freedom[j]) if heavy else None,
+            float(freedom[j]) if freedom[j] > 0 else None,
             tuple((sums.histogram[j] / total).round(9).tolist()) if total else None,
         )
 
@@ -87,14 +88,16 @@ def _whose(model: Model, i: int) -> str:
 def _in_words(shape: Shape, whose: str) -> str:
     kurtosis, skewness = shape.excess_kurtosis, shape.skewness or 0.0
     if kurtosis is None or shape.excess_kurtosis_interval is None:
-        return f"{whose} shows too little of itself for its shape to be told."
+        return (
+            f"{whose} has no shape to tell: too few readings show it, or a few wild ones hide it."
+        )
     (low, high), traits = shape.excess_kurtosis_interval, []
     figure = f"excess kurtosis {kurtosis:.2f}, from {low:.2f} to {high:.2f}"
     if freedom := shape.degrees_of_freedom:
         traits.append(
             f"has heavy tails, like Student's t with {freedom:.2g} degrees of freedom ({figure})"
         )
-    elif abs(kurtosis) > _LEAST_KURTOSIS and low * high > 0:
+    elif abs(kurtosis) > _LEAST_KURTOSIS and max(low, -high) > _LEAST_KURTOSIS / 2:
         traits.append(f"has {'heavy' if low > 0 else 'light'} tails ({figure})")
     if abs(skewness) > _LEAST_SKEWNESS and np.prod(shape.skewness_interval or 0) > 0:
         traits.append(f"leans {'up' if skewness > 0 else 'down'}wards (skewness {skewness:.2f})")

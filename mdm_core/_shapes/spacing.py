@@ -21,7 +21,7 @@ _TRIED_PARTS = 3  # all channels share the stamps, so a few speak for the rest
 _CLEAR_LEAD = 12.0
 _SERIOUS_LEAD = 0.01  # for each reading: the gain from variances that are a seventh off
 # Where to look for the edge of a deadband among the changes. The higher ones allow for the
-# readings that a logger stores after a time, changed or not.
+# readings that a logger stores by the clock, changed or not.
 _EDGE_QUANTILES = (0.02, 0.1, 0.3)
 _AT_THE_EDGE, _HOLE = 30, 0.1  # changes just beyond it, and the most inside for each of those
 
@@ -83,7 +83,9 @@ def _deadband(z: Floats, interval: Floats) -> float | None:
     """Return the least change, if the changes have a hole around zero, where noise has its peak."""
     rows = np.flatnonzero(~np.isnan(z))
     unbroken = np.diff(np.cumsum(np.isnan(interval))[rows]) == 0
-    change = np.diff(z[rows])[unbroken]
+    change, wait = np.diff(z[rows])[unbroken], np.diff(np.nancumsum(interval)[rows])[unbroken]
+    if len(change):  # a logger may also store a reading once it has waited for long enough
+        change = change[wait < 0.95 * np.quantile(wait, 0.98)]
     # A steady motion leaves a hole too, but seldom turns.
     if len(change) < _LEAST_SAMPLES or (change[1:] * change[:-1] < 0).mean() < 0.1:
         return None

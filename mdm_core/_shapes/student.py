@@ -9,19 +9,25 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._shapes.cumulants import Jackknife
-from mdm_core._sums.monitor.shapes import FREQUENCIES, SHARE_BINS, ShapeSums
+from mdm_core._sums.monitor.shape_sums import FREQUENCIES, SHARE_BINS, ShapeSums
 
 _NEAR_GAUSSIAN = 1 / 30  # 1/ν. The excess kurtosis is 0.23 there, which no filter would notice.
 _SERIES = 1 / 100  # 1/ν below which Bessel's function overflows, and two cumulants do as well
-_CLEAR = 3.0  # standard errors
+_CLEAR, _CONFIRMED = 3.0, 2.0  # standard errors: alone, and where the kurtosis is clear too
 _SHARES = (np.arange(SHARE_BINS) + 0.5) / SHARE_BINS
 
 
-def degrees_of_freedom(sums: ShapeSums, jackknife: Jackknife) -> Floats:
-    """Return each source's ν, or NaN unless its tails are clearly heavy."""
+def degrees_of_freedom(sums: ShapeSums, jackknife: Jackknife, kurtosis: Floats) -> Floats:
+    """Return each source's ν, or NaN unless its tails are clearly heavy.
+
+    Args:
+        kurtosis: (3, s), with the ends of its interval.
+    """
+    s = len(sums.sources)
+    if not (kurtosis[0] > 6 * _NEAR_GAUSSIAN).any():
+        return np.full(s, np.nan)
     from scipy.optimize import least_squares  # slow to import, and few estimates get here
 
-    s = len(sums.sources)
     weight = sums.powers[:, :, 0].sum(axis=0)
     seen = weight > 0
     draws = (sums.sizes / _SHARES**2)[seen] / weight[seen, None, None]  # of each size, per residue
@@ -41,8 +47,11 @@ def degrees_of_freedom(sums: ShapeSums, jackknife: Jackknife) -> Floats:
     found = least_squares(misfit, np.zeros(2 * s), bounds=bounds, gtol=1e-12, max_nfev=50)
     influences = jackknife.influences(measured) @ np.linalg.pinv(found.jac, rcond=1e-9).T
     tails, error = found.x[s:], np.linalg.norm(influences, axis=0)[s:]
-    limit = _CLEAR * (1 + 3 / jackknife.groups)  # about Student's quantile
-    return np.where(seen & (tails > np.maximum(limit * error, _NEAR_GAUSSIAN)), 1 / tails, np.nan)
+    limit = np.where(kurtosis[1] > 6 * _NEAR_GAUSSIAN, _CONFIRMED, _CLEAR) * (
+        1 + 3 / jackknife.groups
+    )  # Student's
+    heavy = seen & (kurtosis[0] > 0) & (tails > np.maximum(limit * error, _NEAR_GAUSSIAN))
+    return np.where(heavy, 1 / tails, np.nan)
 
 
 def _log_characteristic(at: Floats, tails: Floats) -> Floats:

@@ -1,4 +1,7 @@
-"""The α for which Q and R are positive semidefinite, and the nearest of them to a given one."""
+"""The α for which Q and R are positive semidefinite, and the nearest of them to a given one.
+
+A part with S has it inside its Q, so the joint covariance of w and v is covered too.
+"""
 
 from collections.abc import Iterator
 
@@ -9,7 +12,7 @@ from mdm_core._errors import SpecError
 from mdm_core._sums.pivoting import nearest_signed
 
 _FLAT = 1e-10  # eigenvalue of a matrix with unit diagonal that counts as zero
-_EDGE = 2e-5
+_EDGE = 2e-5  # by which a correlation stays below 1: J's condition goes as its inverse square
 _WEAKEN = 0.02  # what is left of the barrier's strength from one stage to the next
 
 
@@ -106,7 +109,7 @@ class Cone:
         return self._some_point if point is None else point
 
     def _search(self, sizes: Floats) -> Floats | None:
-        for power in range(0, 400, 2):
+        for power in range(0, 400, 2):  # until the variances outweigh any known cross term
             alpha = self.fixed + self.sign * sizes * 2.0**power
             if _is_psd(weighted_total(alpha, self._reduced), -_FLAT):
                 return 2 * alpha - self.fixed

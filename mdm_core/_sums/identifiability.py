@@ -8,7 +8,7 @@ from mdm_core._arrays import Bools, Floats
 from mdm_core._inputs.model import Model
 from mdm_core._results import Analysis, ParameterInfo
 from mdm_core._steps.parts import Part
-from mdm_core._sums.least_squares import Solution, solve
+from mdm_core._sums.least_squares import LeastSquares, solve
 from mdm_core._sums.run import Run, Task
 from mdm_core._sums.weights.design import first_design
 
@@ -43,7 +43,7 @@ def find_identifiable(model: Model, parts: list[Part], window: int | None) -> Id
     )
 
 
-def _by_window(part: Part) -> list[Solution]:
+def _by_window(part: Part) -> list[LeastSquares]:
     """The unbounded recursion's J after L samples is that of one window of length L."""
     task = Task(part)
     run, design, step = Run.empty(task), first_design(task), part.blank(1, part.usual_interval)
@@ -56,7 +56,7 @@ def _by_window(part: Part) -> list[Solution]:
     return solutions
 
 
-def _combinations(solution: Solution) -> list[Floats]:
+def _combinations(solution: LeastSquares) -> list[Floats]:
     """Return an echelon basis of what the data fixes among the unidentifiable parameters."""
     confounded = np.flatnonzero(~solution.identifiable & (solution.inverse.diagonal() > 0))
     if not len(confounded):
@@ -94,6 +94,13 @@ def describe(model: Model, reach: Identifiability, window: int | None) -> Analys
             f"{', '.join(hidden)}: not identifiable. That noise reaches no channel, or the unknown "
             "input or the state takes it up."
         )
+    cross = [
+        one.name
+        for one, told in zip(model.parameters, reach.at_best, strict=True)
+        if one.BS is not None and not told
+    ]
+    if cross:
+        notes.append(f"S ({', '.join(cross)}) cannot be told from Q and R with these channels.")
     if (reach.at_best & ~reach.identifiable).any():
         notes.append(
             f"A window of {window} is too short for some parameters, unless the matrices vary from "
@@ -118,4 +125,4 @@ def describe(model: Model, reach: Identifiability, window: int | None) -> Analys
 
 def _spell(terms: dict[str, float]) -> str:
     parts = [name if weight == 1 else f"{weight:.4g}·{name}" for name, weight in terms.items()]
-    return " + ".join(parts)
+    return " + ".join(parts).replace("+ -1·", "− ").replace("+ -", "− ")

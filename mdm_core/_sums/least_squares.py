@@ -72,7 +72,7 @@ def add_steps(s: Sums, J: Floats, b: Floats, design: Design, decay: float, overl
         add_step(s, J[k], b[k], design, decay, overlap)
 
 
-class Solution(NamedTuple):
+class LeastSquares(NamedTuple):
     """Least squares on the sums. Where J is singular, `raw` is one of the many solutions."""
 
     raw: Floats  # (p,), known parameters at their values
@@ -99,14 +99,14 @@ class Solver(Workspace):
     identifiable: Bools = array("p", np.bool_)
 
 
-def solve(gram: Floats, moment: Floats, known: Floats) -> Solution:
+def solve(gram: Floats, moment: Floats, known: Floats) -> LeastSquares:
     """Solve J α = b for the parameters whose entry in `known` is NaN."""
     w = Solver.zeros(len(known))
     # Copies, since each kind of array (strided, read-only) would be compiled for anew.
     gram, moment, known = (np.array(each, np.float64, order="C") for each in (gram, moment, known))
     nullity = _solve(gram, moment, known, w.memory)
     null_space = (w.null[:nullity] * np.where(w.scale, w.scale, 1.0)).T
-    return Solution(w.raw, w.inverse, w.identifiable, null_space)
+    return LeastSquares(w.raw, w.inverse, w.identifiable, null_space)
 
 
 @kernel

@@ -123,7 +123,7 @@ def _spectra(failure: Failure, frequency: Floats) -> tuple[Floats, Floats]:
     own = np.einsum("fa,iab,fb->if", from_state, Q, from_state.conj())
     own += np.einsum("fa,iab,fb->if", from_readings, part.R, from_readings.conj())
     # The channel's own Gauss-Markov term is what a better one would replace.
-    replaced = (part.prior.diagonal(axis1=1, axis2=2) * H[channel]).any(axis=1)
+    replaced = (part.prior.diagonal(axis1=1, axis2=2) * F.diagonal() * H[channel]).any(axis=1)
     return (own.real * np.abs(alpha)[:, None])[~replaced], np.abs(from_readings[:, channel]) ** 2
 
 

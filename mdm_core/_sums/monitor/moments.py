@@ -64,7 +64,7 @@ def observe(moments: Any, folds: Any, scores: Floats, first: int, decay: float) 
                 score = min(max(scores[k, c], -_CLIP), _CLIP)
                 _add_powers(moments[c], score, decay)
                 _add_blocks(moments[c], score, decay)
-                _add_size(moments[c], min(abs(score), 4.0))
+                _add_size(moments[c], min(abs(score), _CLIP / 2))
                 if moments[c].seen & (_LOOK_EVERY - 1) == 0 and _size_is_off(moments[c]):
                     moments[c].changed_at = first + k
 
@@ -134,9 +134,11 @@ def _add_size(h: Any, size: float) -> None:
 @inlined
 def _size_is_off(h: Any) -> bool:
     usual = h.size * h.size
+    # Laplace noise has a spread of 1.0 times `usual`. Much more comes of the change itself.
     spread, off = min(h.size_squared - usual, 1.2 * usual), False
     for j in range(len(_SPANS)):
         excess = h.recent_size[j] - h.size
+        # A cheap first look, which spares nearly every score the roots and logarithms below.
         if _SPANS[j] * excess**2 > 8 * spread and excess**2 > _SMALLEST_CHANGE**2 * usual:
             # The cube root makes the average near normal; the limit grows with the chances had.
             normal = 3 * h.size * ((h.recent_size[j] / h.size) ** (1 / 3) - 1)

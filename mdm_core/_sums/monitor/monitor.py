@@ -9,7 +9,7 @@ from mdm_core._arrays import Fields, Ints, fill_from
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.monitor.moments import FOLDS, MOMENTS, observe
-from mdm_core._sums.monitor.shapes import ShapeSums
+from mdm_core._sums.monitor.shape_sums import ShapeSums
 from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._sums.unbounded.recursion import Trace
 

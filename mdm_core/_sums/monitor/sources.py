@@ -5,21 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats, Ints, weighted_total
+from mdm_core._arrays import Bools, Floats, Ints, transposed, weighted_total
 from mdm_core._inputs.extra_states import extend
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples
 from mdm_core._steps.discretise import discretise, repeat
 from mdm_core._steps.steps import Steps
-from mdm_core._sums.windowed.stacking import effects
+from mdm_core._sums.least_squares import TOO_LARGE
+from mdm_core._sums.unbounded.gains import ROUND_OFF
+from mdm_core._sums.windowed.stacking import annihilators, effects, present_rows
 
 # Noise enters all through an interval. Two draws at Gauss's nodes stand for it, which is exact for
 # the variance of a tracker and for one missed period, and within 3% for a tracker's kurtosis.
 _NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _MISFIT = 0.1  # of a step's variance, past which two draws will not do
+_CANCELLED = 1e-10  # of the terms summed, which is all that the annihilator leaves of a draw
 
 
-class Sources(NamedTuple):
+class Factors(NamedTuple):
     """[w, v] = columns · draws. The draws are independent, and those of a parameter are alike."""
 
     columns: Floats  # (n_w + n_v, c), for draws that have their parameter's variance
@@ -27,7 +30,7 @@ class Sources(NamedTuple):
     variance: Floats  # (c,)
 
 
-def find_sources(model: Model, alpha: Floats) -> Sources:
+def _factors(model: Model, alpha: Floats) -> Factors:
     """A semidefinite structure is a source as it stands. Cross terms are undone first."""
     columns, owner, variance = [], [], []
     mixed, entries, owners = _mixed(model)
@@ -44,7 +47,7 @@ def find_sources(model: Model, alpha: Floats) -> Sources:
         columns += list((_root(total, entries) / np.sqrt(sizes)).T)
         owner += list(owners)
         variance += sizes
-    return Sources(np.array(columns).T, np.array(owner), np.array(variance))
+    return Factors(np.array(columns).T, np.array(owner), np.array(variance))
 
 
 @lru_cache(maxsize=256)
@@ -80,55 +83,71 @@ def _root(covariance: Floats, entries: Ints | None = None) -> Floats:
     return root
 
 
+class Recovery(NamedTuple):
+    """The residue that best recovers each of the C draws in W kinds of block with d readings."""
+
+    rows: Floats  # (W, C, d), which give it from the readings, with unit variance; or zeros
+    shares: Floats  # (W, C, C), of each draw in it
+    repeats: Floats  # (W, C), how many of the real draws each one stands for
+    owner: Ints  # (C,), its parameter
+    variance: Floats  # (C,)
+
+
 class Draws:
-    """The sources' draws at each of N samples. Those of w have one column for each node."""
+    """The sources' draws at each of N samples. Those of w are made at each node."""
 
     def __init__(self, model: Model, samples: Samples, steps: Steps, alpha: Floats) -> None:
-        sources, n_w = find_sources(model, alpha), model.E.shape[1]
+        self._steps, self._factors = steps, _factors(model, alpha)
+        of_w, of_v = np.split(self._factors.columns, [model.E.shape[1]])
+        w, self._v = np.flatnonzero(of_w.any(axis=0)), np.flatnonzero(of_v.any(axis=0))
         own = extend(model, samples.matrices, samples.sigma)
         intervals = np.nan_to_num(samples.interval, nan=model.dt or 1.0)
         # A draw is the noise of one nominal period, or without one, of the interval itself.
-        period = (model.dt or intervals) if model.continuous else 1.0
-        scale = np.ones(len(samples)) if samples.scale is None else samples.scale
-        carried = _from_nodes(model, own, intervals) @ own.get("E", model.E)
-        self._on_state = np.concatenate(carried @ sources.columns[:n_w], axis=2)
-        self._on_state *= np.sqrt(period * np.ones(len(samples)))[:, None, None]
-        self._on_state[:, : model.diffuse] *= scale[:, None, None]  # the steps scale the others
-        self._on_readings = own.get("D", model.D) @ sources.columns[n_w:] * scale[:, None, None]
-        if model.tied is None and samples.sigma is not None:
+        periods = intervals / (model.dt or intervals) if model.continuous else intervals
+        carried = _from_nodes(model, own, intervals) @ own.get("E", model.E) @ of_w[:, w]
+        self._w, self._repeats = np.tile(w, len(carried)), periods / len(carried)
+        self._on_state = np.dstack(list(carried)) * np.sqrt(intervals / periods)[:, None, None]
+        self._on_readings = own.get("D", model.D) @ of_v[:, self._v] * np.ones((len(samples), 1, 1))
+        if samples.sigma is not None:
             self._on_readings *= samples.sigma[:, :, None]
-        self._steps, self._nodes = steps, len(carried)
-        self._repeats = intervals / period / self._nodes  # how many draws a node stands for
-        self._of_w = np.tile(sources.columns[:n_w].any(axis=0), self._nodes)
-        self._of_v = sources.columns[n_w:].any(axis=0)
-        self._on_state = self._on_state[:, :, self._of_w]
-        self._on_readings = self._on_readings[:, :, self._of_v]
-        self._owner, self._variance = sources.owner, sources.variance
-        self._exact = weighted_total(alpha, steps.Q).diagonal(axis1=1, axis2=2)[steps.move]
+        if samples.scale is not None:  # the steps scale the states that are noise
+            self._on_state[:, : model.diffuse] *= samples.scale[:, None, None]
+            self._on_readings *= samples.scale[:, None, None]
+        self.per_sample = len(self._w) + len(self._v)
+        drawn = self._on_state**2 @ self._factors.variance[self._w] * self._repeats[:, None]
+        exact = weighted_total(alpha, steps.Q).diagonal(axis1=1, axis2=2)[steps.move]
+        # The steps that are too long, beside the model's dynamics, for two nodes.
+        self.misfit: Bools = ~(np.abs(drawn - exact) <= _MISFIT * exact + 1e-290).all(axis=1)
 
-    @property
-    def misfit(self) -> Bools:
-        """(N,), the steps that are too long, beside the model's dynamics, for two nodes."""
-        variance = np.tile(self._variance, self._nodes)[self._of_w]
-        drawn = self._on_state**2 @ variance * self._repeats[:, None]
-        return ~(np.abs(drawn - self._exact) <= _MISFIT * self._exact + 1e-290).all(axis=1)
-
-    def in_blocks(self, starts: Ints, length: int) -> tuple[Floats, Floats, Ints, Floats]:
-        """Lay out the C draws of each block, but for the w that led into it.
-
-        Returns:
-            Their effects on the readings, (W, d, C); how many draws each stands for, (W, C); and
-            each one's parameter and variance, (C,).
-        """
-        at = starts[:, None] + np.arange(length)
-        of_w = effects(self._steps, starts, length, self._on_state)[0][:, :, len(self._exact.T) :]
+    def recovery(self, starts: Ints, length: int) -> Recovery:
+        """The w that leads into a block is no draw of it: the annihilator cancels that."""
+        at, n = starts[:, None] + np.arange(length), self._on_state.shape[1]
+        of_w = effects(self._steps, starts, length, self._on_state)[0][:, :, n:]
         of_v = np.einsum("wlmc,lk->wlmkc", self._on_readings[at], np.eye(length))
-        of_v = of_v.reshape(len(starts), of_w.shape[1], -1)
-        repeats = np.repeat(self._repeats[at[:, 1:]], self._of_w.sum(), axis=1)
-        repeats = np.hstack([repeats, np.ones((len(starts), of_v.shape[2]))])
-        w = np.flatnonzero(self._of_w) % len(self._owner)
-        column = np.append(np.tile(w, length - 1), np.tile(np.flatnonzero(self._of_v), length))
-        return np.dstack([of_w, of_v]), repeats, self._owner[column], self._variance[column]
+        effect = np.dstack([of_w, of_v.reshape(*of_w.shape[:2], length * len(self._v))])
+        effect[~(np.abs(effect) < TOO_LARGE).all(axis=(1, 2))] = 0.0
+        repeats = np.ones((len(starts), effect.shape[2]))
+        repeats[:, : of_w.shape[2]] = np.repeat(self._repeats[at[:, 1:]], len(self._w), axis=1)
+        column = np.append(np.tile(self._w, length - 1), np.tile(self._v, length))
+        variance = self._factors.variance[column]
+        rows = self._whitener(starts, length, effect * np.sqrt(repeats * variance)[:, None])
+        seen = rows @ effect
+        size = np.linalg.norm(seen, axis=1)
+        real = size > _CANCELLED * np.linalg.norm(np.abs(rows) @ np.abs(effect), axis=1)
+        best = transposed(seen) * np.where(real, 1 / size, 0.0)[:, :, None]
+        return Recovery(best @ rows, best @ seen, repeats, self._factors.owner[column], variance)
+
+    def _whitener(self, starts: Ints, length: int, root: Floats) -> Floats:
+        """Rows that turn readings, whose noise has this root, into white residues; or zeros."""
+        # Each channel in its own deviations, whatever its unit.
+        size = np.linalg.norm(root, axis=2).reshape(len(starts), length, -1).max(axis=1)
+        unit = np.tile(1 / np.where(size > 0, size, 1.0), length)[:, :, None]
+        present = present_rows(self._steps, starts, length)
+        rows = annihilators(self._steps, starts, length, present, unit)
+        noise = rows @ root
+        variances, axes = np.linalg.eigh(noise @ transposed(noise))
+        real = variances > np.maximum(ROUND_OFF * variances[:, -1:], _CANCELLED**2)
+        return transposed(axes) * np.where(real, np.abs(variances) ** -0.5, 0.0)[:, :, None] @ rows
 
 
 def _from_nodes(model: Model, own: dict[str, Floats], intervals: Floats) -> Floats:

@@ -1,11 +1,11 @@
 """The kernel: means of blocks of 1, 2, 4, … readings, and the squares of their differences.
 
-Level j holds the latest means of 2ʲ readings, and passes the mean of each pair up. Its pairs are
+Tier j holds the latest means of 2ʲ readings, and passes the mean of each pair up. Its pairs are
 also the blocks of octave j + 1, whose residues therefore come every half block. The first octaves,
-which have no level below them, are taken from level 0 as well. An unbroken run of readings goes
-through one level at a time, in plain loops.
+which have no tier below them, are taken from tier 0 as well. An unbroken run of readings goes
+through one tier at a time, in plain loops.
 
-A gap is bridged by interpolation at the level where it is one or two blocks long, so that its ends
+A gap is bridged by interpolation at the tier where it is one or two blocks long, so that its ends
 are means of about as many readings as it lacks. Only octaves with much longer blocks use the
 bridge, and they keep count of the variance that it adds.
 """
@@ -18,15 +18,16 @@ from mdm_core._arrays import Floats, Ints
 from mdm_core._jit import compiled, inlined, kernel
 from mdm_core._workspace import Workspace, array
 
-_LONGEST_BRIDGE = 2  # blocks
-_SPARSEST = 4096  # slots between the readings of a slow channel that level 0 still bridges
+_LONGEST_BRIDGE = 2  # blocks; a longer gap is left to the tier above, where it is half as long
+_SPARSEST = 4096  # slots between the readings of a slow channel that tier 0 still bridges
 _MODULO = 2**32 - 1
+_NO_GAPS = 1e-3  # a mean gap below which it is not worth a step for each reading to follow it
 _FULL = 16  # more blocks than any residue spans
 _RUN = 512  # readings at once, so that the rows stay in the fastest cache
 _START = _SPARSEST + 256  # of a run in the rows. Bridges and the latest means go before it.
 _ROOM = _START + _RUN
 
-LEVEL = np.dtype(
+TIER = np.dtype(
     [
         ("next", "<u4"),  # the number of the block that is due, modulo 2³²
         ("held", "i1"),  # latest blocks that follow on without a gap
@@ -37,33 +38,34 @@ LEVEL = np.dtype(
         ("excesses", "<f8"),  # summed over the residues of order 2
     ]
 )
-READINGS = np.dtype([("fourth", "<f8"), ("last_gap", "<f4"), ("mean_gap", "<f4")])
+# What only the readings themselves, tier 0, need.
+FIRST_TIER = np.dtype([("fourth", "<f8"), ("last_gap", "<f4"), ("mean_gap", "<f4")])
 
 
 class Blocks(NamedTuple):
-    """L levels, and residues of the orders 1 to D, where D is 2, 3 or 4. All sums fade alike."""
+    """T tiers, and residues of the orders 1 to D, where D is 2, 3 or 4. All sums fade alike."""
 
-    levels: Any  # (L,) LEVEL
-    means: Floats  # (L, 2D + 1 but at least 7), newest first
-    ends: Floats  # (L, 4), each block's last reading, for a clock; else (L, 0)
-    squares: Floats  # (L − 1, D), the sum of the squared residues of each octave and order
-    counts: Floats  # (L − 1, D), their number
-    readings: Any  # (1,) READINGS; `fourth` sums the fourth powers of octave 0 at order 2
+    tiers: Any  # (T,) TIER
+    means: Floats  # (T, 2D + 1 but at least 7), newest first
+    ends: Floats  # (T, 4), each block's last reading, for a clock; else (T, 0)
+    squares: Floats  # (T − 1, D), the sum of the squared residues of each octave and order
+    counts: Floats  # (T − 1, D), their number
+    first: Any  # (1,) FIRST_TIER; `fourth` sums the fourth powers of octave 0 at order 2
 
 
-def new_blocks(levels: int, orders: int, clock: bool) -> Blocks:
+def new_blocks(tiers: int, orders: int, clock: bool) -> Blocks:
     return Blocks(
-        np.zeros(levels, LEVEL),
-        np.zeros((levels, max(2 * orders + 1, 7))),
-        np.zeros((levels, 4 * clock)),
-        np.zeros((levels - 1, orders)),
-        np.zeros((levels - 1, orders)),
-        np.zeros(1, READINGS),
+        np.zeros(tiers, TIER),
+        np.zeros((tiers, max(2 * orders + 1, 7))),
+        np.zeros((tiers, 4 * clock)),
+        np.zeros((tiers - 1, orders)),
+        np.zeros((tiers - 1, orders)),
+        np.zeros(1, FIRST_TIER),
     )
 
 
 class _Rows(Workspace):
-    """A run of blocks at one level, with the entries of LEVEL for each."""
+    """A run of blocks at one tier, with the entries of TIER for each."""
 
     SIZES = ("room",)
     mean: Floats = array("room")
@@ -76,7 +78,7 @@ class _Rows(Workspace):
 
 
 def add_readings(blocks: Blocks, slots: Ints, values: Floats, decay: float) -> None:
-    """Take in readings in rising slots. Slot 0 starts every level anew."""
+    """Take in readings in rising slots. Slot 0 starts every tier anew."""
     _add_readings(blocks, slots, values, decay, np.empty(len(_Rows.ARRAYS) * _ROOM))
 
 
@@ -85,8 +87,8 @@ def _add_readings(b: Blocks, slots: Ints, values: Floats, decay: float, memory: 
     rows, k, clock = _Rows(memory, (_ROOM,)), 0, b.ends.shape[1] > 0
     while k < len(slots):
         number, count, fade = slots[k], _run_length(slots[k : k + _RUN]), decay
-        for j in range(len(b.levels) if number == 0 else 0):
-            b.levels[j].next = b.levels[j].held = 0
+        for j in range(len(b.tiers) if number == 0 else 0):
+            b.tiers[j].next = b.tiers[j].held = 0
         first, stop, run, k = _START, _START + count, values[k : k + count], k + count
         for i in range(count):
             rows.mean[_START + i] = run[i]
@@ -94,20 +96,20 @@ def _add_readings(b: Blocks, slots: Ints, values: Floats, decay: float, memory: 
             rows.end[_START + i] = run[i]
         for i in range(count):
             rows.bridge[_START + i] = rows.excess[_START + i] = 0.0
-        longest, shared = _note_gap(b.readings[0], (number - b.levels[0].next) & _MODULO)
-        for _ in range(count - 1 if b.readings[0].mean_gap > 1e-3 else 0):
-            _note_gap(b.readings[0], 0)
-        for j in range(len(b.levels)):
-            level = b.levels[j]
-            gap = (number - level.next) & _MODULO
-            if gap > longest or not level.held:
-                level.held = level.usable = level.usable_4 = 0
+        longest, shared = _note_gap(b.first[0], (number - b.tiers[0].next) & _MODULO)
+        for _ in range(count - 1 if b.first[0].mean_gap > _NO_GAPS else 0):
+            _note_gap(b.first[0], 0)
+        for j in range(len(b.tiers)):
+            tier = b.tiers[j]
+            gap = (number - tier.next) & _MODULO
+            if gap > longest or not tier.held:
+                tier.held = tier.usable = tier.usable_4 = 0
             elif gap:
                 _bridge(b, j, rows, first, gap, shared)
                 number, first = number - gap, first - gap
-            unpaired = number & 1 and not level.held
+            unpaired = number & 1 and not tier.held
             _enter(b, j, rows, first, stop)
-            level.next = number + stop - first
+            tier.next = number + stop - first
             _add_residues(b, j, rows, first, stop, fade)
             stop = _pair_up(rows, first, first + (2 if unpaired else ~number & 1), stop, clock)
             if stop == first:
@@ -125,23 +127,24 @@ def _run_length(slots: Ints) -> int:
 
 
 @inlined
-def _note_gap(readings: Any, gap: int) -> tuple[float, float]:
-    """Return the longest gap that level 0 bridges, and the excess from sharing an end.
+def _note_gap(first: Any, gap: int) -> tuple[float, float]:
+    """Return the longest gap that tier 0 bridges, and the excess from sharing an end.
 
-    A channel that is read less often than the others has gaps throughout, and no level above
+    A channel that is read less often than the others has gaps throughout, and no tier above
     could bridge them.
     """
-    longest = min(_LONGEST_BRIDGE + 4 * readings.mean_gap, _SPARSEST)
-    shared = 0.5 * readings.last_gap
-    if gap or readings.mean_gap > 1e-3:
-        readings.mean_gap += (min(gap, longest) - readings.mean_gap) * (1 / 16)
-        readings.last_gap = gap if gap <= longest else 0
+    # Random losses leave a gap past four times their mean once in fifty.
+    longest = min(_LONGEST_BRIDGE + 4 * first.mean_gap, _SPARSEST)
+    shared = 0.5 * first.last_gap
+    if gap or first.mean_gap > _NO_GAPS:
+        first.mean_gap += (min(gap, longest) - first.mean_gap) * (1 / 16)
+        first.last_gap = gap if gap <= longest else 0
     return longest, shared
 
 
 @compiled
 def _bridge(b: Blocks, j: int, rows: _Rows, first: int, gap: int, shared: float) -> None:
-    """Put `gap` blocks before the run, on a curve from the level's latest mean."""
+    """Put `gap` blocks before the run, on a curve from the tier's latest mean."""
     # Only the orders above 2 must be blind to a parabola.
     curvature = _curvature(b, j, gap + 1) if b.squares.shape[1] > 2 else 0.0
     # The two ends stand in for the gap, so white noise in them counts for more.
@@ -154,25 +157,25 @@ def _bridge(b: Blocks, j: int, rows: _Rows, first: int, gap: int, shared: float)
 
 @compiled
 def _curvature(b: Blocks, j: int, bridge: int) -> float:
-    """The second difference at level j, taken from a level above, where it has less noise."""
+    """The second difference at tier j, taken from a tier above, where it has less noise."""
     length = 1.0
-    while length < 2 * bridge and j + 1 < len(b.levels) and b.levels[j + 1].held > 2:
+    while length < 2 * bridge and j + 1 < len(b.tiers) and b.tiers[j + 1].held > 2:
         j, length = j + 1, 2 * length
-    if b.levels[j].held <= 2 or length < bridge - 2:
+    if b.tiers[j].held <= 2 or length < bridge - 2:
         return 0.0
     return (b.means[j, 0] - 2 * b.means[j, 1] + b.means[j, 2]) / (length * length)
 
 
 @inlined
 def _enter(b: Blocks, j: int, rows: _Rows, first: int, stop: int) -> None:
-    """Put the level's latest blocks before the run, and keep the run's last ones in their place."""
-    level = b.levels[j]
-    level.held = min(level.held + stop - first, _FULL)
+    """Put the tier's latest blocks before the run, and keep the run's last ones in their place."""
+    tier = b.tiers[j]
+    tier.held = min(tier.held + stop - first, _FULL)
     _exchange(b.means[j], rows.mean, first, stop)
     _exchange(b.ends[j], rows.end, first, stop)
-    rows.bridge[first - 1], level.bridge = level.bridge, rows.bridge[stop - 1]
-    rows.excess[first - 1], level.excess = level.excess, rows.excess[stop - 1]
-    usable, usable_4 = level.usable + 0, level.usable_4 + 0  # as wide integers
+    rows.bridge[first - 1], tier.bridge = tier.bridge, rows.bridge[stop - 1]
+    rows.excess[first - 1], tier.excess = tier.excess, rows.excess[stop - 1]
+    usable, usable_4 = tier.usable + 0, tier.usable_4 + 0  # as wide integers
     while first < stop and rows.bridge[first]:  # bridges come first in a run
         rows.usable[first] = usable = usable + 1 if rows.bridge[first] <= 1 else 0
         rows.usable_4[first] = usable_4 = usable_4 + 1 if rows.bridge[first] <= 2 else 0
@@ -180,7 +183,7 @@ def _enter(b: Blocks, j: int, rows: _Rows, first: int, stop: int) -> None:
     for i in range(stop - first):
         at, usable, usable_4 = np.uintp(first + i), usable + 1, usable_4 + 1
         rows.usable[at], rows.usable_4[at] = usable, usable_4
-    level.usable, level.usable_4 = min(usable, _FULL), min(usable_4, _FULL)
+    tier.usable, tier.usable_4 = min(usable, _FULL), min(usable_4, _FULL)
 
 
 @compiled
@@ -194,7 +197,7 @@ def _exchange(latest: Floats, row: Floats, first: int, stop: int) -> None:
 @inlined
 def _add_residues(b: Blocks, j: int, rows: _Rows, first: int, stop: int, fade: float) -> None:
     """Add all that end in the run, for blocks of 1, 2 or 4 means."""
-    orders, clock, level, row = b.squares.shape[1], b.ends.shape[1] > 0, b.levels[j], rows.residue
+    orders, clock, tier, row = b.squares.shape[1], b.ends.shape[1] > 0, b.tiers[j], rows.residue
     for up in range(1 if j else 0, min(2 if clock else 3, len(b.squares) - j)):
         width, squares, counts = 1 << up, b.squares[j + up], b.counts[j + up]
         usable = (rows.usable_4 if up == 2 else rows.usable)[first:stop]
@@ -206,9 +209,9 @@ def _add_residues(b: Blocks, j: int, rows: _Rows, first: int, stop: int, fade: f
             if at or not (clock or (j and up == 1)):
                 _add_squares(squares, counts, at, residues, usable, (at + 2) * width, fade)
             if at == 1 and up == 0:
-                b.readings[0].fourth = _fourth(b.readings[0].fourth, residues, usable, fade)
+                b.first[0].fourth = _fourth(b.first[0].fourth, residues, usable, fade)
         if up == 1:
-            level.excesses = _excesses(level.excesses, rows, first, stop, fade)
+            tier.excesses = _excesses(tier.excesses, rows, first, stop, fade)
         if clock:  # in order 1's place: second differences of single readings of the phase
             end = _block_means(rows.end[first - 2 * width : stop], 1, row)
             for _ in range(2):
@@ -278,7 +281,7 @@ def _excesses(total: float, rows: _Rows, first: int, stop: int, fade: float) -> 
 
 @inlined
 def _pair_up(rows: _Rows, first: int, second: int, stop: int, clock: bool) -> int:
-    """Turn the run into that of the level above, and return its end.
+    """Turn the run into that of the tier above, and return its end.
 
     Args:
         second: the first block that completes a pair.

@@ -15,6 +15,11 @@ _SETTLED = 32  # intervals after which their mean can serve as the grid's period
 _EARLY = 1024  # intervals within which a new reading of the stamps discards the sums
 _STRETCHES = (1, 8, 128)  # samples over which the stamps are compared with an even clock
 _RESTART, _DISCARD = -1, -2  # in place of a number of periods
+_STEADY = 0.02  # spread over the median interval, below which a long one must be a skip
+_JITTER = 0.2  # relative difference within which two periods are the same one
+_TRUE_TIMES, _LIKELY_TRUE = 50, 10  # `gain`, about twice a log-likelihood ratio for the stamps
+_MOST_GAIN = 25.0  # from one reading, so that a single spike cannot reach _TRUE_TIMES
+_ENOUGH_STRETCHES = 12  # for their mean square to be good to about 40%
 
 GRID = np.dtype(
     [
@@ -63,7 +68,7 @@ def place(
     while k < len(z):
         alike = _count_on_time(grid, z[k:], interval[k:])
         if alike:  # there is nothing to learn from these, but for the period
-            _go_on(grid, z[k : k + alike], interval[k], fade, slots[count:], values[count:])
+            _place_on_time(grid, z[k : k + alike], interval[k], fade, slots[count:], values[count:])
             k, count, highest = k + alike, count + alike, max(highest, grid.slot)
             continue
         value, seconds, k = z[k], interval[k], k + 1
@@ -100,7 +105,8 @@ def _count_on_time(grid: Any, z: Floats, interval: Floats) -> int:
     They end before each longest stretch does, so that the statistics of the stamps go on fading.
     """
     seconds, longest = interval[0], _STRETCHES[-1] - 1
-    if not (abs(seconds - grid.median) < 1e-4 * seconds and grid.spread < 0.02 * seconds):
+    # The tolerances are so tight that the full path would count one period for each.
+    if not (abs(seconds - grid.median) < 1e-4 * seconds and grid.spread < _STEADY * seconds):
         return 0
     settled = grid.intervals >= 2 * _EARLY and grid.slot and not (grid.bursts or grid.fixed_period)
     if not (settled and abs(seconds * grid.periods - grid.seconds) < 1e-3 * grid.seconds):
@@ -113,7 +119,9 @@ def _count_on_time(grid: Any, z: Floats, interval: Floats) -> int:
 
 
 @inlined
-def _go_on(grid: Any, z: Floats, seconds: float, fade: float, slots: Ints, values: Floats) -> None:
+def _place_on_time(
+    grid: Any, z: Floats, seconds: float, fade: float, slots: Ints, values: Floats
+) -> None:
     total, periods, mean, slot = grid.seconds, grid.periods, grid.mean, grid.slot
     for k in range(len(z)):
         total, periods = fade * total + seconds, fade * periods + 1
@@ -131,9 +139,11 @@ def _count_periods(grid: Any, seconds: float, dt: float) -> int:
         grid.median = grid.mean = grid.pause = seconds
         return 1 if n == 1 else _DISCARD
     period = grid.seconds / grid.periods
-    periods = seconds / (period if abs(period - median) < 0.2 * median else median)
-    long, steady = seconds > median + max(0.5 * median, 6 * spread), spread < 0.02 * median
+    periods = seconds / (period if abs(period - median) < _JITTER * median else median)
+    # Long is nearer to two periods than to one, and beyond all jitter.
+    long, steady = seconds > median + max(0.5 * median, 6 * spread), spread < _STEADY * median
     if not (long and steady and abs(periods - np.rint(periods)) < 0.1):  # a plain skip says nothing
+        # Quick at first, then over 64 intervals. The mean keeps steps from vanishing near zero.
         rate = max(3 / (n + 3), 1 / 64)
         grid.median = _towards(median, seconds, rate * max(median, 0.2 * grid.mean))
         grid.spread = _towards(spread, abs(seconds - median), rate * (spread + 0.1 * grid.mean))
@@ -143,9 +153,10 @@ def _count_periods(grid: Any, seconds: float, dt: float) -> int:
     grid.mean += (pause - grid.mean) / min(n, _EARLY)
 
     # It takes more to begin a run of bursts than to go on with one, and a steady pace within them.
+    # Early on, a few skips raise the mean by chance, hence the term in n.
     least, ragged = (1.3, 0.3) if grid.bursts else (1.6 + 4 / np.sqrt(n), 0.2)
     bursts = grid.mean > least * median and spread < ragged * grid.mean
-    bursts &= not abs(median - dt) < 0.2 * dt
+    bursts &= not abs(median - dt) < _JITTER * dt  # at the nominal pace, pauses are skips
     changed, grid.bursts = bursts != grid.bursts, bursts
     if changed or (bursts and seconds > pause):
         return _DISCARD if n < _EARLY else _RESTART
@@ -184,21 +195,23 @@ def _follow_motion(grid: Any, value: float, seconds: float, periods: int) -> int
         grid.rates = min(grid.rates + 1, _SETTLED)
         rate = grid.rate + grid.rate_change * periods if grid.rates > 1 else change / seconds
         miss = change - rate * seconds
+        # The rate needs a few readings to settle, and its miss a dozen more.
         if grid.rates > 4:
             if grid.rates > 16 and (2 * rate * period) ** 2 > grid.miss:  # a rate above the noise
                 gain = (change - rate * periods * period) ** 2 - miss**2
-                grid.gain += min(gain / (grid.miss + 1e-24 * value**2), 25.0)
+                grid.gain += min(gain / (grid.miss + 1e-24 * value**2), _MOST_GAIN)
             grid.miss += (miss**2 - grid.miss) * (1 / 8)
+        # An alpha-beta filter on the rate: it follows over 8 readings, and its change over 256.
         correction = miss / max(seconds, period)
         grid.rate = rate + correction * max(1 / grid.rates, 1 / 8)
         grid.rate_change = grid.rate_change + correction * (1 / 256) if grid.rates > 1 else 0.0
     if not grid.fixed_period:
-        if grid.intervals < _SETTLED or not grid.gain > 50:
+        if grid.intervals < _SETTLED or not grid.gain > _TRUE_TIMES:
             return periods
         grid.fixed_period = period
         return _DISCARD if grid.intervals < _EARLY else _RESTART
     grid.lag += seconds / grid.fixed_period
-    if abs(grid.lag - periods) > 0.75:
+    if abs(grid.lag - periods) > 0.75:  # past a half, so that jitter does not flip the slot
         periods = max(int(grid.lag + 0.5), 0)
     grid.lag -= periods
     return periods
@@ -213,14 +226,17 @@ def mean_period(grid: Any) -> float:
 def is_uneven(grid: Any) -> bool:
     """Jitter and bursts are made up for within a stretch. Uneven intervals add up, like a walk."""
     single, short, long = grid["ahead_squared"].tolist()
+    # A walk keeps its variance per sample over a stretch, and jitter loses it. Intervals within a
+    # fifth of the period do the sums no harm either way.
     enough = max(0.2**2, 0.3 * single)
     if grid["bursts"]:
         # Stamps that the readings move with are true times. Otherwise only the longest stretch
         # tells an even sensor behind a buffer from one that pauses.
-        true_times = grid["fixed_period"] > 0 or grid["gain"] > 10
+        true_times = grid["fixed_period"] > 0 or grid["gain"] > _LIKELY_TRUE
         return bool(true_times or grid["intervals"] < 2 * _STRETCHES[2] or long > enough)
-    if grid["intervals"] >= 12 * _STRETCHES[2]:
+    if grid["intervals"] >= _ENOUGH_STRETCHES * _STRETCHES[2]:
         return long > enough
-    if grid["intervals"] >= 12 * _STRETCHES[1]:
+    if grid["intervals"] >= _ENOUGH_STRETCHES * _STRETCHES[1]:
         return short > enough
+    # Too few for stretches, so only what no jitter would explain counts.
     return bool(single > 0.4**2 or grid["spread"] > 0.25 * grid["median"])

@@ -11,8 +11,9 @@ from mdm_core._inputs.catalogue import PRESETS, highest_order
 from mdm_core._sums.octaves.blocks import Blocks, add_readings, new_blocks
 from mdm_core._sums.octaves.grid import GRID, is_uneven, mean_period, place
 
-_FIRST_LEVELS = 14  # allocated at once, so that the stored size stays put for 16,384 samples
-_MEMORY = 4  # half-lives that a residue may span
+_FIRST_TIERS = 14  # allocated at once, so that the stored size stays put for 16,384 samples
+_MEMORY = 4  # half-lives that a residue may span; a longer one tells of noise that is forgotten
+_STORED_AS = ("levels", "means", "ends", "squares", "counts", "readings")  # the fields of Blocks
 
 
 class Curve(NamedTuple):
@@ -40,7 +41,7 @@ class Octaves:
         self._decay, self._dt = float(decay), float(dt or math.nan)
         self._memory = _MEMORY * math.log(0.5) / math.log(decay) if decay < 1 else math.inf
         self._grid = np.zeros(1, GRID)
-        self._blocks = new_blocks(_FIRST_LEVELS, highest_order(preset) + 1, self.clock)
+        self._blocks = new_blocks(_FIRST_TIERS, highest_order(preset) + 1, self.clock)
 
     def add(self, z: Floats, interval: Floats) -> None:
         """Take in samples: z is NaN where missing, and the interval before it NaN at a restart."""
@@ -50,10 +51,10 @@ class Octaves:
             self._grid, z, interval, self._dt, self._decay, slots, values
         )
         if discard:
-            self._blocks = self._empty_blocks(_FIRST_LEVELS)
-        levels = int(min(highest, self._memory)).bit_length()
-        if levels > len(self._blocks.levels):
-            self._fill(self._blocks._asdict(), levels)
+            self._blocks = self._empty_blocks(_FIRST_TIERS)
+        tiers = int(min(highest, self._memory)).bit_length()
+        if tiers > len(self._blocks.tiers):
+            self._fill(self._arrays(), tiers)
         add_readings(self._blocks, slots[:count], values[:count], self._decay)
 
     @property
@@ -88,8 +89,9 @@ class Octaves:
         (octave,) = np.nonzero((weight > 0.5) & ((order + 1) * length <= self._memory))
         stride = np.maximum(length[octave] / (4 if order == 1 and not self.clock else 2), 1)
         weight, fade = weight[octave], self._decay**stride
+        # (Σ w)² / Σ w² for weights that fade geometrically and sum to `weight`.
         count = weight * (1 + fade) / np.maximum(2 - weight * (1 - fade), 1)
-        excess = np.append(0.0, blocks.levels["excesses"])[octave]
+        excess = np.append(0.0, blocks.tiers["excesses"])[octave]
         excess /= np.maximum(blocks.counts[octave, 1], 1e-300)
         variance = blocks.squares[octave, order - 1] / weight
         return Curve(order, octave, variance, np.maximum(count, 1), stride, excess)
@@ -97,7 +99,8 @@ class Octaves:
     def kurtosis(self) -> float:
         """The excess kurtosis of white noise that would give that of the second differences."""
         blocks = self._blocks
-        fourth, squares = blocks.readings["fourth"][0], blocks.squares[0, 1]
+        fourth, squares = blocks.first["fourth"][0], blocks.squares[0, 1]
+        # The weights 1, −2, 1 pass on Σa⁴ / (Σa²)² = 1/2 of the kurtosis.
         return float(2 * (fourth * blocks.counts[0, 1] / squares**2 - 3)) if squares**2 > 0 else 0.0
 
     def latest_means(self, at_least: int) -> tuple[Floats, Floats]:
@@ -105,19 +108,19 @@ class Octaves:
 
         They reach back to the latest restart or long gap, or as far as the half-life remembers.
         """
-        levels, means = self._blocks.levels, self._blocks.means
-        held = np.minimum(levels["held"].astype(np.int64), means.shape[1])
+        tiers, means = self._blocks.tiers, self._blocks.means
+        held = np.minimum(tiers["held"].astype(np.int64), means.shape[1])
         (deep,) = np.nonzero(
             (held >= at_least) & (held * 2.0 ** np.arange(len(held)) <= self._memory)
         )
         if not len(deep):
             return np.zeros(1), np.zeros(0)
         top = int(deep[-1])
-        last = int(levels["next"][top])
+        last = int(tiers["next"][top])
         edges = [number << top for number in range(last - held[top], last + 1)]
         values = means[top, : held[top]][::-1].tolist()
         for j in range(top - 1, max(top - 4, -1), -1):  # blocks that still wait for their pair
-            if held[j] and int(levels["next"][j]) << j == edges[-1] + (1 << j):
+            if held[j] and int(tiers["next"][j]) << j == edges[-1] + (1 << j):
                 edges.append(edges[-1] + (1 << j))
                 values.append(means[j, 0])
         return np.array(edges, np.float64), np.array(values)
@@ -129,18 +132,21 @@ class Octaves:
         return twin
 
     def fields(self) -> Fields:
-        arrays = {"grid": self._grid, **self._blocks._asdict()}
+        arrays = {"grid": self._grid, **self._arrays()}
         return {name: array for name, array in arrays.items() if array.size}
 
     def restore(self, stored: Fields) -> None:
         """Go on from stored sums. Without any, they start here."""
         fill_from(stored, {"grid": self._grid})
-        self._fill(stored, max(len(stored.get("levels", ())), _FIRST_LEVELS))
+        self._fill(stored, max(len(stored.get("levels", ())), _FIRST_TIERS))
 
-    def _fill(self, stored: Fields, levels: int) -> None:
-        if levels != len(self._blocks.levels):
-            self._blocks = self._empty_blocks(levels)
-        fill_from(stored, self._blocks._asdict())
+    def _arrays(self) -> Fields:
+        return dict(zip(_STORED_AS, self._blocks, strict=True))
 
-    def _empty_blocks(self, levels: int) -> Blocks:
-        return new_blocks(levels, self._blocks.squares.shape[1], self.clock)
+    def _fill(self, stored: Fields, tiers: int) -> None:
+        if tiers != len(self._blocks.tiers):
+            self._blocks = self._empty_blocks(tiers)
+        fill_from(stored, self._arrays())
+
+    def _empty_blocks(self, tiers: int) -> Blocks:
+        return new_blocks(tiers, self._blocks.squares.shape[1], self.clock)

@@ -14,18 +14,23 @@ from mdm_core._arrays import Bools, Floats, Ints, transposed
 from mdm_core._cancel import checkpoint
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
-from mdm_core._sums.windowed.forms import Forms, complete_window, forms_of
-from mdm_core._sums.windowed.stacking import present_rows, stack_readings
+from mdm_core._sums.windowed.stacking import (
+    Forms,
+    complete_window,
+    forms_of,
+    present_rows,
+    stack_readings,
+)
 
 MIN_ROWS = 24  # below this, an annihilator for each pattern of gaps is as quick
-_MAX_ROWS = 1280
-_CHUNK_ENTRIES = 500_000
+_MAX_ROWS = 1280  # of the complete window: a quarter more than the longest that a spec may ask for
+_CHUNK_ENTRIES = 500_000  # 4 MB for each array
 _NULL, _CLEAR = 1e-12, 1e-7  # a singular value between these leaves the rank in doubt
 _LEAST_SHARE = 1e-6  # of a parameter's information; less is lost in the subtraction
 
 
-class Grid:
-    """The steps' places among the multiples of their usual interval."""
+class GapGrid:
+    """Places the steps among the multiples of their usual interval, and projects out the gaps."""
 
     def __init__(
         self, part: Part, steps: Steps, interval: float, length: int, weights: Floats | None

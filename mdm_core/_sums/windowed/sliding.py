@@ -10,9 +10,11 @@ from mdm_core._inputs.samples import Samples
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.least_squares import TOO_LARGE, Design, Sums, add_steps
-from mdm_core._sums.windowed.forms import Forms, complete_window, forms_of
-from mdm_core._sums.windowed.gaps import MIN_ROWS, Grid
+from mdm_core._sums.windowed.gaps import MIN_ROWS, GapGrid
 from mdm_core._sums.windowed.stacking import (
+    Forms,
+    complete_window,
+    forms_of,
     stack_model,
     stack_readings,
     window_kinds,
@@ -78,7 +80,7 @@ class _Terms:
         self._irregular_before = np.concatenate([[0], np.cumsum(irregular)])
         self._complete_forms: dict[int, Forms] = {}
         worth_it = irregular.any() and length * steps.z.shape[1] >= MIN_ROWS and interval > 0
-        self._grid = Grid(part, steps, interval, length, weights) if worth_it else None
+        self._grid = GapGrid(part, steps, interval, length, weights) if worth_it else None
 
     def of(self, starts: Ints, length: int) -> tuple[Floats, Floats]:
         (_, p, m, _), n = self._steps.R.shape, self._steps.F.shape[1]

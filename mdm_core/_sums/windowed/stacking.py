@@ -4,15 +4,18 @@ Every window has L·m rows. A missing reading keeps its row, as zeros, and the a
 drops it; so windows of one length have one shape and are worked on together.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats, Ints, congruence, transposed
+from mdm_core._arrays import Bools, Floats, Ints, congruence, transposed, weighted_total
+from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
+from mdm_core._sums.least_squares import TOO_LARGE
+from mdm_core._sums.unbounded.gains import ROUND_OFF
 
 _RANK_TOLERANCE = 1e-10  # of a unit column; round-off gathers over the L steps of a window
-_TOO_LARGE = 1e150  # to be squared
 
 
 class Windows(NamedTuple):
@@ -37,7 +40,7 @@ def present_rows(steps: Steps, starts: Ints, length: int) -> Bools:
 def stack_model(steps: Steps, starts: Ints, length: int) -> Windows:
     """Build the annihilator and the noise covariances of the windows that begin at `starts`."""
     covariance, present = _covariance(steps, starts, length), present_rows(steps, starts, length)
-    overflowed = ~(np.abs(covariance).max(axis=(1, 2, 3), initial=0) < _TOO_LARGE)
+    overflowed = ~(np.abs(covariance).max(axis=(1, 2, 3), initial=0) < TOO_LARGE)
     present[overflowed], covariance[overflowed] = False, 0.0
     covariance *= (present[:, :, None] & present[:, None, :])[:, None]
     return Windows(annihilators(steps, starts, length, present), covariance)
@@ -48,7 +51,7 @@ def annihilators(
 ) -> Floats:
     """Return rows that are orthonormal for readings that are multiplied by `unit`, (W, d, 1)."""
     nuisance, terms = effects(steps, starts, length)
-    present = present & (terms.sum(axis=(1, 2)) < _TOO_LARGE)[:, None]
+    present = present & (terms.sum(axis=(1, 2)) < TOO_LARGE)[:, None]
     nuisance, terms = (
         np.where(present[:, :, None], unit * part, 0.0) for part in (nuisance, terms)
     )
@@ -133,5 +136,37 @@ def window_kinds(steps: Steps, starts: Ints, length: int) -> tuple[Ints, Ints]:
         return starts, np.arange(len(starts))
     moves = steps.move[starts[:, None] + np.arange(1, length)]
     patterns = np.hstack([moves, present_rows(steps, starts, length)])
-    _, examples, kind = np.unique(patterns, axis=0, return_index=True, return_inverse=True)
+    rows = patterns.view(f"V{patterns[0].nbytes}")  # as bytes, which sort ten times as fast
+    _, examples, kind = np.unique(rows, return_index=True, return_inverse=True)
     return starts[examples], kind.ravel()
+
+
+class Forms(NamedTuple):
+    """For U kinds of window: b_i = rᵀ S_i r with r = rows · readings, and J_ij = tr(S_i S_j)."""
+
+    rows: Floats  # (U, d, d)
+    S: Floats  # (U, p, d, d)
+    J: Floats  # (U, p, p)
+
+
+def forms_of(windows: Windows, weights: Floats | None) -> Forms:
+    """Without weights the residues stay orthonormal; with them they are whitened."""
+    rows = windows.annihilator
+    S = congruence(rows, windows.covariance)
+    # Noise that the annihilator cancels leaves round-off, which must not pass for a signal.
+    size = np.abs(windows.covariance).max(axis=(2, 3), keepdims=True)
+    S *= np.abs(S).max(axis=(2, 3), keepdims=True) > ROUND_OFF * size
+    if weights is not None:
+        total = np.nan_to_num(weighted_total(weights, S), posinf=0, neginf=0)
+        variances, axes = np.linalg.eigh(total)
+        real = variances > ROUND_OFF * np.abs(variances[:, -1:])
+        whiten = transposed(axes) * (real / np.sqrt(np.where(real, variances, 1.0)))[:, :, None]
+        rows, S = whiten @ rows, congruence(whiten, S)
+    flat = S.reshape(*S.shape[:2], -1)
+    return Forms(rows, S, flat @ transposed(flat))
+
+
+@lru_cache(maxsize=32)
+def complete_window(part: Part, interval: float, length: int) -> Windows:
+    """A constant model's one annihilator, for windows with no reading missing."""
+    return stack_model(part.blank(length, interval), np.zeros(1, np.int64), length)

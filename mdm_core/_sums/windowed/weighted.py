@@ -20,7 +20,7 @@ from mdm_core._errors import SpecError
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.windowed.weighted_residues import (
     Residues,
-    choose_design,
+    choose_roots,
     pad_stretches,
     whitened_residues,
 )
@@ -68,9 +68,9 @@ def weighted_sums(steps: Steps, window: int, first: Floats) -> WeightedSums:
     per_window = (p + 1) * (window * (channels + steps.F.shape[1])) ** 2
     chunk = block * ceil(_CHUNK_NUMBERS / (block * per_window))
     chunks = np.split(np.arange(count), range(chunk, count, chunk))
-    design = choose_design(record, chunks, window, first)
+    roots = choose_roots(record, chunks, window, first)
     blocks = chain.from_iterable(
-        _blocks(whitened_residues(record, starts, window, design), starts, block)
+        _blocks(whitened_residues(record, starts, window, roots), starts, block)
         for starts in chunks
     )
 

@@ -30,7 +30,7 @@ class Residues(NamedTuple):
     new: Bools  # (W, d)
 
 
-class Design(NamedTuple):
+class NoiseRoots(NamedTuple):
     """Square roots of the noise covariances that set the weights."""
 
     process: Floats  # (moves, n, n)
@@ -54,9 +54,8 @@ def pad_stretches(steps: Steps, window: int) -> Steps:
         result[places] = values[kept]
         return result
 
-    def with_zeros(table: Floats) -> Floats:
-        return np.concatenate([table, np.zeros((1, *table.shape[1:]))])
-
+    # The move of an empty sample keeps the state, but draws the states that are noise afresh.
+    still = np.diag(np.arange(steps.F.shape[1]) < steps.diffuse)
     move = spread(steps.move, no_move)
     move[places[opens]] = no_move
     drive = spread(steps.drive, 0) if len(steps.drive) else steps.drive
@@ -67,14 +66,14 @@ def pad_stretches(steps: Steps, window: int) -> Steps:
         drive=drive,
         restart=np.zeros(count, bool),
         move=move,
-        F=np.concatenate([steps.F, np.eye(steps.F.shape[1])[None]]),
-        Q=with_zeros(steps.Q),
-        G=with_zeros(steps.G),
+        F=np.concatenate([steps.F, still[None]]),
+        Q=np.concatenate([steps.Q, steps.prior[None]]),
+        G=np.pad(steps.G, ((0, 1), (0, 0), (0, 0))),
         sense=spread(steps.sense, 0),
     )
 
 
-def choose_design(steps: Steps, chunks: list[Ints], window: int, first: Floats) -> Design:
+def choose_roots(steps: Steps, chunks: list[Ints], window: int, first: Floats) -> NoiseRoots:
     """Take the noise of the first estimate, with R kept off singular at the data's own scale."""
     channels = steps.z.shape[1]
     noiseless = steps._replace(Q=steps.Q[:, :0], R=steps.R[:, :0], prior=steps.prior[:0])
@@ -89,12 +88,12 @@ def choose_design(steps: Steps, chunks: list[Ints], window: int, first: Floats) 
     scale = np.sqrt(squares / np.where(has_scale, shares, 1))
     scale[~has_scale] = scale[has_scale].min() if has_scale.any() else 1
     R = weighted_total(first, steps.R) / np.outer(scale, scale)
-    return Design(
+    return NoiseRoots(
         _root(weighted_total(first, steps.Q), 0), scale[:, None] * _root(R, _DESIGN_FLOOR)
     )
 
 
-def whitened_residues(steps: Steps, starts: Ints, window: int, design: Design) -> Residues:
+def whitened_residues(steps: Steps, starts: Ints, window: int, roots: NoiseRoots) -> Residues:
     """Return the residues of the windows that begin at `starts`.
 
     The estimate does not depend on their basis, and this one keeps 𝒫 close to diagonal.
@@ -104,7 +103,7 @@ def whitened_residues(steps: Steps, starts: Ints, window: int, design: Design) -
     covariance = congruence(annihilator, stacked)
     # Noise that the annihilator cancels, as when G = E, leaves round-off that is not a signal.
     covariance *= _largest(covariance) > _ROUND_OFF * _largest(stacked)
-    loading = _loading(steps, starts, annihilator, design)
+    loading = _loading(steps, starts, annihilator, roots)
     flat = loading.reshape(*used.shape, -1)
     triangle = np.linalg.qr(transposed(np.concatenate([flat, _diagonal(~used)], axis=2)), mode="r")
     whitener = transposed(np.linalg.inv(triangle))
@@ -129,7 +128,7 @@ def _old_then_new(annihilator: Floats, channels: int) -> tuple[Floats, Bools, Bo
     return turn @ annihilator * used[:, :, None], used, used & (singular > _ROUND_OFF)
 
 
-def _loading(steps: Steps, starts: Ints, annihilator: Floats, design: Design) -> Floats:
+def _loading(steps: Steps, starts: Ints, annihilator: Floats, roots: NoiseRoots) -> Floats:
     """Walk back through the windows, gathering how each sample's noise reaches the residues."""
     count, rows, _ = annihilator.shape
     _, m, n = steps.H.shape
@@ -138,11 +137,12 @@ def _loading(steps: Steps, starts: Ints, annihilator: Floats, design: Design) ->
     for lag in reversed(range(rows // m)):
         move, sense = steps.move[starts + lag], steps.sense[starts + lag]
         on_reading = annihilator[:, :, lag * m : (lag + 1) * m]
-        loading[:, :, lag, n:] = on_reading @ design.measurement[sense]
-        if lag:
-            on_state = on_state + on_reading @ steps.H[sense]
-            loading[:, :, lag, :n] = on_state @ design.process[move]
-            on_state = on_state @ steps.F[move]
+        loading[:, :, lag, n:] = on_reading @ roots.measurement[sense]
+        on_state = on_state + on_reading @ steps.H[sense]
+        if not lag:
+            on_state[:, :, : steps.diffuse] = 0.0  # but for round-off, they are annihilated
+        loading[:, :, lag, :n] = on_state @ roots.process[move]
+        on_state = on_state @ steps.F[move]
     return loading
 
 

@@ -17,13 +17,8 @@ from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
-from mdm_core._sums.monitor.sources import Draws, source_parameters
-from mdm_core._sums.windowed.stacking import (
-    annihilators,
-    present_rows,
-    stack_readings,
-    window_kinds,
-)
+from mdm_core._sums.monitor.sources import Draws, Recovery, source_parameters
+from mdm_core._sums.windowed.stacking import stack_readings, window_kinds
 
 MAX_SOURCES = 24  # of one coupled part, whose sums then take 0.8 MB
 GROUPS = 32  # to which the blocks are dealt in turn. Blocks share no noise, so nor do groups.
@@ -31,10 +26,10 @@ GROUPS = 32  # to which the blocks are dealt in turn. Blocks share no noise, so 
 # their tails. Unlike powers, it has a finite variance whatever the tails are.
 FREQUENCIES = np.array([0.5, 1.5])
 SHARE_BINS, _BINS, _BIN_WIDTH = 32, 25, 0.5
-# A block costs its size cubed. 64 samples show a level's w down to q/r of about 0.001.
-_MOST_SAMPLES, _MOST_READINGS, _MOST_DRAWS = 64, 128, 384
+# A block costs its size cubed. 64 readings show a level's w down to q/r of about 0.001.
+_MOST_READINGS, _MOST_DRAWS = 64, 384
 _MOST_GROWTH = 1e4  # of an unstable state over a block, all of which must cancel
-_CHUNK_ENTRIES = 500_000
+_CHUNK_ENTRIES = 200_000
 
 
 class ShapeSums:
@@ -82,40 +77,31 @@ class ShapeSums:
         return twin
 
     def _sum_up(self, samples: Samples, edges: Ints) -> None:
+        """Add the blocks between these edges."""
         if len(edges) < 2:
             return
-        total, samples = len(samples), samples[: edges[-1]]
-        # No state keeps its prior, or the noise of one block would show in the next.
-        steps = self._part.steps(samples)._replace(diffuse=len(self._part.model.F))
-        draws = Draws(self._part.model, samples, steps, self._alpha)
-        group = (self._blocks + np.arange(len(edges) - 1)) % GROUPS
-        fade = self._decay ** (total - edges[1:])
+        model, fade = self._part.model, np.float_power(self._decay, len(samples) - edges[1:])
+        samples, group = samples[: edges[-1]], (self._blocks + np.arange(len(fade))) % GROUPS
         self._blocks += len(group)
-        cuts = np.flatnonzero(draws.misfit | steps.restart)
-        pieces = np.union1d(edges, cuts)
-        for length, starts in _by_length(pieces, self._part.model):
+        # No state keeps its prior, or the noise of one block would show in the next.
+        steps = self._part.steps(samples)._replace(diffuse=len(model.F))
+        draws = Draws(model, samples, steps, self._alpha)
+        pieces = np.union1d(edges, np.flatnonzero(draws.misfit | steps.restart))
+        for length, examples, kind, starts in _alike(steps, pieces, draws.per_sample):
+            recovery = draws.recovery(examples, length)
+            rows = recovery.rows if len(examples) == 1 else recovery.rows[kind]
+            residues = (rows @ stack_readings(steps, starts, length)[:, :, None])[:, :, 0]
             block = np.searchsorted(edges, starts, side="right") - 1
-            self._add_blocks(steps, draws, starts, length, group[block], fade[block])
+            self._add_blocks(recovery, kind, residues, group[block], fade[block])
 
     def _add_blocks(
-        self, steps: Steps, draws: Draws, starts: Ints, length: int, group: Ints, fade: Floats
+        self, found: Recovery, kind: Ints, r: Floats, group: Ints, fade: Floats
     ) -> None:
-        examples, kind = window_kinds(steps, starts, length)
-        effect, repeats, owner, variance = draws.in_blocks(examples, length)
-        rows = _whitened(steps, examples, length, effect, repeats * variance)
-        seen = np.nan_to_num(rows @ effect, posinf=0, neginf=0)
-        size = np.linalg.norm(seen, axis=1)  # a draw's share in its own residue
-        real = size > 1e-9 * np.linalg.norm(np.abs(rows) @ np.abs(effect), axis=1)
-        recover = transposed(seen) * np.where(real, 1 / size, 0.0)[:, :, None]  # unit variance
-        a = recover @ seen
-        r = (recover[kind] @ (rows[kind] @ stack_readings(steps, starts, length)[..., None]))[
-            ..., 0
-        ]
-        member = owner[:, None] == self.sources
-        # A residue's weight is its own share of the fourth cumulant, beside the block's best.
-        own = np.where(real, size, 0.0)[:, :, None] * member
+        a, member = found.shares, found.owner[:, None] == self.sources
+        # A residue's weight is its own draw's part of its fourth cumulant, beside the block's best.
+        own = a.diagonal(axis1=1, axis2=2)[:, :, None] * member
         weight = transposed(np.nan_to_num(own / own.max(axis=1, keepdims=True)) ** 4)
-        counted, squares = repeats[:, :, None] * member, a * a
+        counted, squares = found.repeats[:, :, None] * member, a * a
         shares = [weight @ power @ counted for power in (squares, squares * a, squares * squares)]
         np.add.at(self.shares, group, np.stack(shares, -1)[kind] * fade[:, None, None, None])
         faded = weight[kind] * fade[:, None, None]
@@ -124,11 +110,11 @@ class ShapeSums:
         source = member.argmax(axis=1)
         bins = np.clip(np.rint(r / _BIN_WIDTH) + _BINS // 2, 0, _BINS - 1).astype(np.int64)
         _tally(self.histogram, source * _BINS + bins, faded.sum(axis=1))
-        mass = weight.sum(axis=1) * np.bincount(kind, fade)[:, None]
-        bins = np.minimum(np.abs(a) * (SHARE_BINS * np.sqrt(variance)), SHARE_BINS - 1)
-        pair = (source[:, None] * len(self.sources) + source) * SHARE_BINS
-        squares *= mass[:, :, None] * (repeats * variance)[:, None]
-        _tally(self.sizes, pair + bins.astype(np.int64), squares)
+        squares *= found.variance
+        bins = np.minimum(np.sqrt(squares) * SHARE_BINS, SHARE_BINS - 1).astype(np.int64)
+        bins += (source[:, None] * len(self.sources) + source) * SHARE_BINS
+        squares *= (weight.sum(axis=1) * np.bincount(kind, fade)[:, None])[:, :, None]
+        _tally(self.sizes, bins, squares * found.repeats[:, None])
 
     def _fading(self) -> Fields:
         return {n: getattr(self, n) for n in ("powers", "waves", "shares", "sizes", "histogram")}
@@ -155,32 +141,26 @@ def _block_length(model: Model) -> int:
     poles = np.linalg.eigvals(model.F)
     rate = poles.real.max() * (model.dt or 0.0) if model.continuous else np.log(abs(poles).max())
     stable = np.log(_MOST_GROWTH) / max(rate, 1e-9)
-    limits = _MOST_SAMPLES, _MOST_READINGS / len(model.H), _MOST_DRAWS / (2 * w + v), stable
-    return max(int(min(limits)), 4)
+    limits = _MOST_READINGS / len(model.H), _MOST_DRAWS / (2 * w + v), stable
+    # The first state takes up some samples, and leaves nothing of a block that is no longer.
+    return max(int(min(limits)), min(-(-len(model.F) // len(model.H)) + 4, _MOST_READINGS))
 
 
-def _by_length(edges: Ints, model: Model) -> Iterator[tuple[int, Ints]]:
-    """Yield the pieces between the edges, as many of one length at once as memory allows."""
-    lengths, width = np.diff(edges), 2 * model.joint.any(axis=(0, 1)).sum() + len(model.H)
+def _alike(steps: Steps, edges: Ints, draws: int) -> Iterator[tuple[int, Ints, Ints, Ints]]:
+    """Yield the pieces between the edges, as many kinds of one length at once as memory allows.
+
+    Yields:
+        The length, the start of one piece of each kind, and each piece's kind and start.
+    """
+    lengths = np.diff(edges)
     for length in np.unique(lengths).tolist():
-        starts, size = edges[:-1][lengths == length], _CHUNK_ENTRIES // (length * width) ** 2 + 1
-        for at in range(0, len(starts), size):
+        starts = edges[:-1][lengths == length]
+        examples, kind = window_kinds(steps, starts, length)
+        size = _CHUNK_ENTRIES // (length * max(draws, steps.z.shape[1])) ** 2 + 1
+        for first in range(0, len(examples), size):
             checkpoint()
-            yield length, starts[at : at + size]
-
-
-def _whitened(steps: Steps, starts: Ints, length: int, effect: Floats, variance: Floats) -> Floats:
-    """(W, d, d), rows that turn readings into uncorrelated residues of unit variance, or zero."""
-    root = np.nan_to_num(effect * np.sqrt(variance)[:, None], posinf=0, neginf=0)
-    # Each channel in its own deviations, whatever its unit.
-    size = np.linalg.norm(root, axis=2).reshape(len(starts), length, -1).max(axis=1)
-    unit = np.tile(1 / np.where(size > 0, size, 1.0), length)[:, :, None]
-    rows = annihilators(steps, starts, length, present_rows(steps, starts, length), unit)
-    noise = rows @ root
-    variances, axes = np.linalg.eigh(noise @ transposed(noise))
-    # Round-off is left of the decomposition, and of noise that the annihilator has cancelled.
-    real = variances > np.maximum(1e-13 * variances[:, -1:], 1e-22)
-    return transposed(axes) * np.where(real, np.abs(variances) ** -0.5, 0.0)[:, :, None] @ rows
+            chosen = (kind >= first) & (kind < first + size)
+            yield length, examples[first : first + size], kind[chosen] - first, starts[chosen]
 
 
 def _tally(counts: Floats, index: Ints, weights: Floats) -> None:

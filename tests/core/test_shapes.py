@@ -1,0 +1,267 @@
+"""`moments`, S, and structure that the spec leaves out: small seeded runs of the benchmark."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks.accuracy import shapes as bench
+from mdm_core import Estimate, Estimator, SpecError, analyze, fit
+from tests.support.records import LEVEL, assert_near, codes, level, streamed, track
+
+MOMENTS = LEVEL | {"moments": True, "outliers": "keep"}
+
+
+def assert_shape(shape, skewness, kurtosis):
+    """Within half as much again as the interval, which chance all but never exceeds."""
+    for value, (low, high), truth in [
+        (shape.skewness, shape.skewness_interval, skewness),
+        (shape.excess_kurtosis, shape.excess_kurtosis_interval, kurtosis),
+    ]:
+        assert 1.5 * (low - value) < truth - value < 1.5 * (high - value), shape
+
+
+def skewed(count, seed=0):
+    """A level's w, which is Gaussian, and its v, which is exponential."""
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=count), rng.exponential(size=count) - 1
+
+
+@pytest.mark.parametrize("side", "wv")
+@pytest.mark.parametrize("law", ["Laplace", "uniform", "exponential"])
+@pytest.mark.parametrize("problem", ["level", "tracker"])
+def test_each_source_gets_its_own_shape(problem, law, side):
+    estimate, truth = bench.shapes_of(problem, law, side, 0), bench.LAWS[law]
+
+    own, other = estimate.shapes[:: 1 if side == "w" else -1]
+
+    assert_shape(own, truth.skewness, truth.kurtosis)
+    assert_shape(other, 0, 0)
+    assert own.excess_kurtosis == pytest.approx(truth.kurtosis, rel=0.35)
+    assert other.degrees_of_freedom is None
+    assert (own.degrees_of_freedom is None) == (law == "uniform")
+
+
+def test_shapes_of_an_unobservable_time_varying_model():
+    estimate = bench.shapes_of("unknown input", "exponential", "w", 0)
+
+    assert [shape.name for shape in estimate.shapes] == ["q_1", "q_2", "r_1", "r_2"]
+    for shape in estimate.shapes:
+        assert_shape(shape, *((2, 6) if shape.name[0] == "q" else (0, 0)))
+    assert estimate.shapes[1].skewness_interval[0] > 1
+
+
+@pytest.mark.parametrize("side", "wv")
+def test_degrees_of_freedom_where_the_kurtosis_does_not_exist(side):
+    estimate = bench.shapes_of("level", "Student 4", side, 1, bench.one_pass)
+
+    own, other = estimate.shapes[:: 1 if side == "w" else -1]
+
+    assert own.degrees_of_freedom == pytest.approx(4, abs=0.6)
+    assert other.degrees_of_freedom is None
+    whose = "The process noise (q)" if side == "w" else "The sensor's noise (r)"
+    assert next(f for f in estimate.findings if "heavy tails" in f).startswith(whose)
+
+
+def test_intervals_cover():
+    records = (skewed(1500, seed) for seed in range(40))
+    found = [fit(MOMENTS, w.cumsum() + v).shapes[1] for w, v in records]
+
+    intervals = np.array([(s.skewness_interval, s.excess_kurtosis_interval) for s in found])
+
+    assert ((intervals[..., 0] < (2, 6)) & (intervals[..., 1] > (2, 6))).mean() >= 0.9
+
+
+def test_a_weak_noise_has_a_wide_interval():
+    q, r = fit(MOMENTS, level(20_000, q=0.01)).shapes
+
+    assert np.ptp(q.excess_kurtosis_interval) > 6 > 0.5 > np.ptp(r.excess_kurtosis_interval)
+
+
+def test_a_continuous_tracker_at_uneven_stamps_is_found_gaussian():
+    intervals = np.random.default_rng(1).exponential(size=2000)
+    spec = {"model": {"preset": "constant_velocity"}, "moments": True}
+
+    for shape in fit(spec, track(intervals, 10, 0.1), t=intervals.cumsum()).shapes:
+        assert_shape(shape, 0, 0)
+
+
+@pytest.mark.parametrize("field", ["sigma", "scale", "track", "gaps", "units"])
+def test_shapes_allow_for_what_a_batch_says(field):
+    (w, v), size = skewed(4000), np.exp(np.sin(np.arange(4000) / 100))
+    labels, kept = np.arange(4000) // 6, np.flatnonzero(np.cos(np.arange(4000) ** 2) > -0.5)
+    batch = {
+        "sigma": {"z": w.cumsum() + size * v, "sigma": size},
+        "scale": {"z": (size * w).cumsum() + size * v, "scale": size},
+        "track": {"z": w.cumsum() + v + 1e3 * np.sin(labels), "track": labels},
+        "gaps": {"z": (w.cumsum() + v)[kept], "t": kept},
+        "units": {"z": 1e-30 * (w.cumsum() + v)},
+    }[field]
+
+    q, r = fit(MOMENTS | {"model": {"preset": "level", "dt": 1}}, **batch).shapes
+
+    assert_shape(q, 0, 0)
+    assert_shape(r, 2, 6)
+
+
+def test_shapes_do_not_depend_on_batching_or_storing():
+    (w, v), spec = skewed(1500), LEVEL | {"moments": True, "half_life": 1000}
+    z = np.column_stack([w.cumsum() + v, v[::-1]])
+    z[700, 0], spec["model"] = 90.0, {"preset": "level", "axes": 2}
+    whole, estimator = streamed(spec, z), Estimator(spec)
+
+    for rows in np.split(z, [1, 255, 257, 320, 321, 699, 1111]):
+        estimator.update(rows)
+        estimator.estimate()
+        estimator = Estimator.from_bytes(estimator.to_bytes())
+
+    pieces = estimator.estimate()
+    assert pieces.findings == whole.findings
+    for name in ("skewness", "excess_kurtosis_interval", "histogram"):
+        ours, theirs = ([getattr(s, name) for s in e.shapes[2:]] for e in (pieces, whole))
+        assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
+
+
+def test_the_findings_say_what_the_gate_left_out():
+    z = level(4000, q=1)
+    z[99::400] += 60
+
+    estimate = streamed(LEVEL | {"moments": True}, z)
+
+    assert_shape(estimate.shapes[1], 0, 0)
+    assert "10 of z (the latest at sample 3700)" in " ".join(estimate.findings)
+    assert Estimate.from_dict(estimate.to_dict()).shapes == estimate.shapes
+
+
+def test_the_histogram_of_gaussian_noise_is_the_normal_curve():
+    histogram, centres = fit(MOMENTS, level(20_000)).shapes[1].histogram, np.linspace(-6, 6, 25)
+
+    assert_allclose(histogram, 0.5 * np.exp(-(centres**2) / 2) / np.sqrt(2 * np.pi), atol=0.01)
+
+
+def test_a_stream_that_does_not_ask_keeps_nothing_and_is_told_of_the_option():
+    w, v = skewed(3000)
+    plain, asking = Estimator(LEVEL), Estimator(LEVEL | {"moments": True})
+    for estimator in (plain, asking):
+        estimator.update(w.cumsum() + v)
+
+    estimate = plain.estimate()
+
+    assert estimate.shapes == ()
+    assert len(plain.to_bytes()) < len(asking.to_bytes()) / 2
+    assert_allclose(estimate.alpha, asking.estimate().alpha, rtol=1e-6)
+    assert any('"moments"' in w.message for w in estimate.warnings if w.code == "non_gaussian")
+
+
+def test_what_cannot_be_known_has_no_shape():
+    two_walks = {"model": {"F": [[1, 0], [0, 1]], "H": [[1, 1]]}, "moments": True}
+
+    told = [shape.skewness is not None for shape in fit(two_walks, level(2000, q=1)).shapes]
+
+    assert told == [False, False, True]
+    for z in (np.ones(1000), level(50)):
+        assert all(shape.skewness is None for shape in fit(MOMENTS, z).shapes)
+
+
+def test_a_fit_gives_the_shapes_of_the_preset_that_auto_chose():
+    w, v = skewed(4000)
+
+    estimate = fit(MOMENTS | {"model": {"preset": "auto"}}, w.cumsum() + v)
+
+    assert estimate.preset == "level"
+    assert_shape(estimate.shapes[1], 2, 6)
+
+
+@pytest.mark.parametrize("problem", ["level", "tracker"])
+@pytest.mark.parametrize(
+    "fields", [{}, {"window": 6}, {"method": "weighted", "window": 4}, {"terms": ["offset"]}]
+)
+def test_S_is_recovered(problem, fields):
+    spec, batch = bench.tied(problem, "Gaussian", 0)
+
+    estimate = fit(spec | fields, batch["z"][:2000])
+
+    assert_near(estimate, [1, 0.6, 1, 1])
+    assert estimate.S.tolist() == [[estimate.parameters[1].value, 0]]
+    assert estimate.parameters[1].std_error < 0.1
+
+
+def test_S_gives_the_likeliest_values_of_the_differenced_record():
+    """Differences remove the level, and their covariance can be written down."""
+    spec, batch = bench.tied("level", "Gaussian", 1)
+    z = batch["z"][:60]
+    alpha = fit(spec | {"outliers": "keep"}, z).alpha
+    walk, same = np.kron(np.tri(60, k=-1), [[1], [1]]), np.eye(120)
+    effect = np.diff(np.hstack([walk, same[:, ::2], same[:, 1::2]]), axis=0)
+
+    def deviance(q, s, r_1, r_2):
+        joint = np.kron([[q, s, 0], [s, r_1, 0], [0, 0, r_2]], np.eye(60))
+        covariance, y = effect @ joint @ effect.T, np.diff(z.ravel())
+        return np.linalg.slogdet(covariance)[1] + y @ np.linalg.solve(covariance, y)
+
+    slopes = [deviance(*(alpha + step)) - deviance(*(alpha - step)) for step in 1e-5 * np.eye(4)]
+    assert_allclose(np.array(slopes) / 2e-5, 0, atol=1e-2)
+
+
+def test_S_with_a_samples_own_E_and_sigma():
+    spec, rng = bench.tied("level", "Gaussian", 0)[0], np.random.default_rng(2)
+    (w, v, second, E), sigma = rng.normal(size=(4, 3000)), rng.uniform(0.3, 3, (3000, 2))
+    noise = sigma * np.column_stack([0.6 * w + 0.8 * v, second])
+    z = (E * np.append(0, w[:-1])).cumsum()[:, None] + noise
+
+    assert_near(streamed(spec, z, E=E[:, None, None], sigma=sigma), [1, 0.6, 1, 1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_joint_matrix_stays_semidefinite_at_full_correlation(seed):
+    w, second = np.random.default_rng(seed).normal(size=(2, 300))
+    z = (w.cumsum() - w)[:, None] + np.column_stack([w, second])
+
+    found = streamed(bench.tied("level", "Gaussian", 0)[0], z)
+
+    joint = np.block([[found.Q, found.S], [found.S.T, found.R]])
+    assert -1e-9 < np.linalg.eigvalsh(joint)[0] < 0.1
+
+
+def test_analyze_says_when_S_cannot_be_told():
+    spec = LEVEL | {"noise": [{"Q": [[1]]}, {"R": [[1]]}, {"name": "s", "S": [[1]]}]}
+
+    assert "S (s) cannot be told from Q and R" in " ".join(analyze(spec).notes)
+    assert np.isnan(fit(spec, level(500)).S).all()
+    assert analyze(bench.tied("level", "Gaussian", 0)[0]).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("model", "S", "cause"),
+    [({"A": [[-1]], "H": [[1]]}, [[1]], "discrete"), (LEVEL["model"], [[1, 0]], "needs .1, 1.")],
+)
+def test_an_S_that_will_not_do_is_refused_at_once(model, S, cause):
+    with pytest.raises(SpecError, match=cause):
+        Estimator({"model": model, "noise": [{"Q": [[1]]}, {"R": [[1]]}, {"S": S}]})
+
+
+@pytest.mark.parametrize("case", bench.UNNOTICED)
+def test_structure_that_the_spec_leaves_out_is_named(case):
+    code, record = bench.UNNOTICED[case]
+
+    assert sum(code in found for found in bench.warnings_on(record, 20)) >= 18
+
+
+@pytest.mark.parametrize("case", bench.CLEAN)
+def test_clean_records_get_no_warning(case):
+    assert set().union(*bench.warnings_on(bench.CLEAN[case], 10)) <= {"at_boundary"}
+
+
+def test_a_stream_of_correlated_series_is_told_to_use_full():
+    spec, batch = bench.UNNOTICED["w correlates at 0.8, q = r"][1](np.random.default_rng(0))
+    estimator = Estimator(spec)
+    for rows in np.array_split(batch["z"], 7):
+        estimator.update(rows)
+        estimator = Estimator.from_bytes(estimator.to_bytes())
+
+    estimate = estimator.estimate()
+
+    assert estimate.warnings == streamed(spec, **batch).warnings
+    assert estimate.suggestion["noise"]["Q"] == "full"
+    better = fit(estimate.suggestion, **batch)
+    assert better.Q[0, 1] == pytest.approx(0.8, abs=0.15)
+    assert "correlated_channels" not in codes(better)
