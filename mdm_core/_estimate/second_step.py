@@ -37,7 +37,7 @@ def fit_weighted(task: Task, run: Run, chunks: Sequence[Samples]) -> Fitted | No
     white = not part.prior.any()
     gaussian = all(
         abs(shape(moments)[1]) <= _DOUBT * np.sqrt(24 / count)
-        for moments in run.monitor.moments
+        for moments in run.monitor.scores
         if (count := effective_count(moments))
     )
     if white and gaussian and (high <= _AGREEMENT * low).all():

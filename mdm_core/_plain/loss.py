@@ -5,7 +5,7 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.terms import is_linear
-from mdm_core._sums.monitor.moments import LENGTHS, block_weights
+from mdm_core._sums.monitor.scores import LENGTHS, block_weights
 from mdm_core._terms.results import fitted
 
 
@@ -25,7 +25,7 @@ def misfit_loss(gathered: Gathered, alpha: Floats, wander: str) -> float:
         part, own = task.part, alpha[task.part.parameters]
         H, r = part.model.H, np.tensordot(own, part.R, 1).diagonal()
         gains = (H @ np.tensordot(own, run.filter.P, 1) @ H.T).diagonal() / r
-        for gain, moments in zip(np.nan_to_num(gains, nan=1.0), run.monitor.moments, strict=True):
+        for gain, moments in zip(np.nan_to_num(gains, nan=1.0), run.monitor.scores, strict=True):
             weights, blocks = block_weights(moments["summed"], task.decay)
             sums = moments["block_squares"][: len(weights)] / (weights * LENGTHS[: len(weights)])
             if len(sums) > 1 and sums[0] > 0:

@@ -93,7 +93,7 @@ def _quantiles(gathered: Gathered) -> Floats:
     """Of each channel's scores. A kurtosis counts as far as it is beyond chance."""
     kurtosis = np.zeros(len(gathered.readings))
     for task, run, _ in gathered.outcomes:
-        for c, moments in zip(task.part.channels, run.monitor.moments, strict=True):
+        for c, moments in zip(task.part.channels, run.monitor.scores, strict=True):
             if moments["second"] > 1e-100:
                 excess = moments["fourth"] * moments["weight"] / moments["second"] ** 2 - 3
                 chance = 24 * moments["weight_squares"] / moments["weight"] ** 2

@@ -124,7 +124,7 @@ def _caveats(model: Model, parts: Sequence[tuple[Part, Monitor]], oldest: float)
             f"{', '.join(left_out)}. If they are real noise, the tails are heavier than this: "
             'set outliers to "keep".'
         )
-    if any((monitor.moments["changed_at"] > oldest).any() for _, monitor in parts):
+    if any((monitor.scores["changed_at"] > oldest).any() for _, monitor in parts):
         yield "The size of the noise has changed, which also makes its tails look heavy."
     if any(monitor.shapes and len(monitor.shapes.sources) > MAX_SOURCES for _, monitor in parts):
         yield f"Shapes are found for at most {MAX_SOURCES} coupled sources. Merge some of them."

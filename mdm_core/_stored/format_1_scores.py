@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdm_core._arrays import fill_from
-from mdm_core._sums.monitor.moments import LENGTHS, MOMENTS, SCALES, block_weights
+from mdm_core._sums.monitor.scores import LENGTHS, SCALES, SCORES, block_weights
 
 # A block's variance per score is 1 plus twice these multiples of the six products. The averages
 # had the rates 0.25, 0.1 and 0.03, and the longest stands for all longer blocks.
@@ -19,7 +19,7 @@ _SHARES[3, 3], _SHARES[4:6, 4], _SHARES[6:, 5] = 1 / 0.25, 1 / 0.1, 1 / 0.03
 
 
 def with_blocks(old: Any, decay: float) -> Any:
-    moments = np.zeros(len(old), MOMENTS)
+    moments = np.zeros(len(old), SCORES)
     fill_from({"moments": old}, {"moments": moments})
     for channel, products in zip(moments, old["products"], strict=True):
         weights, _ = block_weights(channel["seen"], decay)

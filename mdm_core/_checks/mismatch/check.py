@@ -77,7 +77,7 @@ def _failed_tests(gathered: Gathered) -> list[tuple[Part, Run, int, Whiteness]]:
     return [
         (task.part, run, own, test)
         for task, run, _ in gathered.outcomes
-        for own, moments in enumerate(run.monitor.moments)
+        for own, moments in enumerate(run.monitor.scores)
         if (test := check_whiteness(moments, decay, channels, gathered.oldest)) and test.fails
     ]
 
@@ -86,7 +86,7 @@ def _failure(
     gathered: Gathered, part: Part, run: Run, own: int, test: Whiteness, alpha: Floats
 ) -> Failure:
     # A channel that is not read at every sample has its scores further apart.
-    spacing = 1.0 if gathered.plan.adaptive else run.count / run.monitor.moments["seen"][own]
+    spacing = 1.0 if gathered.plan.adaptive else run.count / run.monitor.scores["seen"][own]
     period = (gathered.evidence.period or 1.0) * (spacing if spacing > 1.2 else 1.0)
     weights = np.nan_to_num(alpha[part.parameters])
     return Failure(test, part, own, run.filter.P, weights, period, run.monitor.time_varying)

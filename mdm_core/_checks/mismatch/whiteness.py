@@ -8,7 +8,7 @@ import numpy as np
 
 from mdm_core._arrays import Bools, Floats
 from mdm_core._checks.residues import MIN_RESIDUES, effective_count
-from mdm_core._sums.monitor.moments import LENGTHS, SCALES, block_weights
+from mdm_core._sums.monitor.scores import LENGTHS, SCALES, block_weights
 
 _FALSE_ALARMS, _FALSE_MEANS = 0.004, 0.001  # of records, shared among channels and scales
 # Of a variance ratio's logarithm. Below this a long record's "significant" is of no consequence.

@@ -8,7 +8,7 @@ import numpy as np
 from mdm_core._arrays import Fields, Ints, fill_from
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
-from mdm_core._sums.monitor.moments import FOLDS, MOMENTS, observe
+from mdm_core._sums.monitor.scores import FOLDS, SCORES, observe
 from mdm_core._sums.monitor.shape_sums import ShapeSums
 from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._sums.unbounded.recursion import Trace
@@ -19,7 +19,7 @@ class Monitor:
 
     def __init__(self, part: Part, decay: float) -> None:
         self._part, self._model, self._decay = part, part.model, decay
-        self.moments = np.zeros(len(part.channels), MOMENTS)
+        self.scores = np.zeros(len(part.channels), SCORES)
         self.octaves = self._new_octaves()  # one for each channel of a preset
         self.shapes = self._new_shapes()
         # A part keeps the columns of the whole model's D, so this tells whether there are others.
@@ -41,7 +41,7 @@ class Monitor:
 
     def observe(self, steps: Steps, trace: Trace, first: int) -> None:
         """Take in the steps that the trace covers, whose samples are numbered from `first`."""
-        observe(self.moments, self.folds, trace.scores, first, self._decay)
+        observe(self.scores, self.folds, trace.scores, first, self._decay)
         count = len(trace.scores)
         interval, readings = steps.interval[:count], steps.z[:count]
         restart = steps.restart[:count]
@@ -57,30 +57,30 @@ class Monitor:
 
     def forget(self) -> None:
         """Start afresh after a change in the noise, which the past can no longer be judged by."""
-        self.moments, self.octaves = np.zeros_like(self.moments), self._new_octaves()
+        self.scores, self.octaves = np.zeros_like(self.scores), self._new_octaves()
         self.folds, self.shapes = np.zeros_like(self.folds), self._new_shapes()
 
     def copy(self) -> Self:
         twin = copy.copy(self)
-        twin.moments, twin._steps = self.moments.copy(), self._steps.copy()
+        twin.scores, twin._steps = self.scores.copy(), self._steps.copy()
         twin.octaves = [octaves.copy() for octaves in self.octaves]
         twin.folds, twin.shapes = self.folds.copy(), self.shapes and self.shapes.copy()
         return twin
 
     def take_over(self, other: Self, channels: Ints) -> None:
         """Go on from the statistics of a smaller part, which had these channels."""
-        self.moments[channels], self._steps = other.moments, other._steps
+        self.scores[channels], self._steps = other.scores, other._steps
         for channel, octaves in zip(channels, other.octaves, strict=False):
             self.octaves[channel] = octaves
 
     def fields(self) -> Fields:
         octaves = {str(c): octaves.fields() for c, octaves in enumerate(self.octaves)}
-        fields = {"moments": self.moments, "steps": self._steps, "octaves": octaves}
+        fields = {"moments": self.scores, "steps": self._steps, "octaves": octaves}
         fields |= {"folds": self.folds} if len(self.folds) else {}
         return fields | ({"shapes": self.shapes.fields()} if self.shapes else {})
 
     def restore(self, stored: Fields) -> None:
-        fill_from(stored, {"moments": self.moments, "steps": self._steps, "folds": self.folds})
+        fill_from(stored, {"moments": self.scores, "steps": self._steps, "folds": self.folds})
         if self.shapes and "shapes" in stored:
             self.shapes.restore(stored["shapes"])
         for c, fields in stored.get("octaves", {}).items():

@@ -22,7 +22,7 @@ _SMALLEST_CHANGE = 0.1  # in size, that is worth a warning
 FOLDS = 96
 _FOLDED_HALF_LIVES = 4  # that the long blocks may span together
 
-MOMENTS = np.dtype(
+SCORES = np.dtype(
     [
         ("seen", "<i8"),
         ("changed_at", "<i8"),  # the latest sample at which the noise was off its usual size, or 0
@@ -55,18 +55,18 @@ def block_weights(summed: int, decay: float) -> tuple[Floats, Floats]:
 
 
 @kernel
-def observe(moments: Any, folds: Any, scores: Floats, first: int, decay: float) -> None:
+def observe(channels: Any, folds: Any, scores: Floats, first: int, decay: float) -> None:
     """Take in the scores of samples numbered from `first`."""
     _fold(folds, scores, first, decay)
-    for c in range(min(len(moments), scores.shape[1])):
+    for c in range(min(len(channels), scores.shape[1])):
         for k in range(len(scores)):
             if not np.isnan(scores[k, c]):
                 score = min(max(scores[k, c], -_CLIP), _CLIP)
-                _add_powers(moments[c], score, decay)
-                _add_blocks(moments[c], score, decay)
-                _add_size(moments[c], min(abs(score), _CLIP / 2))
-                if moments[c].seen & (_LOOK_EVERY - 1) == 0 and _size_is_off(moments[c]):
-                    moments[c].changed_at = first + k
+                _add_powers(channels[c], score, decay)
+                _add_blocks(channels[c], score, decay)
+                _add_size(channels[c], min(abs(score), _CLIP / 2))
+                if channels[c].seen & (_LOOK_EVERY - 1) == 0 and _size_is_off(channels[c]):
+                    channels[c].changed_at = first + k
 
 
 @compiled
