@@ -1,7 +1,8 @@
 """The Kalman filter over a chunk of samples, which tells spikes from jumps as it goes.
 
 A reading past the limit is left out. If the next few are past it too, the state has jumped: the
-filter goes back to the first of them, forgets the state there, and runs on.
+filter goes back to the first of them, forgets the state there, and runs on. If they then
+contradict each other as well, they were a burst of garbage, and the jump is taken back.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ LIMIT = 6.0  # standard deviations; Gaussian noise passes it twice in a billion 
 _LONGEST_SPIKE = 4  # readings
 _POWER_SPAN = 16  # scores in the recent mean square, which widens the limit where noise has grown
 _POWER_SCATTER = 0.7  # by which steady noise can raise that mean, so that this widens no limit
+_WIDENING = 1.5  # of that mean by each spike; more would outrun its decay at one spike in ten
 NO_NEWS = 1e-13  # the share of a variance below which what is left of it is round-off
 
 # A reading's marks, as bits.
@@ -171,29 +173,42 @@ def _passes(channel: Any, square: float, k: int) -> bool:
 @inlined
 def _widen_limit(channel: Any) -> None:
     """After a run, so that noise that has grown gets through. Within one, a jump would too."""
-    channel.power = max(channel.power, 1.0) * 2.0**channel.run
+    channel.power = max(channel.power, 1.0) * _WIDENING**channel.run
     channel.run = 0
 
 
 @compiled
 def _go_back(marks: Any, gate: Any, c: int, opened_at: int, k: int) -> int:
-    """Blame a jump, or else the readings that fixed the state. Return the sample to go on from.
+    """Mark a jump, or take one back, or blame a start's first readings. Return where to go on.
 
-    Each call marks a new jump or widens the limit, so the filter always gets further in the end.
+    Each call marks a new jump or widens the limit, so the filter gets further in the end.
     """
     start = gate[c].run_start
     if gate[c].checked and not marks[start, c] & JUMP:
         marks[start, c] |= JUMP
     else:
         _widen_limit(gate[c])
-        start = opened_at
-        for row in range(start, k):
+        start, jumped = opened_at, False
+        for other in range(marks.shape[1]):
+            jumped |= marks[start, other] & JUMP != 0
+        if jumped:
             for other in range(marks.shape[1]):
-                if marks[row, other] & _FIXES:
-                    marks[row, other] |= MISLED
+                marks[start, other] &= MISLED
+                gate[other].checked = True
+            marks[start, c] = MISLED
+        else:
+            _blame_fixers(marks[start:k])
     for channel in gate:
         channel.run = 0
     return int(start)
+
+
+@compiled
+def _blame_fixers(marks: Any) -> None:
+    for row in range(marks.shape[0]):
+        for c in range(marks.shape[1]):
+            if marks[row, c] & _FIXES:
+                marks[row, c] |= MISLED
 
 
 @inlined

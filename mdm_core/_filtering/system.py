@@ -60,8 +60,9 @@ def filter_of(estimate: Estimate) -> tuple[Floats, Floats]:
     if estimate.filter is None:
         unknown = ", ".join(one.name for one in estimate.parameters if one.value is None)
         cause, remedy = f"The record gives no value for {unknown}", "declare some parameters known"
-        if estimate.status == "warming_up":
-            cause, remedy = f"{estimate.samples} samples are too few to fit", "a longer record"
+        if estimate.status == "warming_up":  # as it also is while the readings never change
+            cause = f"{estimate.samples:,} samples are too few to fit, or vary too little"
+            remedy = "a longer record"
         raise MdmError(f"{cause}, so there is no filter to run. Give Q and R, or {remedy}.")
     return estimate.filter["Q"], estimate.filter["R"]
 

@@ -13,6 +13,8 @@ MOST_CHANNELS = 12
 _STRETCHES = 600  # about one for each pixel
 _CLOSE_UP = 150  # samples, in which single readings and the band can be told apart
 _MOST_TRACKS = 20
+_UNITS = {"days": 86_400, "hours": 3600, "minutes": 60}
+_CONVERTED = {"geodetic": ("north, m", "east, m"), "polar": ("x", "y")}
 _BAND = 1.96  # standard deviations, for 95%
 
 
@@ -28,10 +30,10 @@ def overview(spec: Spec, batch: Batch, run: Filtered) -> dict[str, Any]:
             rows = rows[: np.flatnonzero(ends)[_MOST_TRACKS - 1] + 1]
             axis = f"samples of the first {_MOST_TRACKS} tracks"
     elif batch.t is not None and (np.diff(batch.t[rows]) >= 0).all():
-        x, axis = (batch.t[rows] - batch.t[rows[0]]) / 1e9, "seconds from the start"
-    converted = {"geodetic": ("north, m", "east, m"), "polar": ("x", "y")}.get(
-        spec.coordinates or "", ()
-    )
+        x = (batch.t[rows] - batch.t[rows[0]]) / 1e9
+        unit = next((unit for unit, size in _UNITS.items() if x[-1] > 30 * size), "seconds")
+        x, axis = x / _UNITS.get(unit, 1), f"{unit} from the start"
+    converted = _CONVERTED.get(spec.coordinates or "", ())
     names = [*converted, *run.channels[len(converted) :]][:MOST_CHANNELS]
     channels = []
     for c, name in enumerate(names):

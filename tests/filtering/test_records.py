@@ -45,6 +45,18 @@ def test_spikes_are_left_out_and_jumps_followed_at_once(chunk_rows, monkeypatch)
     assert rms(result.smoothed[:, 0] - truth) < 0.2
 
 
+@pytest.mark.parametrize("every", [8, None], ids=["every eighth", "in bursts of eight"])
+def test_much_garbage_is_left_out_and_taken_for_no_jump(every):
+    rng, k = np.random.default_rng(11), np.arange(3000)
+    truth, garbage = walk(rng, 3000, 0.01), k % every == 5 if every else k % 500 >= 492
+    z = truth + rng.normal(size=3000) + garbage * rng.uniform(-5000, 5000, 3000)
+
+    result = run_filter(LEVEL, z, Q=0.01, R=1)
+
+    assert not result.jumps.any()
+    assert rms(result.smoothed[:, 0] - truth) < 0.3
+
+
 def test_keeping_outliers_gives_a_plain_filter():
     z = np.random.default_rng(2).normal(size=100) + 100 * (np.arange(100) == 50)
 
@@ -95,7 +107,6 @@ def test_two_sensors_that_part_for_good_do_not_stop_the_filter():
 
     assert np.abs(result.smoothed[:295]).max() < 1
     assert np.isfinite(result.smoothed).all()
-    assert result.jumps[300].any()
 
 
 @pytest.mark.parametrize("named", [{"correlation_time": 20}, {"terms": ["correlated"]}])
