@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 from uuid import uuid4
 
+import httpx
 import numpy as np
 import pytest
 import yaml
@@ -170,6 +171,18 @@ def test_each_group_is_pushed_to_a_stream_of_its_own_once(fleet, service_url, sp
     assert values(again["a"]) == values(first["a"])
     with Client(service_url) as client:
         assert client.estimate(f"{stream}-a").samples == 300
+
+
+@pytest.mark.parametrize("name", ["broker.jsonl.gz", "probe.lp.gz", "plotter.txt.gz"])
+def test_a_gateways_log_is_uploaded_and_pushed_as_it_is(service_url, name):
+    body = (INPUTS / name).read_bytes()
+    command = ["push", INPUTS / name, "--url", service_url, "--stream", uuid4().hex, "--json"]
+
+    uploaded = httpx.post(f"{service_url}/v1/fit?preset=level", content=body, timeout=120).json()
+    pushed, again = mdm(*command, "--preset", "level").estimate, mdm(*command).estimate
+
+    assert uploaded["samples"] == pushed["samples"] == again["samples"] == 1000
+    assert [values(uploaded)["r"], values(pushed)["r"]] == pytest.approx([0.01] * 2, rel=0.1)
 
 
 def test_a_track_is_pushed_with_its_coordinates_and_accuracy(tmp_path, service_url):

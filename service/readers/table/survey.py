@@ -43,12 +43,16 @@ class Survey:
 
     def is_numeric(self, position: int) -> bool:
         """An accountant's negatives and formulas count, so as to be refused and not left out."""
+        if len(self.values(position)):
+            return True
         cells = [_NEGATIVE.sub(r"\1\2", cell) for cell in self.samples[position]]
         cells = ["0" if is_formula(cell) else cell for cell in cells]
         return bool(cells) and sum(map(is_number, cells)) >= max(sum(map(is_text, cells)), 1)
 
     def varies(self, position: int) -> bool:
-        cells = self._head.columns[position]
+        cells, values = self._head.columns[position], self.values(position)
+        if (values != values[:1]).any():
+            return True
         if isinstance(cells, np.ndarray):
             return len(np.unique(cells[cells == cells])) > 1
         return len({cell.strip() for cell in set(cells) if not is_blank(cell)}) > 1
@@ -142,8 +146,9 @@ def _filled(cells: Cells, options: TableOptions) -> list[str]:
 
 
 def _values(cells: list[str]) -> NDArray[np.float64]:
+    """Python would read the label 1_0 as 10."""
     try:
-        values = np.array([float(cell.replace(",", ".")) for cell in cells])
+        values = np.array([float(cell.replace(",", ".").replace("_", "?")) for cell in cells])
     except ValueError:
         return np.empty(0)
     return values if (np.abs(values) <= MAX_MAGNITUDE).all() else np.empty(0)
