@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mdm_core import Spec
 from service.readers.table import Limits, TableError, TableOptions, read_file
 from service.readers.wire.errors import TooLargeError
-from tests.readers.test_logs import assert_is_the_track, read
+from tests.readers.test_logs import WRITERS, assert_is_the_track, read
 from tests.support import recordings as rec
 from tests.support.opening import opened
 from tests.support.recordings import COUNT, FIXES, HAS_FIX, IMU, IMU_NS
@@ -305,3 +305,9 @@ def test_a_parquet_file_is_held_to_the_size_of_its_values():
         with pytest.raises(TooLargeError, match="1,000,000 bytes"):
             upload(TableOptions(columns=columns))
     assert upload(TableOptions(columns=("c7",))).groups[""].z.shape == (9000, 1)
+
+
+@pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
+def test_a_log_that_has_lost_its_first_bytes_is_taken_for_no_other_format(tmp_path, write):
+    with pytest.raises(TableError):
+        opened(write(tmp_path / "log").read_bytes()[300:])

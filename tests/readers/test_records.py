@@ -252,3 +252,15 @@ def test_any_records_give_usable_samples_or_a_table_error(start, pieces):
         assert str(error).endswith(".") and str(error).isprintable()
     else:
         assert batch.z.size and not np.isinf(batch.z).any() and notes.isprintable()
+
+
+@pytest.mark.parametrize(
+    "options", [{"delimiter": "comma"}, {"delimiter": "space"}, {"skip": 1}, {"topic": "imu"}]
+)
+def test_options_meant_for_another_format_never_give_another_column(options):
+    for name, (content, _) in (TIMED | UNTIMED).items():
+        try:
+            z = opened(content, **options).batch.z
+        except TableError:
+            continue
+        assert z.shape[1] == 1 and set(z[:, 0]) <= set(Z), name
