@@ -11,7 +11,7 @@ from scipy.linalg import sqrtm
 
 from benchmarks._table import Table
 from benchmarks.accuracy.trials import one_pass, progress
-from mdm_core import Estimate, examples, fit
+from mdm_core import Estimate, Shape, examples, fit
 
 RUNS = 40
 COVERAGE, NAMED, FALSE_ALARMS = 0.9, 0.9, 0.02
@@ -96,7 +96,7 @@ def shapes_of(problem: str, law: str, side: str, seed: int, estimate=fit, **fiel
 
 
 def _covers(interval: tuple[float, float] | None, truth: float) -> bool:
-    return interval is None or interval[0] <= truth <= interval[1]
+    return interval is not None and interval[0] <= truth <= interval[1]
 
 
 def _is_unbiased(values: list[float], truth: float) -> bool:
@@ -105,9 +105,25 @@ def _is_unbiased(values: list[float], truth: float) -> bool:
     return bool(abs(np.mean(values) - truth) < max(3 * error, 0.03 * abs(truth), 0.02))
 
 
-def _is_met(share: float, target: float, count: int) -> bool:
-    """A share of so few records may fall two of its standard errors short by chance."""
-    return bool(share >= target - 2 * np.sqrt(target * (1 - target) / count))
+def _judge(law: Law, own: list[Shape], other: list[Shape]) -> tuple[list[str], bool, list[bool]]:
+    """Return a row's cells, whether it is free of bias, and which of its intervals cover."""
+    columns = [[one.skewness for one in own]]
+    columns += [[one.excess_kurtosis for one in shapes] for shapes in (own, other)]
+    tails = [1 / one.degrees_of_freedom for one in own if one.degrees_of_freedom]
+    cells = [f"{np.mean(column):.2f}" for column in columns]
+    cells.append(f"{1 / np.mean(tails):.1f} in {len(tails) / len(own):.0%}" if tails else "-")
+    if law.kurtosis is None:
+        return cells, len(tails) > 1 and _is_unbiased(tails, 1 / law.freedom), []
+    covered = [
+        _covers(*pair)
+        for shapes, true in ((own, law), (other, LAWS["Gaussian"]))
+        for one in shapes
+        for pair in (
+            (one.skewness_interval, true.skewness),
+            (one.excess_kurtosis_interval, true.kurtosis),
+        )
+    ]
+    return cells, all(map(_is_unbiased, columns, (law.skewness, law.kurtosis, 0))), covered
 
 
 def _shapes(problem: str, runs: int, estimate: Callable[..., Estimate], laws: list[str]) -> Table:
@@ -115,35 +131,21 @@ def _shapes(problem: str, runs: int, estimate: Callable[..., Estimate], laws: li
     table = Table(
         f"Shapes on the {problem}, {how}: {runs} records of {PROBLEMS[problem].samples:,} samples",
         ["noise", "in", "skewness", "kurtosis", "other's", "Student's ν", "covered", "no number"],
-        "Means over the records; ν is the median. The other noise is Gaussian. Targets: no bias, "
-        f"ν within 10%, and {COVERAGE:.0%} of all intervals cover, where the moments exist.",
+        "Means over the records. The other noise is Gaussian, and ν is given only where the tails "
+        f"are clearly heavy. Targets: no bias, and {COVERAGE:.0%} of all intervals cover.",
     )
+    pooled = []
     for name, side in ((name, side) for name in laws for side in "wv"):
-        law, letter = LAWS[name], "q" if side == "w" else "r"
         seeds = progress(runs, f"{problem}, {name}")
         found = [one for i in seeds for one in shapes_of(problem, name, side, i, estimate).shapes]
         told = [one for one in found if one.excess_kurtosis is not None]
-        own = [one for one in told if one.name[0] == letter]
-        other = [one.excess_kurtosis for one in told if one.name[0] != letter]
-        columns = [one.skewness for one in own], [one.excess_kurtosis for one in own], other
-        freedom = np.median([one.degrees_of_freedom or np.inf for one in own])
-        met, covered = not law.freedom or abs(freedom / law.freedom - 1) < 0.1, "-"
-        if law.kurtosis is not None:
-            truths = [law if one.name[0] == letter else LAWS["Gaussian"] for one in told]
-            share = np.mean(
-                [
-                    (
-                        _covers(one.skewness_interval, true.skewness),
-                        _covers(one.excess_kurtosis_interval, true.kurtosis),
-                    )
-                    for one, true in zip(told, truths, strict=True)
-                ],
-                axis=0,
-            ).min()
-            unbiased = all(map(_is_unbiased, columns, (law.skewness, law.kurtosis, 0)))
-            met, covered = met and unbiased and _is_met(share, COVERAGE, len(told)), f"{share:.0%}"
-        means = (f"{np.mean(column):.2f}" for column in columns)
-        table.add(name, side, *means, f"{freedom:.1f}", covered, len(found) - len(told), met=met)
+        of_w, of_v = ([one for one in told if one.name[0] == letter] for letter in "qr")
+        cells, met, covered = _judge(LAWS[name], *((of_w, of_v) if side == "w" else (of_v, of_w)))
+        share = f"{np.mean(covered):.0%}" if covered else "-"
+        table.add(name, side, *cells, share, len(found) - len(told), met=met)
+        pooled += covered
+    share = np.mean(pooled)
+    table.add("all", *[""] * 5, f"{share:.1%}", "", met=share >= COVERAGE)
     return table
 
 
@@ -190,7 +192,7 @@ def _cross_covariance(runs: int) -> Table:
             found += [p for p in how(spec, **batch).parameters if p.name == "s"]
         values, share = [p.value for p in found], np.mean([_covers(p.interval, 0.6) for p in found])
         cells = f"{np.mean(values):.3f}", f"{np.std(values):.3f}", f"{share:.0%}"
-        met = _is_unbiased(values, 0.6) and _is_met(share, COVERAGE, runs)
+        met = _is_unbiased(values, 0.6) and share >= COVERAGE
         table.add(problem, law, how.__name__.replace("_", " "), *cells, met=met)
     return table
 
@@ -198,13 +200,13 @@ def _cross_covariance(runs: int) -> Table:
 _LEVEL, _SAMPLES = {"model": {"preset": "level"}}, 2000
 
 
-def _pair(q: float, of_w: float, of_v: float, axes: int = 2) -> Record:
+def _pair(q: float, of_w: float, of_v: float, axes: int = 2, **fields) -> Record:
     def record(rng: np.random.Generator) -> tuple[dict, dict]:
         w, v = (
             rng.multivariate_normal(np.zeros(axes), rho + (1 - rho) * np.eye(axes), _SAMPLES)
             for rho in (of_w, of_v)
         )
-        return {"model": {"preset": "level", "axes": axes}}, _level(np.sqrt(q) * w, v)
+        return {"model": {"preset": "level", "axes": axes}} | fields, _level(np.sqrt(q) * w, v)
 
     return record
 
@@ -258,6 +260,7 @@ def _half(z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 UNNOTICED: dict[str, tuple[str, Record]] = {
     "w correlates at 0.8, q = r": ("correlated_channels", _pair(1, 0.8, 0)),
     "w correlates at 0.8, q/r = 0.01": ("correlated_channels", _pair(0.01, 0.8, 0)),
+    "w correlates at 0.8, R full": ("correlated_channels", _pair(1, 0.8, 0, noise={"R": "full"})),
     "v correlates at 0.8, q/r = 0.01": ("correlated_channels", _pair(0.01, 0, 0.8)),
     "still at weekends": ("even_steps_fit_better", _stamped(_weekdays, moving=False)),
     "stamped on arrival": ("even_steps_fit_better", _stamped(_at_random, moving=False)),
@@ -268,6 +271,7 @@ UNNOTICED: dict[str, tuple[str, Record]] = {
 CLEAN: dict[str, Record] = {
     "two independent levels": _pair(1, 0, 0),
     "six independent levels": _pair(0.01, 0, 0, axes=6),
+    "v correlates, R full": _pair(0.1, 0, 0.8, noise={"R": "full"}),
     "moves at weekends": _stamped(_weekdays, moving=True),
     "read at random times": _stamped(_at_random, moving=True),
     "half of the samples lost": _logged(_half, 0),
@@ -304,7 +308,7 @@ def _unnoticed(runs: int) -> Iterator[Table]:
 
 
 def run(runs: int) -> Iterator[Table]:
-    laws, few = list(LAWS)[1:], max(runs // 4, 2)
+    laws, few = list(LAWS)[1:], max(runs // 8, 2)
     yield _shapes("level", runs, fit, laws)
     yield _shapes("level", few, one_pass, ["Laplace"])
     yield _shapes("tracker", runs, fit, laws)

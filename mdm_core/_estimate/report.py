@@ -41,7 +41,7 @@ def report(gathered: Gathered, results: Results, shaped: Gathered | None = None)
     found = [*results.notices, *([advice.notice] if advice else ()), *_of_data(gathered, results)]
     warnings = {notice.code: notice for notice in (*found, *plain.notices)}
     suggestion = advice.spec if advice and advice.notice in warnings.values() else None
-    if correlated := check_channels(gathered, results.preset):
+    if correlated := check_channels(gathered, results.preset, fails=bool(results.mismatch)):
         warnings[correlated[0].code], suggestion = correlated[0], suggestion or correlated[1]
     warnings |= {notice.code: notice for notice in check_spacing(gathered, model)}
     complete = not (results.mismatch or (table.value[len(alpha) :] > 0).any())

@@ -1,10 +1,8 @@
 """Channels that the spec takes for independent, tested against each other."""
 
-from itertools import combinations
-
 import numpy as np
 
-from mdm_core._arrays import Floats, Ints
+from mdm_core._arrays import Floats, Ints, transposed
 from mdm_core._errors import SpecError
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.catalogue import PRESETS
@@ -17,30 +15,47 @@ _FALSE_ALARMS = 0.002  # for all pairs and both time scales together
 _LEAST_SUMS = 24  # that both channels have filled
 _HINT = 2.0  # standard errors at which the other time scale of a failed pair counts too
 _SERIOUS = 0.6  # a correlation. It leaves a reading 0.8 of its error, once the other is known.
+_ROUGHNESS = 0.7  # standard errors by which ranks may show more than the sums themselves
 _LAGS = 4
 
 
-def check_channels(gathered: Gathered, preset: str | None) -> tuple[Notice, Spec | None] | None:
-    """Return the warning and a better spec, if the scores of separate parts move together.
+def check_channels(
+    gathered: Gathered, preset: str | None, *, fails: bool
+) -> tuple[Notice, Spec | None] | None:
+    """Return the warning and a better spec, if scores move together that should not.
 
-    Errors of the sensors show from sample to sample, and the process noise in long sums.
+    Errors of the sensors show from sample to sample, and the process noise in long sums. The
+    scores of separate parts should not correlate at all. Those of one part may, but they are
+    white, and so correlate alike at both time scales.
+
+    Args:
+        fails: whether the model has failed its own check, so that the scores are not white.
     """
-    parts = [(task.part, run.monitor.folds) for task, run, _ in gathered.outcomes]
-    if len(parts) < 2:
+    plan, parts = gathered.plan, [task.part for task, _, _ in gathered.outcomes]
+    names = [name for part in parts for name in part.model.channels]
+    noise, several = plan.spec.noise or Shorthand(), plan.model.E.shape[1] > 1
+    within = several and isinstance(noise, Shorthand) and noise.Q != "full" and not fails
+    if len(names) < 2 or not (within or len(parts) > 1):
         return None
-    names = [name for part, _ in parts for name in part.model.channels]
-    group = [i for i, (part, _) in enumerate(parts) for _ in part.channels]
-    pairs = [(a, b) for a, b in combinations(range(len(names)), 2) if group[a] != group[b]]
-    folds = np.concatenate([folds for _, folds in parts], dtype=np.float64)
-    if len(folds) != len(names):
+    folds = np.concatenate([run.monitor.folds for _, run, _ in gathered.outcomes], dtype=np.float64)
+    if len(folds) < len(names):
         return None
-    correlation, errors = _correlations(folds, *np.transpose(pairs))
+    group = np.array([i for i, part in enumerate(parts) for _ in part.channels])
+    a, b = np.nonzero(np.triu((group[:, None] != group) | within, 1))
     # The normal tail is exp(−z²/2) / (z √(2π)), and z √(2π) is about 9 here.
-    limit = np.sqrt(2 * np.log(2 * errors.size / _FALSE_ALARMS / 9))
+    limit = np.sqrt(2 * np.log(4 * len(a) / _FALSE_ALARMS / 9))
+    if not (suspect := _rough_errors(folds)[a, b] > limit - _ROUGHNESS).any():
+        return None
+    a, b = a[suspect], b[suspect]
+    correlation, count = _correlations(folds, a, b)
+    fisher, coupled = np.arctanh(correlation), group[a] == group[b]
+    fisher[coupled] -= fisher[coupled, :1]
+    count[coupled] = 1 / (1 / count[coupled]).sum(axis=1, keepdims=True)
+    errors = np.abs(fisher) * np.sqrt(count)
     if not (failed := errors.max(axis=1) > limit).any():
         return None
     worst = int(errors.max(axis=1).argmax())
-    (a, b), size = pairs[worst], correlation[worst, errors[worst].argmax()]
+    size = correlation[worst, errors[worst].argmax()]
     quick, slow = (errors[failed] > _HINT).any(axis=0)
     if preset and PRESETS[preset].still:
         quick, slow = True, False
@@ -49,16 +64,24 @@ def check_channels(gathered: Gathered, preset: str | None) -> tuple[Notice, Spec
     wanted = ", ".join(f'"{letter}": "full"' for letter in full)
     notice = Notice(
         "correlated_channels",
-        f"The residues of {names[a]} and {names[b]} correlate at {size:.2f}{more}, but the spec "
-        "has no covariance between them. Each channel's own figures hold. A filter gains from "
-        f"knowing it: set noise to {{{wanted}}}.",
+        f"The residues of {names[a[worst]]} and {names[b[worst]]} correlate at {size:.2f}{more}, "
+        "and the spec does not account for that. A filter gains from knowing it: set noise to "
+        f"{{{wanted}}}.",
         "serious" if abs(size) > _SERIOUS else "note",
     )
     return notice, _with_full(gathered.plan.spec, preset, full)
 
 
+def _rough_errors(folds: Floats) -> Floats:
+    """(m, m): a quick look, which spares most estimates the ranks."""
+    sums = folds.swapaxes(0, 1)
+    unit = sums / np.linalg.norm(sums, axis=2, keepdims=True)
+    fisher = np.arctanh(0.999 * unit @ transposed(unit))
+    return np.fmax(*np.abs(fisher)) * np.sqrt(folds.shape[2])
+
+
 def _correlations(folds: Floats, a: Ints, b: Ints) -> tuple[Floats, Floats]:
-    """Return each pair's correlation at both time scales, and its size in standard errors."""
+    """Return each pair's correlation at both time scales, and 1 / the variance of its arctanh."""
     both = (folds[a] != 0) & (folds[b] != 0)
     count = both.sum(axis=2)
     # Ranks, or a stretch in which both channels are noisy would decide alone.
@@ -74,8 +97,7 @@ def _correlations(folds: Floats, a: Ints, b: Ints) -> tuple[Floats, Floats]:
     )
     alike = np.maximum(alike, 0.0)
     effective = count / (1 + 2 * alike + alike**2)  # the square stands for the lags beyond
-    errors = np.abs(np.arctanh(rho)) * np.sqrt(np.maximum(effective - 3, 0))  # Fisher's
-    return rho, errors * (count >= _LEAST_SUMS)
+    return rho, np.maximum(effective - 3, 0) * (count >= _LEAST_SUMS)
 
 
 def _with_full(spec: Spec, preset: str | None, full: list[str]) -> Spec | None:

@@ -97,9 +97,9 @@ def _in_words(shape: Shape, whose: str) -> str:
         traits.append(
             f"has heavy tails, like Student's t with {freedom:.2g} degrees of freedom ({figure})"
         )
-    elif abs(kurtosis) > _LEAST_KURTOSIS and max(low, -high) > _LEAST_KURTOSIS / 2:
+    elif _is_beyond(_LEAST_KURTOSIS, kurtosis, (low, high)):
         traits.append(f"has {'heavy' if low > 0 else 'light'} tails ({figure})")
-    if abs(skewness) > _LEAST_SKEWNESS and np.prod(shape.skewness_interval or 0) > 0:
+    if _is_beyond(_LEAST_SKEWNESS, skewness, shape.skewness_interval or (0, 0)):
         traits.append(f"leans {'up' if skewness > 0 else 'down'}wards (skewness {skewness:.2f})")
     if not traits:
         traits.append(
@@ -108,6 +108,11 @@ def _in_words(shape: Shape, whose: str) -> str:
             else f"cannot be told from Gaussian, nor from heavy-tailed ({figure})"
         )
     return f"{whose} {', and '.join(traits)}."
+
+
+def _is_beyond(least: float, value: float, interval: tuple[float, float]) -> bool:
+    """An interval that merely misses zero would blame one Gaussian source in twenty."""
+    return abs(value) > least and max(interval[0], -interval[1]) > least / 2
 
 
 def _caveats(model: Model, parts: Sequence[tuple[Part, Monitor]], oldest: float) -> Iterator[str]:

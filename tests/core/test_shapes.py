@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from benchmarks.accuracy import shapes as bench
 from mdm_core import Estimate, Estimator, SpecError, analyze, fit
 from tests.support.records import LEVEL, assert_near, codes, level, streamed, track
+from tests.test_manual import blocks
 
 MOMENTS = LEVEL | {"moments": True, "outliers": "keep"}
 
@@ -265,3 +266,8 @@ def test_a_stream_of_correlated_series_is_told_to_use_full():
     better = fit(estimate.suggestion, **batch)
     assert better.Q[0, 1] == pytest.approx(0.8, abs=0.15)
     assert "correlated_channels" not in codes(better)
+
+
+@pytest.mark.parametrize("block", blocks("docs/shapes.md", "python"), ids=["moments", "S"])
+def test_the_manuals_examples_hold(block):
+    exec(block, {})
