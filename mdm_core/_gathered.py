@@ -43,7 +43,7 @@ class Gathered:
             c: octaves.copy()
             for task, run, _ in self.outcomes
             for c, octaves in zip(task.part.channels.tolist(), run.monitor.octaves, strict=False)
-            if not run.monitor.time_varying
+            if not run.monitor.time_varying and self.timeline.tracks is None
         }
         octaves = [kept[c] for c in sorted(kept)] if len(kept) == len(self.readings) else None
         plan, period = self.plan, self.timeline.mean_interval()
@@ -51,7 +51,7 @@ class Gathered:
 
     @property
     def irregular(self) -> bool:
-        """Whether uneven stamps, sigma or per-sample matrices leave the octave sums no meaning."""
+        """Whether tracks, uneven stamps, or per-sample noise or matrices spoil the octave sums."""
         octaves = self.evidence.octaves
         return not octaves or any(one.uneven for one in octaves)
 

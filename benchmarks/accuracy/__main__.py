@@ -14,6 +14,7 @@ from benchmarks.accuracy import (
     paper,
     soundness,
     terms,
+    tracks,
     windows,
 )
 
@@ -31,6 +32,7 @@ SECTIONS = {
         forgetting,
         adapting,
         filters,
+        tracks,
     )
 }
 

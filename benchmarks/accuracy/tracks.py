@@ -59,7 +59,7 @@ def run(runs: int) -> Iterator[Table]:
             _judge(table, case, "HTTP, by frame", partial(over_http, http), max(runs // 2, 2))
     yield table
     if CARS.exists():
-        yield _cars()
+        yield cars()
     yield _speed(min(250 * runs, 100_000))
 
 
@@ -73,12 +73,18 @@ def over_http(http: httpx.Client, **record: Any) -> Estimate:
     return estimate
 
 
-def _judge(table: Table, case: str, way: str, estimate: Callable[..., Estimate], runs: int) -> None:
-    results = [estimate(**CASES[case](seed=seed)) for seed in progress(runs, f"{case}, {way}")]
+def score(results: list[Estimate]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each parameter's relative bias, the Monte-Carlo error of that, and its coverage."""
     errors = np.array([result.alpha for result in results]) / TRUTH - 1
-    bias, noise = errors.mean(axis=0), errors.std(axis=0, ddof=1) / np.sqrt(runs)
+    bias, noise = errors.mean(axis=0), errors.std(axis=0, ddof=1) / np.sqrt(len(results))
     low, high = np.array([[p.interval for p in result.parameters] for result in results]).T
     covered = ((low.T <= TRUTH) & (high.T >= TRUTH)).mean(axis=0)
+    return bias, noise, covered
+
+
+def _judge(table: Table, case: str, way: str, estimate: Callable[..., Estimate], runs: int) -> None:
+    results = [estimate(**CASES[case](seed=seed)) for seed in progress(runs, f"{case}, {way}")]
+    bias, noise, covered = score(results)
     unbiased = (np.abs(bias) <= np.maximum(MOST_BIAS * noise, 0.01)).all()
     table.add(
         case,
@@ -91,7 +97,7 @@ def _judge(table: Table, case: str, way: str, estimate: Callable[..., Estimate],
     )
 
 
-def _cars() -> Table:
+def cars() -> Table:
     table = Table(
         "Cars of KITTI's tracking sequences: RMS error of a plain filter's position, in metres",
         ["values", "error", "over the best"],

@@ -13,9 +13,9 @@ _DISAGREEMENT = 6.0
 
 TERMS_UNAVAILABLE = Notice(
     "terms_unavailable",
-    "One pass finds these terms only from evenly spaced samples, with no sigma or matrices of "
-    "their own. Give a record to fit(), /v1/fit or mdm fit, and use the spec that it pins. If the "
-    "sensor itself samples evenly, give model.dt and send no stamps.",
+    "One pass finds these terms only from evenly spaced samples, with no tracks, scale, sigma or "
+    "matrices of their own. Give a record to fit(), /v1/fit or mdm fit, and use the spec that it "
+    "pins. If the sensor itself samples evenly, give model.dt and send no stamps.",
 )
 
 

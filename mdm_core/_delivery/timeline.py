@@ -28,7 +28,6 @@ from mdm_core._delivery.tracks import Tracks
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch, Receipt
 from mdm_core._inputs.samples import Samples
-from mdm_core._inputs.terms import is_linear
 from mdm_core._plan import Plan
 
 _COUNTS = frozenset(sift.STATE.names or ())
@@ -203,12 +202,6 @@ class Timeline:
         return due
 
     def _place_tracks(self, batch: Arrivals) -> tuple[list[Samples], Receipt]:
-        if not is_linear(self._plan.spec):
-            raise BatchError(
-                "track: one pass over tracks can neither choose a preset or terms nor find a time "
-                "constant. Name the preset and leave those terms out; or give some tracks to "
-                "fit(), /v1/fit or mdm fit, and create the stream with the spec that it pins."
-            )
         tracks, due = self.tracks or Tracks(self._plan, batch.stamped), list[Samples]()
         # Without stamps, nothing says which tracks the missed numbers belonged to.
         if self._judge_numbers(batch) and not batch.stamped:

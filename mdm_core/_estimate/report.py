@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from mdm_core._checks import raw_readings, residues
 from mdm_core._checks.delivery import delivery_notices
 from mdm_core._checks.mismatch.advice import advise
+from mdm_core._checks.tracks import for_tracks, track_findings
 from mdm_core._estimate.octaves import from_octaves
 from mdm_core._estimate.recursion import from_recursion
 from mdm_core._estimate.sensor import describe_sensor
@@ -39,7 +40,7 @@ def report(gathered: Gathered, results: Results, shaped: Gathered | None = None)
     advice = results.mismatch and advise(gathered, results.mismatch, plain.loss)
     # Of two warnings with one code, the later names the cause more exactly.
     found = [*results.notices, *([advice.notice] if advice else ()), *_of_data(gathered, results)]
-    warnings = {notice.code: notice for notice in (*found, *plain.notices)}
+    warnings = {notice.code: for_tracks(gathered, notice) for notice in (*found, *plain.notices)}
     suggestion = advice.spec if advice and advice.notice in warnings.values() else None
     if correlated := check_channels(gathered, results.preset, fails=bool(results.mismatch)):
         warnings[correlated[0].code], suggestion = correlated[0], suggestion or correlated[1]
@@ -63,7 +64,7 @@ def report(gathered: Gathered, results: Results, shaped: Gathered | None = None)
         means=results.means,
         suggestion=suggestion.to_dict() if suggestion else None,
         preset=results.preset,
-        findings=(*results.findings, *plain.findings, *of_shapes),
+        findings=(*results.findings, *track_findings(gathered), *plain.findings, *of_shapes),
         gate=plain.gate,
         comparison=plain.comparison,
         shapes=shapes,

@@ -80,7 +80,7 @@ def _fit(fitter: Fitter, spec: Spec | dict[str, Any]) -> tuple[Estimate, Counter
             results = from_recursion(gathered := fitter.converge(plan))
         case "search":
             gathered, results = search(plan, fitter)
-    if results.mismatch:
+    if results.mismatch and gathered.timeline.tracks is None:
         results = replace(results, mismatch=_sharpened(fitter, gathered, results.mismatch))
     shaped = None
     if plan.spec.moments and results.model.states != gathered.plan.model.states:

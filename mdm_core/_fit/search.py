@@ -30,7 +30,7 @@ from mdm_core._terms.results import Value
 _GRID_STEP, _FINE_STEP = np.log(4), 0.25  # in the logarithm of the time constant
 _NOT_SOUGHT = (
     "Flicker, quantization and a filter in the sensor were not looked for: they need a preset, "
-    "evenly spaced samples and no sigma."
+    "evenly spaced samples and no sigma, scale or tracks."
 )
 
 

@@ -24,7 +24,7 @@ def choose_estimator(spec: Spec, *, whole_record: bool, irregular: bool = False)
     obstacle = why_no_octaves(spec)
     if not obstacle and not (irregular and whole_record):
         return "octaves"  # a stream has no other way, and says so while its samples are irregular
-    obstacle = obstacle or "uneven stamps, sigma or per-sample matrices"
+    obstacle = obstacle or "tracks, scale, uneven stamps, sigma or per-sample matrices"
     if not is_automatic(spec) and (terms := [t for t in named_terms(spec) if not TERMS[t].state]):
         raise SpecError(
             f"terms: {min(terms)} cannot be estimated with {obstacle}. It needs a preset with its "

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 from scipy.optimize import minimize
 
-from mdm_core import Batch, BatchError, Estimator, fit, fit_batches
+from mdm_core import Batch, BatchError, Estimator, SpecError, fit, fit_batches
 from mdm_core._delivery.roster import KNOWN_TRACKS, LIVE_TRACKS
 from tests.support.records import LEVEL, assert_near, codes, level, streamed, values
 from tests.support.tracks import PERIOD, SPEC, TRUTH, frames, motion_noise, rows, simulate_tracks
@@ -170,6 +170,7 @@ def test_tracks_past_the_limit_are_taken_and_bias_nothing(live):
     assert len(estimator.to_bytes()) < 600_000
     assert_near(estimate, TRUTH)
     assert estimate.parameters[0].std_error < 0.06 * TRUTH[0]
+    assert ("which is the limit" in " ".join(estimate.findings)) == (live > LIVE_TRACKS)
 
 
 def test_a_lost_frame_without_stamps_is_not_taken_for_one_step():
@@ -209,13 +210,33 @@ def test_correlated_noise_starts_afresh_in_each_track_and_a_drift_is_shared():
     assert estimate.means[0].value == pytest.approx(0.5, abs=3 * estimate.means[0].std_error)
 
 
-def test_a_stream_that_would_have_to_choose_refuses_tracks():
-    estimator = Estimator({"model": {"preset": "auto"}})
+def test_a_fit_chooses_the_preset_for_tracks_and_a_stream_says_that_it_cannot():
+    spec, record = {"model": {"preset": "auto"}}, simulate_tracks(500, 5)
 
-    with pytest.raises(BatchError, match="the spec that it pins"):
-        estimator.update(**MIXED)
+    whole, stream = fit(spec, **record), streamed(spec, **record)
 
-    assert estimator.update(level(50)).samples == 50
+    assert whole.preset == "constant_velocity"
+    assert_near(streamed(whole.pinned, **record), TRUTH)
+    assert (stream.filter, codes(stream)) == (None, {"terms_unavailable"})
+    with pytest.raises(SpecError, match="flicker cannot be estimated with tracks"):
+        fit(SPEC | {"terms": ["flicker"]}, **record)
+
+
+@pytest.mark.parametrize("estimate", [fit, streamed])
+def test_a_wrong_model_is_named_without_taking_tracks_for_a_cycle(estimate):
+    result = estimate({"model": {"preset": "level"}}, **simulate_tracks(400, 10))
+
+    (mismatch,) = [one for one in result.warnings if one.code == "model_mismatch"]
+    assert '"auto"' in mismatch.message and "cycle" not in mismatch.message
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"length": 50, "differ": 0.7}, "tracks differ"), ({"length": 2}, "No track is long enough")],
+)
+def test_the_findings_say_what_is_amiss_with_the_tracks(options, words):
+    assert words in " ".join(fit(SPEC, **simulate_tracks(200, **options)).findings)
+    assert "track" not in " ".join(fit(SPEC, **MIXED).findings)
 
 
 def test_a_source_is_carried_to_the_wire():

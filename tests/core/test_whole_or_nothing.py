@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mdm_core import Batch, BatchError, Estimator, Spec, SpecError
+from mdm_core import Batch, BatchError, Estimator, SpecError
 from mdm_core._delivery.timeline import Timeline
-from mdm_core._inputs.terms import is_linear
 from mdm_core._sums.run import Intake
 from tests.support.records import LEVEL, level, streamed, values
 
@@ -61,8 +60,6 @@ def batches(rng, spec, channels):
     """Yield legal batches of one sender, of any size and scale, with gaps, spikes and resends."""
     sent = 0
     given = [name for name in ("t", "seq", "track", "scale", "sigma") if rng.random() < 0.35]
-    if "track" in given and not is_linear(Spec.parse(spec)):
-        given.remove("track")  # such a stream refuses tracks
     size = pick(rng, [1, 1, 1, 1e-160, 1e40, 0])
     while True:
         rows = pick(rng, [1, 7, 70, 300])

@@ -40,6 +40,12 @@ class Cause(NamedTuple):
     otherwise: str = "small departures from white noise"  # its name, without terms or periods
 
 
+_OF_TRACKS = Cause(
+    'A fit of a whole record with the preset "auto", or with "terms": ["correlated"], finds which.',
+    otherwise="motion that the model lacks, or errors that last from one reading to the next",
+)
+
+
 class Advice(NamedTuple):
     notice: Notice
     spec: Spec | None
@@ -49,7 +55,9 @@ def advise(gathered: Gathered, mismatch: Mismatch, loss: float) -> Advice:
     """`loss` is the filter's RMS error, over what it would be with a model that fits."""
     cause, unit = explain(gathered, mismatch), gathered.time_unit
     where = "over the length of the record"
-    if scales := mismatch.scales:
+    if gathered.timeline.tracks is not None:
+        where = "within the tracks"
+    elif scales := mismatch.scales:
         low, high = (f"{rounded(value):g}" for value in (min(scales), max(scales)))
         where = f"at time scales of {low if low == high else f'{low} to {high}'} {unit}"
     looks = {term: TERMS[term].looks_like for term in cause.terms}
@@ -82,6 +90,8 @@ def _spoils_the_values(spec: Spec, mismatch: Mismatch, cause: Cause) -> bool:
 def explain(gathered: Gathered, mismatch: Mismatch) -> Cause:
     """Octave sums tell most, where there are any. The scores serve every other model."""
     spec, failure = gathered.plan.spec, mismatch.failure
+    if gathered.timeline.tracks is not None and not (failure and failure.test.mean):
+        return _OF_TRACKS  # the scores' pattern over time is cut up, so it shows no cause
     cause = (
         (None if why_no_octaves(spec) else _by_octaves(gathered, mismatch.periods))
         or (failure and _by_scores(gathered, mismatch, failure))
