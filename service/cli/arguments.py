@@ -33,14 +33,19 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="a text table, JSON records, line protocol, a ROS bag, MCAP, ULog, ArduPilot, GPX, "
+        help="a table, JSON, line protocol, plotter log, ROS bag, MCAP, ULog, ArduPilot, GPX, "
         "NMEA, Parquet, .xlsx, .npy or .mat file, maybe gzipped; - for stdin",
     )
     add = parser.add_argument_group(
         "file", "A column is a name, a field's path, or a position counted from 1."
     ).add_argument
     add("--topic", metavar="NAME", help="a log's topic, a workbook's sheet, or a variable")
-    add("--columns", metavar="A,B", type=split_list, help="channels (default: all but the time)")
+    add(
+        "--columns",
+        metavar="A,B",
+        type=split_list,
+        help="channels (default: all but clocks, counters and constants)",
+    )
     add(
         "--sigma",
         metavar="COLUMN",
@@ -60,7 +65,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     add("--date-order", metavar="ORDER", help="dmy, mdy or ymd")
     add("--encoding", metavar="NAME", help="of a file that is neither UTF-8 nor UTF-16")
     add("--skip", metavar="N", type=int, default=0, help="ignore the first N lines")
-    add("--salvage", action="store_true", help="read what is whole of a cut ULog or MCAP file")
+    add("--salvage", action="store_true", help="read what is whole of a cut or damaged log")
 
 
 def add_plot_option(group: Any, default: Path, what: str) -> None:
