@@ -15,7 +15,9 @@ from mdm_core._filtering.forward import GATE, JUMP, LIMIT, REJECTED, Chunk, Hist
 from mdm_core._filtering.subsystem import Subsystem
 
 _WINDOWS = (4, 16, 64)  # readings on each side; they show jumps of 4, 2 and 1 standard deviations
-_CALMER = (8, 64, 512, 4096)  # a Q within √8 of the best costs a smoother 3% at most
+# What Q is divided by, first roughly and then near the best. Within a factor of 1.7 the smoother's
+# error is as good as least, and its variance within 25% of honest.
+_CALMER, _FINER = (8.0, 64.0, 512.0, 4096.0), (8**0.5, 8**-0.5)
 _LOOK = 20_000  # samples
 _MEDIAN_SIZE = 0.6745  # of a standard normal number
 _NO_GATE = np.zeros(0, GATE)
@@ -80,11 +82,12 @@ class Passes:
             start = replace(subsystem, samples=subsystem.samples[:_LOOK])
             if not (self.between_jumps(start).marks & JUMP).any():
                 return best
-        lowest = best.deviance
-        for factor in _CALMER:
-            trial = self.robust(subsystem.calmer(factor))
-            if (trial.marks & JUMP).any() and trial.deviance < lowest:
-                best, lowest = trial, trial.deviance
+        lowest, chosen = best.deviance, 1.0
+        for steps in (_CALMER, _FINER):
+            for factor in [chosen * step for step in steps if chosen * step > 1]:
+                trial = self.robust(subsystem.calmer(factor))
+                if (trial.marks & JUMP).any() and trial.deviance < lowest:
+                    best, lowest, chosen = trial, trial.deviance, factor
         return best
 
     def _forward(self, subsystem: Subsystem, marks: Any, gate: Any) -> Forward:

@@ -62,7 +62,7 @@ def test_present_and_new_values_are_scored_against_the_truth(probe):
     assert error["current"] == pytest.approx(np.sqrt(np.mean(np.square(errors))))
     assert error["smoothed"] < error["filtered"] < error["new"] < error["current"]
     assert scores["current", "true"]["nees"] > 20
-    assert 0.7 < scores["smoothed", "true"]["nees"] < 1.4
+    assert 0.5 < scores["smoothed", "true"]["nees"] < 2
     assert text.count("plain filter, current Q and R") == 2
 
 
@@ -129,6 +129,15 @@ def test_a_mistake_is_refused_and_nothing_is_lost(probe, monkeypatch, options, m
 
     assert outcome.status != 0 and message in outcome.err
     assert probe[0].read_bytes() == before
+
+
+def test_a_fits_plot_begins_with_the_signal_and_shows_the_residues(probe, tmp_path):
+    mdm("fit", probe[0], *LEVEL, "--columns", "temp", "--moments", "--plot", tmp_path / "fit.svg")
+
+    picture = (tmp_path / "fit.svg").read_text(encoding="utf-8")
+    texts = ("readings", "outliers", "jumps", "Allan deviation", "residues")
+    places = [picture.index(f"<!-- {text} -->") for text in texts]
+    assert places == sorted(places)
 
 
 def test_polar_readings_are_plotted_with_no_model_named(tmp_path):

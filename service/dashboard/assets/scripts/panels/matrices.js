@@ -3,6 +3,8 @@
 import { el, fill, hint } from "../dom.js";
 import { number } from "../format.js";
 
+const NOTICEABLE = 0.1;
+
 /** Return { element, show(estimate, model) }. With `onInterval`, the reader may ask for another dt. */
 export function createMatrices(onInterval) {
   const [Q, R] = ["Q", "R"].map((name) => el("div.scroller", { tabindex: 0, role: "group", "aria-label": name }));
@@ -13,7 +15,7 @@ export function createMatrices(onInterval) {
   const box = (title, extra, table) => el("section.card", {}, el("header", {}, el("h2", {}, title), extra), table);
   const boxes = [box("Q, process noise", onInterval ? chooser : stated, Q), box("R, measurement noise", null, R)];
   const tick = el("input", { type: "checkbox", onchange: () => draw() });
-  const purpose = hint("What a plain Kalman filter with these states should be given.");
+  const purpose = hint();
   const choice = el("label.tick", {}, tick, "Values for a filter", purpose);
   const element = el("div.stack.tight", {}, choice, el("div.matrices", {}, boxes));
   let draw;
@@ -23,6 +25,7 @@ export function createMatrices(onInterval) {
     field.placeholder = dt;
     chooser.hidden = Boolean(model.F);
     choice.hidden = !estimate.filter;
+    fill(purpose, "What a plain Kalman filter with these states should be given.", differs(estimate) && " They are not the noise's own.");
     fill(stated, dt && `for dt = ${dt} s`);
     draw = () => {
       const filter = tick.checked && estimate.filter;
@@ -33,6 +36,12 @@ export function createMatrices(onInterval) {
     draw();
   }
   return { element, show };
+}
+
+/** Jumps, coloured noise and thinning move a filter's values away from the estimated ones. */
+function differs(estimate) {
+  const isOff = (name) => estimate.filter[name].some((row, i) => !(Math.abs(row[i] / estimate[name]?.[i]?.[i] - 1) < NOTICEABLE));
+  return Boolean(estimate.filter) && (isOff("Q") || isOff("R"));
 }
 
 function table(matrix, names, letter) {
