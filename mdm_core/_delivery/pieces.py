@@ -66,7 +66,7 @@ def _in_order_of_time(record: Arrivals, rows: Ints, track: Ints) -> tuple[Ints, 
     rows, track, t = (np.delete(column, again) for column in (rows, track, t))
 
     channels, falls = record.labels["channels"][rows], np.diff(t, prepend=t[:1]) < 0
-    stretch = np.cumsum(falls)
+    stretch = np.cumsum(falls, dtype=np.int64)
     order, clashes = _clashes(track, t, channels)
     reused = track[order[clashes & starts_of(stretch[order])]]
     if len(reused):

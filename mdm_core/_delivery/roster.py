@@ -17,6 +17,7 @@ from mdm_core._delivery.arrivals import (
     STAMP,
     same_channels,
 )
+from mdm_core._delivery.ledger import folded
 from mdm_core._jit import compiled, kernel
 
 KNOWN_TRACKS, LIVE_TRACKS = 4096, 1000
@@ -50,6 +51,7 @@ TRACK = np.dtype(
         ("last", "<i8"),
         ("seen_at", "<i8"),  # `samples` at its latest row
         ("fingerprint", "<u4"),  # of its first row
+        ("channels", "<u4"),  # read at `last`
         ("rows", "<i2"),  # held
         ("live", "?"),
         ("replayed", "?"),  # whether its first row has come again since its latest new one
@@ -100,7 +102,9 @@ def enter(rosters: Any, tracks: Any, rows: Rows, labels: Any, most_live: int, ro
             _complete(roster, tracks, rows, slot)
         if verdict == _ANOTHER or t < track.first:
             track.key, track.first, track.fingerprint = rows.track[k], t, label.fingerprint
-        track.last = t if verdict == _ANOTHER else max(track.last, t)
+        if verdict == _ANOTHER or t > track.last:
+            track.last, track.channels = t, 0
+        track.channels |= folded(label.channels) if t == track.last else 0
         roster.samples += 1
         track.seen_at, track.replayed = roster.samples, False
         _hold(roster, tracks, rows, slot, k, most_live)
@@ -151,6 +155,8 @@ def _judge(roster: Any, track: Any, rows: Rows, newest: int, k: int, label: Any)
     if t == track.first and label.fingerprint == track.fingerprint:
         track.replayed = True
         return DUPLICATE
+    if t == track.last and label.channels and not folded(label.channels) & track.channels:
+        return NEW  # the stamp's other channels, even if its piece has been used meanwhile
     j = newest
     while j >= 0:
         earliest, equal = min(earliest, rows.t[j]), rows.t[j] == t

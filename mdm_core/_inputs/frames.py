@@ -68,11 +68,11 @@ def plain_batch(batch: "Batch", channels: Sequence[str] | None) -> "Batch":
 
 def _are_records(batch: "Batch", channels: Sequence[str] | None) -> bool:
     """Tell a list of records from a list of rows, which a wrong number of channels must stay."""
-    first = batch.z[0] if batch.z else None
+    first: Any = batch.z[0] if batch.z else None
     if type(first) is list and first and type(first[0]) in (list, tuple, np.ndarray):
         axes = 1 + np.array(first[0], dtype=object).ndim
     elif type(first) is np.ndarray or is_frame(first):
-        axes = len(np.shape(first))
+        axes = len(np.shape(batch.z[0]))
     else:
         return False
     if axes != 2 and not (axes == len(channels or ()) == 1 and batch.H is None):
@@ -103,7 +103,7 @@ def _as_tracks(batch: "Batch", channels: Sequence[str] | None) -> "Batch":
             arrays["track"] = np.full(len(arrays["z"]), int.from_bytes(digest))
         for name, array in arrays.items() if len(arrays["z"]) else ():
             columns[name].append(array)
-    whole = {}
+    whole: dict[str, Any] = {}
     for name, parts in columns.items():
         if parts and (len(parts) != len(columns["z"]) or len({p.shape[1:] for p in parts}) > 1):
             raise BatchError(f"{name}: the records differ in their columns. Give each the same.")

@@ -68,7 +68,7 @@ def _label(label: Any, field: str) -> int | str:
         return str(label)
     if isinstance(label, int | np.integer) and not isinstance(label, bool):
         return int(label)
-    if isinstance(label, float | np.floating) and abs(label) <= _EXACT and label == int(label):
+    if isinstance(label, float | np.floating) and abs(float(label)) <= _EXACT and label % 1 == 0:
         return int(label)
     raise BatchError(
         f"{field}: {label!r:.60} is not a label. Give an integer, or text of 1 to {MAX_LABEL} "

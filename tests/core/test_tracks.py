@@ -15,6 +15,7 @@ from tests.support.records import LEVEL, assert_near, codes, level, streamed, va
 from tests.support.tracks import PERIOD, SPEC, TRUTH, frames, motion_noise, rows, simulate_tracks
 
 MIXED = simulate_tracks(150, (3, 30), missed=0.15, begin_within=60)
+PLANE = {"model": {"preset": "constant_velocity", "axes": 2}}
 COUNT = len(MIXED["z"])
 
 
@@ -171,6 +172,18 @@ def test_tracks_past_the_limit_are_taken_and_bias_nothing(live):
     assert_near(estimate, TRUTH)
     assert estimate.parameters[0].std_error < 0.06 * TRUTH[0]
     assert ("which is the limit" in " ".join(estimate.findings)) == (live > LIVE_TRACKS)
+
+
+def test_channels_that_come_apart_are_all_used_when_room_is_short():
+    record, estimator = simulate_tracks(LIVE_TRACKS, 12, begin_within=1), Estimator(PLANE)
+
+    for frame in frames(record):
+        for only in ([1, np.nan], [np.nan, 1]):
+            batch = frame | {"z": np.outer(frame["z"], only)}
+            assert estimator.update(**batch).accepted == LIVE_TRACKS
+            assert estimator.update(**rows(batch, slice(50))).duplicates == 50
+
+    assert_near(estimator.estimate(), TRUTH.repeat(2))
 
 
 def test_a_lost_frame_without_stamps_is_not_taken_for_one_step():
