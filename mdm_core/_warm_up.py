@@ -8,6 +8,7 @@ from mdm_core._arrays import overflow_allowed
 from mdm_core._delivery.arrivals import fingerprint
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._filtering.entry import run_filter
+from mdm_core._fit.coasting import Course
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import plan_for
@@ -39,6 +40,7 @@ def warm_up(half: Literal[1, 2] | None = None) -> None:
         _delivery(samples)
         _readings(samples)
         _estimate(samples)
+        _thinning(samples)
         _tracks(samples)
 
 
@@ -67,6 +69,11 @@ def _estimate(samples: Samples) -> None:
     monitor = Monitor(task.part, task.decay)
     monitor.observe(steps := task.part.steps(samples), new_trace(steps, 0), 1)
     fit_terms(monitor.octaves, "level", ["quantization"])
+
+
+def _thinning(samples: Samples) -> None:
+    steps = plan_for(_LEVEL).whole_task.part.steps(samples)._replace(drive=samples.z)
+    Course(steps, np.zeros(len(samples), np.int64)).performance(np.ones(2), np.ones(2))
 
 
 def _tracks(samples: Samples) -> None:

@@ -15,6 +15,7 @@ from benchmarks.accuracy import (
     soundness,
     terms,
     tracks,
+    truth,
     windows,
 )
 
@@ -33,6 +34,7 @@ SECTIONS = {
         adapting,
         filters,
         tracks,
+        truth,
     )
 }
 

@@ -13,6 +13,7 @@ from mdm_core._estimate.report import report
 from mdm_core._fit.cycles import find_periods
 from mdm_core._fit.fitter import Fitter
 from mdm_core._fit.search import refine_time, search
+from mdm_core._fit.thinning import thin
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.batch import Batch, Counters
 from mdm_core._inputs.spec import Spec
@@ -40,12 +41,13 @@ def fit(
     sender: str | None = None,
     track: Any = None,
     scale: Any = None,
+    source: Any = None,
 ) -> Estimate:
     """Fit a record held in memory; the keywords are a batch's fields.
 
     With the default method and window the result is restricted maximum likelihood.
     """
-    batch = Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender, track, scale)
+    batch = Batch(z, t, time_unit, u, seq, F, G, E, H, D, sigma, sender, track, scale, source)
     return _fit(Fitter(lambda: [batch]), spec)[0]
 
 
@@ -82,6 +84,8 @@ def _fit(fitter: Fitter, spec: Spec | dict[str, Any]) -> tuple[Estimate, Counter
             gathered, results = search(plan, fitter)
     if results.mismatch and gathered.timeline.tracks is None:
         results = replace(results, mismatch=_sharpened(fitter, gathered, results.mismatch))
+    if estimator == "recursion" and (thinned := thin(fitter, gathered, results)):
+        return thinned.estimate, gathered.counters()
     shaped = None
     if plan.spec.moments and results.model.states != gathered.plan.model.states:
         shaped = fitter.converge(plan_for(white_spec(plan.spec, results.preset)))  # of "auto"

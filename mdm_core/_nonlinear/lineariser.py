@@ -18,6 +18,7 @@ from mdm_core._arrays import Floats
 from mdm_core._results import Estimate
 
 _WRAP = 100  # how many times the rise on one side must be that on the other to be a jump
+_TOLERANCE = 3.0  # the factor by which a filter's variance may lie outside the interval
 
 
 class Lineariser:
@@ -72,30 +73,56 @@ class Lineariser:
             last: the estimate of the round before, while the filter is still being tuned.
         """
         found = np.array([max(p.value or 0, (p.std_error or 0) / 2) for p in estimate.parameters])
-        # With Q far too large a filter follows the noise, and the next fit is too large again.
-        # With Q too small the next fit is nearly right. So overshoot a Q that is still falling.
-        for i, old in enumerate(last.parameters[: self._noises] if last else ()):
-            new = estimate.parameters[i].interval
-            if old.value and old.interval and new and new[1] < old.interval[0]:
-                found[i] *= max((found[i] / old.value) ** 2, 0.03)
+        if last:
+            found[: self._noises] *= overshoot(estimate, last)[: self._noises]
         return np.where(found > 0, found, present)
 
     @staticmethod
-    def jacobian(function: Callable[[Floats], Any], x: Floats, variances: Floats) -> Floats:
-        """Differentiate by central differences, over a small part of x's standard deviations.
+    def tolerated(estimate: Estimate, variances: Floats, factors: Any = 1) -> tuple[Floats, Floats]:
+        """Return the least and the greatest variances of a filter that linearises well enough.
 
-        A step in proportion to x would not do: at map coordinates it would pass a landmark.
+        Args:
+            variances: those that the estimate gives the filter.
+            factors: by which thinning makes those larger than the parameters.
         """
-        size = np.abs(x)
-        spread = np.minimum(np.sqrt(np.abs(variances)), np.maximum(size, 1.0))
-        steps = np.maximum(1e-2 * np.where(spread > 0, spread, 1e-4), 1e-11 * size)
-        steps = (x + steps) - x  # as the floats have them
-        n, offsets = len(x), np.diag(steps)
-        points = x + np.concatenate([np.zeros((1, n)), offsets, -offsets])
-        values = np.array([np.array(function(point), dtype=np.float64) for point in points])
-        values = values.reshape(len(points), -1)
-        ahead, behind = values[1 : n + 1] - values[0], values[0] - values[n + 1 :]
-        # Where an angle wraps on one side, the other side has the slope.
-        ahead = np.where(np.abs(ahead) > _WRAP * np.abs(behind), behind, ahead)
-        behind = np.where(np.abs(behind) > _WRAP * np.abs(ahead), ahead, behind)
-        return (ahead + behind).T / (2 * steps)
+        low, high = np.array([p.interval or (0, np.inf) for p in estimate.parameters]).T * factors
+        return np.minimum(low, variances) / _TOLERANCE, np.maximum(high, variances) * _TOLERANCE
+
+    @staticmethod
+    def jacobian(function: Callable[[Floats], Any], x: Floats, variances: Floats) -> Floats:
+        """Differentiate by central differences, over a small part of x's standard deviations."""
+        return differentiate(lambda near: np.array(function(near), np.float64), x, variances)[1]
+
+
+def overshoot(estimate: Estimate, last: Estimate) -> Floats:
+    """Return a factor under 1 for each parameter that is still falling, to be applied to Q's.
+
+    With Q far too large a filter follows the noise, and the next fit is too large again. With Q
+    too small the next fit is nearly right.
+    """
+    factors = np.ones(len(estimate.parameters))
+    for i, (new, old) in enumerate(zip(estimate.parameters, last.parameters, strict=True)):
+        if old.value and old.interval and new.interval and new.interval[1] < old.interval[0]:
+            factors[i] = max((max(new.value or 0, (new.std_error or 0) / 2) / old.value) ** 2, 0.03)
+    return factors
+
+
+def differentiate(
+    function: Callable[[Floats], Floats], x: Floats, variances: Floats
+) -> tuple[Floats, Floats]:
+    """Return the function's value and its Jacobian.
+
+    A step in proportion to x would not do: at map coordinates it would pass a landmark.
+    """
+    size = np.abs(x)
+    spread = np.minimum(np.sqrt(np.abs(variances)), np.maximum(size, 1.0))
+    steps = np.maximum(1e-2 * np.where(spread > 0, spread, 1e-4), 1e-11 * size)
+    steps = (x + steps) - x  # as the floats have them
+    n, offsets = len(x), np.diag(steps)
+    points = x + np.concatenate([np.zeros((1, n)), offsets, -offsets])
+    values = np.array([function(point) for point in points]).reshape(len(points), -1)
+    ahead, behind = values[1 : n + 1] - values[0], values[0] - values[n + 1 :]
+    # Where an angle wraps on one side, the other side has the slope.
+    ahead = np.where(np.abs(ahead) > _WRAP * np.abs(behind), behind, ahead)
+    behind = np.where(np.abs(behind) > _WRAP * np.abs(ahead), ahead, behind)
+    return values[0], (ahead + behind).T / (2 * steps)

@@ -1,7 +1,5 @@
-"""The arguments of `fit_nonlinear`, checked, and the user's functions with their Jacobians."""
+"""The arguments of `fit_nonlinear`, checked."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,66 +7,18 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._errors import BatchError, SpecError
 from mdm_core._inputs.floats import to_floats
-from mdm_core._nonlinear.lineariser import Lineariser
+from mdm_core._inputs.spec import Spec
 
-Function = Callable[..., Any]
+# The spec's other fields describe a linear model, or the delivery of a stream's samples.
+_FIELDS = sorted(Spec.model_fields.keys() - {"model", "coordinates", "lateness", "expire_after"})
 
 
-@dataclass(frozen=True)
-class Functions:
-    """x ← f(x, u) + E w and z = h(x) + v. A Jacobian that is None is found numerically."""
-
-    f: Function
-    h: Function
-    F: Function | None
-    H: Function | None
-    E: Function | None
-    noise_on: str
-
-    def __post_init__(self) -> None:
-        for name, call in [("f", "x, u"), ("h", "x"), ("F", "x, u"), ("H", "x"), ("E", "x, u")]:
-            function = getattr(self, name)
-            if not callable(function) and (function is not None or name in "fh"):
-                raise SpecError(
-                    f"{name}: must be a function {name}({call}). For a linear model, use fit()."
-                )
-        if self.noise_on not in ("state", "input"):
-            raise SpecError(f'noise_on: got {self.noise_on!r:.40}. Use "state" or "input".')
-
-    def move(self, x: Floats, u: Any, P: Floats, Q: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return f, F and E. The covariances set the steps of numerical Jacobians."""
-        n = len(x)
-        moved = _returned(self.f(x.copy(), _copy(u)), "f", (n,), "one per entry of x0")
-        if self.F:
-            F = _returned(self.F(x.copy(), _copy(u)), "F", (n, n), "states by states")
-        else:
-            F = Lineariser.jacobian(lambda near: self.f(near, _copy(u)), x, P.diagonal())
-        if self.E:
-            E = _returned(self.E(x.copy(), _copy(u)), "E", (n, len(Q)), "states by rows of Q")
-        elif self.noise_on == "input":
-            E = Lineariser.jacobian(
-                lambda near: self.f(x.copy(), near if u.ndim else near[0]), u.ravel(), Q.diagonal()
-            )
-        else:
-            E = np.eye(n)
-        return moved, F, E
-
-    def sense(self, x: Floats, P: Floats, m: int) -> tuple[Floats, Floats]:
-        """Return h and H."""
-        expected = _returned(self.h(x.copy()), "h", (m,), "one per column of z")
-        if self.H:
-            return expected, _returned(self.H(x.copy()), "H", (m, len(x)), "channels by states")
-        return expected, Lineariser.jacobian(self.h, x, P.diagonal())
-
-    def noises(self, x0: Floats, u: Floats | None) -> tuple[int | None, str]:
-        """Return the size that Q must have, where it is fixed, and the reason."""
-        if self.E:
-            return None, "column of E"
-        if self.noise_on == "state":
-            return len(x0), 'entry of x0; for the noise of u, add noise_on="input"'
-        if u is None:
-            raise BatchError('u: missing, and noise_on is "input". Give one row per sample.')
-        return u[0].size, "column of u"
+def check_fields(fields: dict[str, Any]) -> None:
+    if stray := fields.keys() - set(_FIELDS):
+        raise SpecError(
+            f"{min(stray)}: fit_nonlinear has no such argument. Of a spec's fields it takes "
+            f"{', '.join(_FIELDS)}."
+        )
 
 
 def read_rows(value: Any, field: str, *, missing: bool = False) -> Floats:
@@ -80,6 +30,32 @@ def read_rows(value: Any, field: str, *, missing: bool = False) -> Floats:
         gaps = ", with NaN for a missing reading" if missing else ""
         raise BatchError(f"{field}: give one row per sample, all of one length{gaps}.")
     return rows
+
+
+def read_context(value: Any, count: int) -> Any:
+    """Numbers keep their type, since they may be indices. Other rows go to h as they are."""
+    try:
+        rows = np.asarray(value)
+    except ValueError:  # of different lengths
+        rows = np.fromiter(value, dtype=object)
+    check_count("context", rows, count)
+    return rows
+
+
+def read_source(value: Any, z: Floats) -> Any:
+    """A row without readings saw nothing, so whatever stands there as its label will do."""
+    labels, read = np.array(value, dtype=object), ~np.isnan(z).all(axis=1)
+    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
+    check_count("source", labels, len(z))
+    if labels.ndim > 1:
+        raise BatchError("source: give one label for each sample, an integer or text.")
+    labels[~read] = labels[read.argmax()]
+    return labels.tolist()
+
+
+def check_count(field: str, rows: Any, count: int) -> None:
+    if (given := len(rows) if rows.ndim else 0) != count:
+        raise BatchError(f"{field}: has {given} rows for {count} samples. Give one for each.")
 
 
 def read_state(value: Any) -> Floats:
@@ -103,16 +79,3 @@ def read_covariance(value: Any, field: str, size: int | None, per: str) -> Float
     if (matrix.diagonal() < 0).any():
         raise SpecError(f"{field}: has a negative variance. Give a rough guess above 0.")
     return matrix
-
-
-def _returned(value: Any, name: str, shape: tuple[int, ...], why: str) -> Floats:
-    array = np.array(value, dtype=np.float64)
-    if value is None or array.squeeze().shape != tuple(size for size in shape if size != 1):
-        found = "None" if value is None else f"shape {array.shape}"
-        raise SpecError(f"{name}: returned {found}, but must return shape {shape}, {why}.")
-    return array.reshape(shape)
-
-
-def _copy(u: Any) -> Any:
-    """The user's function may write to its arguments."""
-    return None if u is None else u.copy()
