@@ -8,6 +8,7 @@ import numpy as np
 from mdm_core._arrays import Fields, Ints, fill_from
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
+from mdm_core._sums.monitor.input_sums import InputSums
 from mdm_core._sums.monitor.scores import FOLDS, SCORES, observe
 from mdm_core._sums.monitor.shape_sums import ShapeSums
 from mdm_core._sums.octaves.octaves import Octaves
@@ -22,6 +23,7 @@ class Monitor:
         self.scores = np.zeros(len(part.channels), SCORES)
         self.octaves = self._new_octaves()  # one for each channel of a preset
         self.shapes = self._new_shapes()
+        self.inputs = InputSums.of(part.model, decay)
         # A part keeps the columns of the whole model's D, so this tells whether there are others.
         several = part.model.D.shape[1] > 1
         self.folds = np.zeros((len(part.channels) * several, 2, FOLDS), np.float32)
@@ -42,6 +44,8 @@ class Monitor:
     def observe(self, steps: Steps, trace: Trace, first: int) -> None:
         """Take in the steps that the trace covers, whose samples are numbered from `first`."""
         observe(self.scores, self.folds, trace.scores, first, self._decay)
+        if self.inputs:
+            self.inputs.observe(steps, trace.scores)
         count = len(trace.scores)
         interval, readings = steps.interval[:count], steps.z[:count]
         restart = steps.restart[:count]
@@ -59,12 +63,14 @@ class Monitor:
         """Start afresh after a change in the noise, which the past can no longer be judged by."""
         self.scores, self.octaves = np.zeros_like(self.scores), self._new_octaves()
         self.folds, self.shapes = np.zeros_like(self.folds), self._new_shapes()
+        self.inputs = InputSums.of(self._model, self._decay)
 
     def copy(self) -> Self:
         twin = copy.copy(self)
         twin.scores, twin._steps = self.scores.copy(), self._steps.copy()
         twin.octaves = [octaves.copy() for octaves in self.octaves]
         twin.folds, twin.shapes = self.folds.copy(), self.shapes and self.shapes.copy()
+        twin.inputs = copy.deepcopy(self.inputs)
         return twin
 
     def take_over(self, other: Self, channels: Ints) -> None:
@@ -77,10 +83,13 @@ class Monitor:
         octaves = {str(c): octaves.fields() for c, octaves in enumerate(self.octaves)}
         fields = {"moments": self.scores, "steps": self._steps, "octaves": octaves}
         fields |= {"folds": self.folds} if len(self.folds) else {}
+        fields |= {"inputs": self.inputs.fields()} if self.inputs else {}
         return fields | ({"shapes": self.shapes.fields()} if self.shapes else {})
 
     def restore(self, stored: Fields) -> None:
         fill_from(stored, {"moments": self.scores, "steps": self._steps, "folds": self.folds})
+        if self.inputs:
+            fill_from(stored, {"inputs": self.inputs.fields()})
         if self.shapes and "shapes" in stored:
             self.shapes.restore(stored["shapes"])
         for c, fields in stored.get("octaves", {}).items():
