@@ -15,9 +15,11 @@ from mdm_core._filtering.forward import GATE, JUMP, LIMIT, REJECTED, Chunk, Hist
 from mdm_core._filtering.subsystem import Subsystem
 
 _WINDOWS = (4, 16, 64)  # readings on each side; they show jumps of 4, 2 and 1 standard deviations
-# What Q is divided by, first roughly and then near the best. Within a factor of 1.7 the smoother's
+# Q is divided by 8 at a time, and at last by √8. Within a factor of 1.7 of the best Q, a smoother's
 # error is as good as least, and its variance within 25% of honest.
-_CALMER, _FINER = (8.0, 64.0, 512.0, 4096.0), (8**0.5, 8**-0.5)
+_STEP = 8.0
+_LEAST_SEARCH = 512.0  # jumps show only once Q is small, so a first step for the worse says little
+_CHANCE = 1.0  # of deviance; it stops Q well short of zero, where the band would be too narrow
 _LOOK = 20_000  # samples
 _MEDIAN_SIZE = 0.6745  # of a standard normal number
 _NO_GATE = np.zeros(0, GATE)
@@ -83,11 +85,18 @@ class Passes:
             if not (self.between_jumps(start).marks & JUMP).any():
                 return best
         lowest, chosen = best.deviance, 1.0
-        for steps in (_CALMER, _FINER):
-            for factor in [chosen * step for step in steps if chosen * step > 1]:
-                trial = self.robust(subsystem.calmer(factor))
-                if (trial.marks & JUMP).any() and trial.deviance < lowest:
-                    best, lowest, chosen = trial, trial.deviance, factor
+
+        def consider(factor: float) -> None:
+            nonlocal best, lowest, chosen
+            trial = self.robust(subsystem.calmer(factor))
+            if (trial.marks & JUMP).any() and trial.deviance < lowest - _CHANCE:
+                best, lowest, chosen = trial, trial.deviance, factor
+
+        factor = 1.0
+        while factor < _LEAST_SEARCH or factor == chosen:
+            consider(factor := factor * _STEP)
+        for factor in (chosen * _STEP**0.5, chosen / _STEP**0.5) if chosen > 1 else ():
+            consider(factor)
         return best
 
     def _forward(self, subsystem: Subsystem, marks: Any, gate: Any) -> Forward:

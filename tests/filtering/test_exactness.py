@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from mdm_core import MdmError, run_filter
+from mdm_core import MdmError, fit, run_filter
 from mdm_core._filtering.subsystem import Subsystem
 
 CV = {"model": {"preset": "constant_velocity"}}
@@ -189,3 +190,27 @@ def test_interleaved_tracks_are_filtered_apart_each_at_its_scale(Q, short_chunks
         mean, std = dense(z[own], CV_F, np.eye(1, 2), square * Q, square)
         assert_allclose(result.smoothed[own], mean, atol=1e-6)
         assert_allclose(result.smoothed_std[own], std)
+
+
+def test_a_fitted_cross_covariance_is_used(short_chunks):
+    rng, F, H = np.random.default_rng(8), np.array([[0.9]]), np.array([[1.0], [0.5]])
+    w, *v = rng.multivariate_normal(np.zeros(3), [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 2]], 3000).T
+    z = lfilter([0, 1], [1, -0.9], w)[:, None] @ H.T + np.transpose(v)
+    noise = [{"Q": [[1]]}, {"R": np.diag([1, 0])}, {"R": np.diag([0, 1])}, {"S": [[1, 0]]}]
+    spec = {"model": {"F": F, "H": H}, "noise": noise}
+    estimate = fit(spec, z)
+
+    result = run_filter(spec, z[:40], estimate=estimate)
+
+    assert estimate.S[0, 0] > 0.4
+    assert_smoothed(result, *dense(z[:40], F, H, estimate.Q, estimate.R, cross=estimate.S))
+
+
+def test_an_input_that_acts_after_its_row_leads_into_the_next():
+    z, u = np.random.default_rng(9).normal(size=(2, 20, 1))
+    spec = {"model": {"preset": "level", "G": [[2]], "input_acts": "after"}, "outliers": "keep"}
+
+    result = run_filter(spec, z, u=u, Q=0.1, R=1)
+
+    one = np.eye(1)
+    assert_smoothed(result, *dense(z, one, one, 0.1 * one, one, drive=2 * np.roll(u, 1)))

@@ -80,7 +80,7 @@ def test_a_jump_stays_in_its_own_channel():
 
 
 @pytest.mark.parametrize("preset", ["auto", "level"])
-@pytest.mark.parametrize("size", [4, 30])
+@pytest.mark.parametrize("size", [4, 30, 1e5])
 def test_a_level_that_steps_is_smoothed_to_under_a_third_of_the_noise(preset, size):
     rng = np.random.default_rng(4)
     truth = np.repeat(np.cumsum(size * rng.choice([-1, 1], 10)), 300)
