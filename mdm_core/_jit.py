@@ -16,7 +16,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import cgutils
 from numba.core.codegen import JITCodeLibrary, ll
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, Flags
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.registry import CPUDispatcher
@@ -97,18 +97,19 @@ def _signature(resolve: Any, function: Any, args: Any, keywords: Any) -> Any:
 
 
 @contextmanager
-def _shortcuts(typing: Any) -> Iterator[None]:
+def _shortcuts(typing: Any, target: Any) -> Iterator[None]:
     """They last for one compilation, under numba's lock, so no other program's code meets them."""
     if "resolve_function_type" in vars(typing):  # a caller is being compiled
         yield
         return
     typing.resolve_function_type = partial(_signature, typing.resolve_function_type)
+    target.get_abi_sizeof = cache(target.get_abi_sizeof)  # each call would parse a module
     collecting = gc.isenabled()
     gc.disable()  # millions of objects are made, and nearly all stay in use
     try:
         yield
     finally:
-        del typing.resolve_function_type
+        del typing.resolve_function_type, target.get_abi_sizeof
         if not gc.get_freeze_count():  # or the next collection would look at each of them
             gc.freeze()
             gc.unfreeze()
@@ -158,6 +159,16 @@ class _Lowering(NativeLowering):  # type: ignore[misc]
     _name, lowering_class = "mdm_lowering", _Lower
 
 
+class _Flags(Flags):  # type: ignore[misc]
+    """Part of the key of every overload that is tried. numba's own read all options each time."""
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Flags) and self._values == other._values
+
+
 class _Compiler(Compiler):  # type: ignore[misc]
     def define_pipelines(self) -> Any:
         pipelines = super().define_pipelines()
@@ -171,11 +182,12 @@ class _Compiler(Compiler):  # type: ignore[misc]
 
     def compile_extra(self, function: Any) -> Any:
         state = self.state
+        state.flags = _Flags(state.flags)
         library = _LinkedOnly if state.flags.no_cpython_wrapper else _KernelCode
         state.library = library(state.targetctx.codegen(), function.__qualname__)
         if library is _KernelCode:
             state.library.enable_object_caching()
-        with _shortcuts(state.typingctx):
+        with _shortcuts(state.typingctx, state.targetctx):
             return super().compile_extra(function)
 
 
