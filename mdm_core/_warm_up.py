@@ -53,7 +53,11 @@ def _recursion(samples: Samples) -> None:
 
 def _delivery(samples: Samples) -> None:
     timeline = Timeline(plan_for(_LEVEL | {"lateness": 1}))
-    for batch in (Batch(samples.z[:8], t=np.arange(8) ^ 1), Batch(samples.z)):
+    for batch in (
+        Batch(samples.z[:8], t=np.arange(8) ^ 1),
+        Batch(samples.z, seq=8),
+        Batch(samples.z),
+    ):
         timeline.place(timeline.check(batch))
     fingerprint(1, 0)  # for states of format 1
 

@@ -11,7 +11,7 @@ import yaml
 from filterpy.common import Q_continuous_white_noise
 from filterpy.kalman import KalmanFilter
 from numpy.testing import assert_allclose
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_discrete_are
 from scipy.signal import lfilter
 from stonesoup.models.control.linear import LinearControlModel
 from stonesoup.models.measurement.linear import LinearGaussian
@@ -98,7 +98,7 @@ def nees(run, truth):
     return np.mean(((run[0] - truth) ** 2 / run[1])[20:])
 
 
-@pytest.mark.parametrize("acts", ["before"])
+@pytest.mark.parametrize("acts", ["before", "after"])
 def test_each_filter_takes_a_presets_input_when_the_export_says(acts):
     pushes = 3 * noise(2001, seed=1)
     truth = target(2000, 0.05, 2, pushes[:-1])
@@ -129,6 +129,23 @@ def test_opencv_is_honest_on_tracks_of_every_size_once_it_is_scaled():
     scores = [nees(in_opencv(config, z[k], scale=[sizes[k]] * 60), truths[k]) for k in range(60)]
     assert np.mean(scores[:30]) == pytest.approx(1, abs=0.25)
     assert np.mean(scores[30:]) == pytest.approx(1, abs=0.25)
+
+
+def test_filterpy_gains_from_s_what_the_best_filter_does():
+    joint = np.array([[1.0, 0.8, 0], [0.8, 1, 0], [0, 0, 4]])
+    w, *v = np.linalg.cholesky(joint) @ noise(3, 6000, seed=1)
+    truth = w.cumsum() - w
+    z = truth[:, None] + np.transpose(v)
+    model = {"F": [[1]], "H": [[1], [1]]}
+    variances = [{"Q": [[1]]}, {"R": [[1, 0], [0, 0]]}, {"R": [[0, 0], [0, 1]]}]
+    spec = {"model": model, "noise": [*variances, {"S": [[1, 0]]}]}
+
+    run = in_filterpy(exported(spec, fit(spec, z), "filterpy"), z[:, :, None])
+
+    P = solve_discrete_are([[1]], [[1, 1]], joint[:1, :1], joint[1:, 1:], s=joint[:1, 1:]).item()
+    least = 1 / (1 / P + 1 + 1 / 4)
+    assert np.mean((run[0] - truth) ** 2) == pytest.approx(least, rel=0.06)
+    assert run[1][-1] == pytest.approx(least, rel=0.1)
 
 
 @pytest.fixture(scope="module")
