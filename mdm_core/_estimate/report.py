@@ -46,7 +46,7 @@ def report(gathered: Gathered, results: Results, shaped: Gathered | None = None)
         warnings[correlated[0].code], suggestion = correlated[0], suggestion or correlated[1]
     warnings |= {notice.code: notice for notice in check_spacing(gathered, model)}
     complete = not (results.mismatch or (table.value[len(alpha) :] > 0).any())
-    shapes, of_shapes = describe_shapes(shaped or gathered, model, alpha, complete=complete)
+    shapes, of_shapes = describe_shapes(shaped or gathered, model, parameters, complete=complete)
     return Estimate(
         status=status,
         samples=samples,

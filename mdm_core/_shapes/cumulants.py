@@ -9,6 +9,7 @@ from mdm_core._sums.monitor.shape_sums import ShapeSums
 
 _LEAST_GROUPS = 3.5  # effective ones, behind an interval
 _CLEAR = 2.0  # standard errors by which a variance must exceed zero for its noise to have a shape
+LEAST_KURTOSIS = -2.0  # that of a tossed coin. No noise has less, though an estimate may.
 # High powers are carried by a few large draws, and a record that lacks them is low in both its
 # value and its error. So an interval reaches further on the side to which the groups lean, and a
 # positive kurtosis's further up. By simulation, both together cover 92% or more from 1,500 samples.
@@ -50,7 +51,8 @@ class Cumulants(NamedTuple):
     kurtosis: Floats  # (3, s), the excess over a Gaussian's
 
 
-def find_cumulants(sums: ShapeSums, jackknife: Jackknife) -> Cumulants:
+def find_cumulants(sums: ShapeSums, jackknife: Jackknife, doubt: Floats) -> Cumulants:
+    """`doubt` is a relative error of each source's variance that the groups do not show."""
     if jackknife.groups < _LEAST_GROUPS:
         return Cumulants(*np.full((2, 3, len(sums.sources)), np.nan))
     _, m1, m2, m3, m4 = np.moveaxis(jackknife.means(sums.powers), -1, 0)
@@ -61,8 +63,10 @@ def find_cumulants(sums: ShapeSums, jackknife: Jackknife) -> Cumulants:
     kurtosis = _solve(shares[..., 2], m4 - 3 * m2**2) / variance**2
     clear = variance[0] > _CLEAR * jackknife.error(variance)
     found = Cumulants(
-        _with_interval(skewness, jackknife, 0.0), _with_interval(kurtosis, jackknife, _UPWARDS)
+        _with_interval(skewness, jackknife, 1.5 * doubt, 0.0),
+        _with_interval(kurtosis, jackknife, 2 * doubt, _UPWARDS),
     )
+    clear &= found.kurtosis[2] > LEAST_KURTOSIS  # else the model, or the interval, has failed
     for rows in found:
         rows[:, ~(clear & np.isfinite(rows).all(axis=0))] = np.nan
     return found
@@ -77,12 +81,12 @@ def _solve(shares: Floats, cumulants: Floats) -> Floats:
     return np.where(told, (inverse @ cumulants[..., None])[..., 0] / unit, np.nan)
 
 
-def _with_interval(values: Floats, jackknife: Jackknife, upwards: float) -> Floats:
+def _with_interval(values: Floats, jackknife: Jackknife, doubt: Floats, upwards: float) -> Floats:
     from scipy.special import stdtrit  # slow to import, and few estimates get here
 
     influences, error = jackknife.influences(values), jackknife.error(values)
     lean = ((influences / error) ** 3).sum(axis=0)
-    reach = stdtrit(jackknife.groups - 1, 0.975) * error
+    reach = stdtrit(jackknife.groups - 1, 0.975) * np.hypot(error, doubt * values[0])
     below = reach * (1 + _LEAN * np.maximum(-lean, 0))
     above = reach * (1 + _LEAN * np.maximum(lean, 0) + upwards * (values[0] > 0))
     return np.array([values[0], values[0] - below, values[0] + above])

@@ -7,8 +7,8 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.model import Model
-from mdm_core._results import Shape
-from mdm_core._shapes.cumulants import Jackknife, find_cumulants
+from mdm_core._results import Parameter, Shape
+from mdm_core._shapes.cumulants import LEAST_KURTOSIS, Jackknife, find_cumulants
 from mdm_core._shapes.student import degrees_of_freedom
 from mdm_core._steps.parts import Part
 from mdm_core._sums.monitor.monitor import Monitor
@@ -17,18 +17,18 @@ from mdm_core._sums.monitor.sources import source_parameters
 from mdm_core._sums.unbounded.gate import LIMIT
 
 # Less is not worth a sentence, however long the record. `non_gaussian` has the same limits.
-_LEAST_SKEWNESS, _LEAST_KURTOSIS = 0.25, 0.4
+_NOTABLE_SKEWNESS, _NOTABLE_KURTOSIS = 0.25, 0.4
 _TELLING = 2.0  # an interval of the kurtosis that ends below this rules out Laplace's 3
 
 
 def describe_shapes(
-    gathered: Gathered, model: Model, alpha: Floats, *, complete: bool
+    gathered: Gathered, model: Model, parameters: Sequence[Parameter], *, complete: bool
 ) -> tuple[tuple[Shape, ...], tuple[str, ...]]:
     """Return the shapes and their findings; nothing unless the spec has `moments`.
 
     Args:
         model: the one whose parameters the estimate gives.
-        alpha: their values. One that is unknown has no shape either.
+        parameters: as estimated. One that is unknown has no shape either.
         complete: whether that model describes the readings, with no coloured term beside it.
     """
     plan = gathered.plan
@@ -37,11 +37,11 @@ def describe_shapes(
     if model.states != plan.model.states:
         return (), ("The noise's shape needs a fixed preset: use the spec under `pinned`.",)
     parts = [(task.part, run.monitor) for task, run, _ in gathered.outcomes]
-    found = {shape.name: shape for part, monitor in parts for shape in _of_part(part, monitor)}
+    found = {shape.name: shape for part in parts for shape in _of_part(*part, parameters)}
     shapes, findings = [], []
     for i in source_parameters(model):
         name = model.parameters[i].name
-        shape = None if np.isnan(alpha[i]) else found.get(name)
+        shape = None if parameters[i].value is None else found.get(name)
         shapes.append(shape or Shape(name, None, None, None, None, None))
         findings.append(_in_words(shapes[-1], _whose(model, i)))
     if not complete:
@@ -51,12 +51,12 @@ def describe_shapes(
     return tuple(shapes), (*findings, *_caveats(plan.model, parts, gathered.oldest))
 
 
-def _of_part(part: Part, monitor: Monitor) -> Iterator[Shape]:
+def _of_part(part: Part, monitor: Monitor, parameters: Sequence[Parameter]) -> Iterator[Shape]:
     if not monitor.shapes or len(monitor.shapes.sources) > MAX_SOURCES:
         return
     sums = monitor.shapes.closed()
     jackknife = Jackknife(sums)
-    skewness, kurtosis = find_cumulants(sums, jackknife)
+    skewness, kurtosis = find_cumulants(sums, jackknife, _doubt(part, parameters)[sums.sources])
     if np.isnan(kurtosis).all():
         return
     freedom = degrees_of_freedom(sums, jackknife, kurtosis)
@@ -69,6 +69,19 @@ def _of_part(part: Part, monitor: Monitor) -> Iterator[Shape]:
             float(freedom[j]) if freedom[j] > 0 else None,
             tuple((sums.histogram[j] / total).round(9).tolist()) if total else None,
         )
+
+
+def _doubt(part: Part, parameters: Sequence[Parameter]) -> Floats:
+    """With cross terms the estimate says what the sources are, so its error is theirs too.
+
+    Returns:
+        Each parameter's error, relative to the whole variance of the entries that it feeds.
+    """
+    if part.model.semidefinite.all():
+        return np.zeros(len(part.parameters))
+    own = [(parameters[i].value or 0.0, parameters[i].std_error or 0.0) for i in part.parameters]
+    (value, error), feeds = np.transpose(own), part.model.joint.diagonal(axis1=1, axis2=2)
+    return error * feeds.sum(axis=1) / ((feeds > 0) @ (value @ feeds))
 
 
 def _figure(column: Floats) -> tuple[float | None, tuple[float, float] | None]:
@@ -97,9 +110,9 @@ def _in_words(shape: Shape, whose: str) -> str:
         traits.append(
             f"has heavy tails, like Student's t with {freedom:.2g} degrees of freedom ({figure})"
         )
-    elif _is_beyond(_LEAST_KURTOSIS, kurtosis, (low, high)):
+    elif kurtosis > LEAST_KURTOSIS and _is_beyond(_NOTABLE_KURTOSIS, kurtosis, (low, high)):
         traits.append(f"has {'heavy' if low > 0 else 'light'} tails ({figure})")
-    if _is_beyond(_LEAST_SKEWNESS, skewness, shape.skewness_interval or (0, 0)):
+    if _is_beyond(_NOTABLE_SKEWNESS, skewness, shape.skewness_interval or (0, 0)):
         traits.append(f"leans {'up' if skewness > 0 else 'down'}wards (skewness {skewness:.2f})")
     if not traits:
         traits.append(

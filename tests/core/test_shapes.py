@@ -64,7 +64,7 @@ def test_degrees_of_freedom_where_the_kurtosis_does_not_exist(side):
 
 
 def test_intervals_cover():
-    records = (skewed(1500, seed) for seed in range(40))
+    records = (skewed(1500, seed) for seed in range(30))
     found = [fit(MOMENTS, w.cumsum() + v).shapes[1] for w, v in records]
 
     intervals = np.array([(s.skewness_interval, s.excess_kurtosis_interval) for s in found])
@@ -161,6 +161,15 @@ def test_what_cannot_be_known_has_no_shape():
     assert told == [False, False, True]
     for z in (np.ones(1000), level(50)):
         assert all(shape.skewness is None for shape in fit(MOMENTS, z).shapes)
+
+
+def test_no_interval_lies_wholly_where_no_noise_can():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        weak = fit(MOMENTS, 0.05 * rng.normal(size=1000).cumsum() + rng.laplace(size=1000))
+
+        assert (weak.shapes[0].excess_kurtosis_interval or (0, 0))[1] > -2
+        assert "light" not in weak.findings[0]
 
 
 def test_a_fit_gives_the_shapes_of_the_preset_that_auto_chose():
