@@ -90,16 +90,27 @@ def place(
 
 
 @kernel
-def use_unlabelled(states: Any, count: int) -> None:
-    """Use `count` more samples like the last, which had neither stamp nor number."""
-    state, position = states[0], states[0].position
-    state.samples += count
-    state.next_seq += count
-    position.number += count
-    position.steps += count
-    _fade(state, count)
-    span = state.ledger.spans[newest_span(state.ledger, int64(position.sender))]
-    span.last, span.channels = position.number, ALL_CHANNELS
+def place_bare(states: Any, labels: Any, z: Floats, intervals: Floats, motion: Motion) -> None:
+    """Use a batch with neither stamps nor numbers, whose first samples alone have labels.
+
+    All of it is new, so the judges need not be compiled.
+    """
+    state, position, sender = states[0], states[0].position, int64(labels[0].sender)
+    restarted = newest_span(state.ledger, sender) < 0 and sender != UNNAMED
+    advance(position, labels, z, intervals, motion, _NO, restarted, _NO)
+    _record_numbers(state, labels, _NO)
+    state.digest, state.resent = 0, False
+    state.samples += len(z)
+    _fade(state, len(z))
+    count = len(z) - len(labels)
+    if count:
+        state.next_seq += count
+        position.number += count
+        position.steps += count
+        span = state.ledger.spans[newest_span(state.ledger, sender)]
+        span.last, span.channels = position.number, ALL_CHANNELS
+        for k in range(len(labels), len(z)):
+            intervals[k] = intervals[k - 1]
 
 
 @kernel

@@ -173,8 +173,11 @@ class Timeline:
     def place_whole_tracks(self, batches: list[Arrivals]) -> list[Samples]:
         """Use all of a record's tracks, each as one piece."""
         self.tracks = Tracks(self._plan, batches[0].stamped)
+        losses = 0
         for batch in batches:
-            self._judge_numbers(batch)
+            losses += self._judge_numbers(batch) and not batch.stamped
+            if losses and batch.track is not None:  # as in a stream, every track ends there
+                batch.samples.track = batch.track ^ (losses << 44)
         record = joined(batches, self._model)
         self.tracks, due = self.tracks.whole(record)
         self._count_tracks(record, due)
@@ -247,15 +250,11 @@ class Timeline:
 
     def _place_at_once(self, batch: Arrivals) -> tuple[list[Samples], Receipt]:
         due, samples = self._end_wait(), batch.samples
-        receipt = Receipt(
-            *sift.place(
-                self.state, batch.labels, samples.z, samples.interval, self._motion, batch.stamped
-            )
-        )
-        if unlabelled := len(batch) - len(batch.labels):
-            sift.use_unlabelled(self.state, unlabelled)
-            samples.interval[-unlabelled:] = samples.interval[-unlabelled - 1]
-            receipt = Receipt(len(batch), 0, 0, self["samples"])
+        placing = self.state, batch.labels, samples.z, samples.interval, self._motion
+        if not batch.stamped and batch.labels["key"][0, NUMBER] < 0:
+            sift.place_bare(*placing)
+            return [*due, samples], Receipt(len(batch), 0, 0, self["samples"])
+        receipt = Receipt(*sift.place(*placing, batch.stamped))
         if receipt.accepted:
             due.append(
                 samples if receipt.accepted == len(batch) else samples[batch.verdicts == NEW]

@@ -54,13 +54,13 @@ def condition(
     first: int,
     decay: float,
     drop_stuck: bool,
-    interval: Floats | None = None,
+    interval: Floats | None,
 ) -> None:
     """Unwrap `z` in place, and blank a stuck sensor's readings, which hold no noise to learn.
 
     Args:
         first: the number of z's first sample in the stream.
-        interval: the samples'. Where it is NaN, as between two tracks, no change is taken.
+        interval: the samples', if they are of tracks. No change is taken from one to the next.
     """
     breaks = np.flatnonzero([] if interval is None else np.isnan(interval))
     _condition(channels, z, breaks, full_turn, first, decay, drop_stuck)

@@ -188,11 +188,12 @@ def test_channels_that_come_apart_are_all_used_when_room_is_short():
 
 def test_a_lost_frame_without_stamps_is_not_taken_for_one_step():
     walks, estimator = level(20_000, q=1, r=0.1).reshape(20, -1).T, Estimator(LEVEL)
-    for k, frame in enumerate(walks):
-        if k % 10 < 6:
-            estimator.update(frame, track=np.arange(20), seq=20 * k)
+    sent = [Batch(walks[k], track=np.arange(20), seq=20 * k) for k in range(1000) if k % 10 < 6]
+    for batch in sent:
+        estimator.apply(batch)
 
     assert_near(estimator.estimate(), [1, 0.1])
+    assert_near(fit_batches(LEVEL, lambda: sent)[0], [1, 0.1])
 
 
 @pytest.mark.parametrize("estimate", [fit, streamed])
@@ -250,6 +251,16 @@ def test_a_wrong_model_is_named_without_taking_tracks_for_a_cycle(estimate):
 def test_the_findings_say_what_is_amiss_with_the_tracks(options, words):
     assert words in " ".join(fit(SPEC, **simulate_tracks(200, **options)).findings)
     assert "track" not in " ".join(fit(SPEC, **MIXED).findings)
+
+
+def test_whole_pixels_are_not_taken_for_a_stuck_sensor():
+    record = simulate_tracks(300, 20)
+    pixels = np.rint(100 * record["track"] + np.random.default_rng(0).normal(size=6000))
+
+    estimate = fit({"model": {"preset": "static"}}, pixels, track=record["track"])
+
+    assert "stuck_values" not in codes(estimate)
+    assert_near(estimate, [1 + 1 / 12])
 
 
 def test_a_source_is_carried_to_the_wire():
