@@ -110,11 +110,13 @@ def _hidden_noise(
             "the noise from R. Send each reading once, when it is taken, or null in between.",
         )
     elif stuck:
+        # While it lasts, a filter is fed a dead value.
+        lasts = any(c.name in stuck and c.readings["run"] >= STUCK_RUN for c in channels)
         yield Notice(
             "stuck_values",
             f"{listed(stuck)}: the same value came more than {STUCK_RUN} times in a row, which "
             "says nothing of the noise. Check the sensor, and send null while it is not measuring.",
-            "note" if rejected else "serious",
+            "note" if rejected and not lasts else "serious",
         )
     if coarse := [c for c in channels if c.coarse == "quantized"]:
         steps = listed([f"{c.readings['step']:.3g} ({c.name})" for c in coarse])

@@ -6,6 +6,7 @@ from mdm_core._checks.imu import Imu
 from mdm_core._estimate.table import Results
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.terms import is_linear
+from mdm_core._plain.jumps import Jumps
 from mdm_core._results import ChannelTerms, Sensor
 from mdm_core._terms.results import ChannelNoise, NoFit
 
@@ -19,6 +20,12 @@ def describe_sensor(gathered: Gathered, results: Results) -> Sensor:
     terms = [_terms(noise) for noise in (wanted and evidence.noise()) or ()]
     step = period if gathered.dt is None else float(gathered.dt)
     sensor = Sensor(period=period, step=step, terms=terms)
+    if (jumps := Jumps(gathered)).squares.any():
+        n = len(model.states)
+        change = (
+            model.F[:n, :n] * (period or 1) if model.continuous else model.F[:n, :n] - np.eye(n)
+        )
+        sensor["jumps"] = jumps.covariance(model.H[:, :n], change).tolist()
     if is_imu:
         alpha = results.table.value[: len(model.parameters)]
         densities = np.sqrt(alpha @ model.variances * (period or 1.0))

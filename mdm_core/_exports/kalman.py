@@ -74,6 +74,9 @@ def kalman_filter(source: Source, format: str) -> Kalman:
     for state in decaying_states(source):
         kalman = _with_decaying(kalman, state, continuous=model.continuous)
     kalman = kalman.discretised() if model.continuous else kalman
+    if jumps := source.sensor.get("jumps"):  # the parameters leave them out, but it must follow
+        samples = (dt or 1.0) / source.period
+        kalman.Q[: len(jumps), : len(jumps)] += samples * np.array(jumps)
     for c, variance in enumerate(source.per_channel("quantization")):
         if variance > 0:  # a reading holds this sample's rounding error, less the last one's
             name, prior = f"quantization_{model.channels[c]}", (0.0, variance)

@@ -8,6 +8,7 @@ from mdm_core._exports.plain import CHAINS, plain_noise
 from mdm_core._exports.source import DEGREE, Source
 from mdm_core._exports.text import Export, as_yaml, yaml_float
 from mdm_core._inputs.catalogue import PRESETS
+from mdm_core._inputs.terms import wander_of
 
 _ROBOT_STATES = [
     *("x", "y", "z", "roll", "pitch", "yaw"),
@@ -34,7 +35,7 @@ def write(source: Source) -> Export:
             "a Q that leaves the input's effect out. Fit without G, or use the format filterpy."
         )
     (intensity, R), names = plain_noise(source), _robot_axes(source)
-    if PRESETS[source.preset].at_rest:
+    if PRESETS[source.preset].at_rest and wander_of(source.spec) == "sensor":
         lines = ["# A sensor at rest says nothing of the robot's process noise: keep your own."]
         R = _noise_at_rest(source)
     else:

@@ -35,7 +35,10 @@ class Source:
         means = [term for term in named_terms(spec) if term in MEANS]
         if is_automatic(spec) and not any(mean.value for mean in estimate.means):
             means = []
-        model = build_model(amended(spec, preset=preset, terms=means, correlation_time=None))
+        white = amended(spec, preset=preset, terms=means, correlation_time=None)
+        if spec.model.preset == "auto" and not spec.coordinates:  # its choice names them otherwise
+            white = amended(white, channels=spec.channels or list(estimate.channels))
+        model = build_model(white)
         parameters = {parameter.name: parameter for parameter in estimate.parameters}
         channels, own = list(model.channels), {one.name for one in model.parameters}
         coloured = {*named_terms(spec), *(["correlated"] if spec.correlation_time else [])}

@@ -83,7 +83,8 @@ def in_stone_soup(config, z, u):
     sensor = LinearGaussian(
         **{k: v for k, v in config["measurement_model"].items() if k != "class"}
     )
-    control = LinearControlModel(np.array(config["control_model"]["control_matrix"]))
+    B = config.get("control_model", {}).get("control_matrix", [[0], [0]])
+    control = LinearControlModel(np.array(B))
     predictor, updater = KalmanPredictor(motion, control), KalmanUpdater(sensor)
     state, rows = GaussianState(np.zeros(2), 1e6 * np.eye(2), datetime(2000, 1, 1)), []
     for reading, push in zip(z, u, strict=True):
@@ -116,6 +117,61 @@ def test_each_filter_takes_a_presets_input_when_the_export_says(acts):
     assert_allclose(runs[1:], [runs[0]] * 2, rtol=1e-6, atol=1e-6)
     with pytest.raises(ExportError, match="no place for this model's input"):
         export(spec, estimate, "robot_localization")
+
+
+def rms(run, truth):
+    return np.sqrt(np.mean((run[0] - truth)[20:] ** 2))
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        {"model": {"preset": "auto", "dt": DT}},
+        {"model": {"preset": "level", "dt": DT}, "terms": ["correlated"], "wander": "signal"},
+    ],
+)
+def test_a_signal_that_returns_to_its_mean_gets_the_plain_filter_which_follows_it(spec):
+    truth = lfilter([1], [1, -0.95], noise(4000, seed=1))
+    z = truth + noise(4000, seed=2)
+    estimate = fit(spec, z)
+
+    config = exported(spec, estimate, "filterpy")
+
+    assert_allclose([config["Q"], config["R"]], [estimate.filter["Q"], estimate.filter["R"]])
+    least = solve_discrete_are([[0.95]], [[1]], [[1]], [[1]]).item()
+    assert rms(in_filterpy(config, z), truth) < 1.05 * np.sqrt(least / (least + 1))
+
+
+def test_a_filter_with_further_states_follows_jumps_too():
+    truth = (60 * noise(8, seed=1)).repeat(500)
+    z = truth + lfilter([0.25], [1, -0.95], noise(4000, seed=2)) + noise(4000, seed=3)
+    spec = {"model": {"preset": "level", "dt": DT}, "correlation_time": 20 * DT}
+
+    config = exported(spec, fit(spec, z), "filterpy")
+
+    assert len(config["states"]) == 2
+    assert rms(in_filterpy(config, z), truth) < 1.1 * rms([z], truth)
+
+
+def test_stone_soup_follows_jumps_that_its_models_have_no_noise_for():
+    truth = target(1500, 1e-6, 1) + (15 * noise(3, seed=2)).repeat(500)
+    z = truth + noise(1500, seed=3)
+    spec = TRACKER | {"window": 20}  # which leaves the jumps' Q on the position
+    estimate = fit(spec, z)
+
+    whole = exported(spec, estimate, "filterpy")
+    run = in_stone_soup(exported(spec, estimate, "stonesoup"), z, 0 * z)
+
+    assert "Q_continuous_white_noise" not in whole
+    assert rms(run, truth) < 1.15 * rms(in_filterpy(whole, z), truth)
+
+
+def test_auto_keeps_its_channels_names_when_it_chooses_a_tracker():
+    spec = {"model": {"preset": "auto", "axes": 2, "dt": DT}}
+    z = np.c_[target(1000, 1, 1), target(1000, 1, 2)] + noise(1000, 2, seed=3)
+    estimate = fit(spec, z)
+
+    assert exported(spec, estimate, "opencv")["states"] == list(estimate.states)
 
 
 def test_opencv_is_honest_on_tracks_of_every_size_once_it_is_scaled():

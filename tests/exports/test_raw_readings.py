@@ -114,6 +114,15 @@ def test_other_names_are_not_taken_for_degrees(names):
     assert "geodetic" not in said(fit(spec, 1e3 * (degrees - degrees[0])))
 
 
+def test_a_stuck_sensor_is_serious_for_as_long_as_it_is_stuck():
+    stream, severities = Estimator(LEVEL), []
+    for z in (np.r_[noise(500), np.zeros(100)], noise(100, seed=1)):
+        stream.update(z)
+        severities += [w.severity for w in stream.estimate().warnings if w.code == "stuck_values"]
+
+    assert severities == ["serious", "note"]
+
+
 def test_an_accuracy_figure_is_no_axis():
     spec = {"model": {"preset": "level", "axes": 2}, "channels": ["height", "HDOP"]}
 
