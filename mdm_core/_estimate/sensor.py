@@ -16,8 +16,8 @@ def describe_sensor(gathered: Gathered, results: Results) -> Sensor:
     period, is_imu = evidence.period, spec.model.preset == "imu"
     # Fitting the terms takes three times as long as all the rest, so a white model that passes
     # its test is spared that. An IMU's is not: its walks are what a faint term spoils first.
-    wanted = is_imu or results.mismatch or spec.periods or not is_linear(spec)
-    terms = [_terms(noise) for noise in (wanted and evidence.noise()) or ()]
+    white = is_linear(spec) and not (spec.periods or spec.correlation_time or results.mismatch)
+    terms = [_terms(noise) for noise in ((is_imu or not white) and evidence.noise()) or ()]
     step = period if gathered.dt is None else float(gathered.dt)
     sensor = Sensor(period=period, step=step, terms=terms)
     if (jumps := Jumps(gathered)).squares.any():

@@ -25,9 +25,7 @@ def write(source: Source) -> Export:
     curves: list[Any] = [None] * len(R)
     with suppress(ExportError):  # an estimate's JSON leaves the measured curves out
         curves = source.estimate.allan()["channels"]
-    measured = any(curve and curve["tau"] for curve in curves)
-    unfitted = not measured and not any(source.fits)
-    if source.spec.correlation_time and source.spec.terms is None and unfitted:
+    if source.spec.correlation_time and source.spec.terms is None and not any(source.fits):
         raise ExportError(
             'format: allan gives Gauss-Markov noise as one of the terms. Add "correlated" to the '
             "spec's terms, or use the format filterpy."

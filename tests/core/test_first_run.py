@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from mdm_core._kernel_cache import COMPILING, NOT_KEPT
+from service.cli.work.kernels import _start
 
 # Two small kernels. Root may write anywhere, so a read-only disk is made by refusing the probe.
 PROGRAM = """
@@ -39,3 +40,15 @@ def test_compiling_is_announced_once_and_a_cache_need_not_be_writable(tmp_path):
     assert run(tmp_path, "read-only") == ([NOT_KEPT], False)
     assert run(tmp_path, "writable") == ([COMPILING], False)
     assert run(tmp_path, "read-only") == ([], True)
+
+
+def test_a_helper_ends_when_nobody_waits_for_it(tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_LOCATOR_CLASSES", raising=False)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+
+    with _start(1) as helper:
+        assert helper.stdout.read(1)
+        helper.stdout.close()
+
+    assert helper.returncode == 1
+    assert not list(tmp_path.rglob("*take_steps*"))
