@@ -61,7 +61,7 @@ SIGNALS = [
     lambda noise: noise * 0,
     lambda noise: np.where(noise > 0, np.nan, noise),
 ]
-SPOILERS = [{"z": [["text"]]}, {"t": [1e99]}, {"sigma": -1}, {"scale": [0, 0]}, {"track": 0.5}]
+SPOILERS = [{"z": [["text"]]}, {"t": [1e99]}, {"sigma": "a"}, {"scale": [1, 1]}, {"track": 0.5}]
 BROKEN = "broken"
 
 
