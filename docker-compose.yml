@@ -16,6 +16,7 @@ services:
       redis:
         condition: service_healthy
     init: true
+    read_only: true
     restart: unless-stopped
     stop_grace_period: 20s
 

@@ -2,7 +2,8 @@
 # The base is Debian because the embedded Valkey has no wheel for musl.
 FROM python:3.11-slim
 
-RUN useradd --uid 10001 --create-home mdm && install -d -o mdm -g mdm /data
+# Any user id may write to /data, and nothing else need be writable.
+RUN useradd --uid 10001 --home-dir /data mdm && install -d -o mdm -g mdm -m 1777 /data
 
 COPY pyproject.toml README.md /src/
 COPY mdm_core /src/mdm_core
@@ -10,12 +11,13 @@ COPY mdm_client /src/mdm_client
 COPY service /src/service
 RUN pip install --no-cache-dir "/src[logs]"
 
-USER 10001
-WORKDIR /home/mdm
-ENV MDM_HOST=0.0.0.0 MDM_PORT=8000 MDM_DATA_DIR=/data NUMBA_CACHE_DIR=/home/mdm/kernels
+# HOME takes the kernels of another processor. Temporary files go to the working folder if /tmp is read-only.
+ENV MDM_HOST=0.0.0.0 MDM_PORT=8000 MDM_DATA_DIR=/data NUMBA_CACHE_DIR=/opt/kernels HOME=/data
 # Compile the kernels now, so that a container on the same kind of processor starts in seconds.
-RUN ["python", "-c", "from mdm_core import warm_up; warm_up()"]
+RUN python -c "from mdm_core import warm_up; warm_up()" && chmod -R a+rX /opt/kernels
 
+USER 10001
+WORKDIR /data
 VOLUME /data
 EXPOSE 8000
 HEALTHCHECK --interval=15s --timeout=10s --start-period=180s \

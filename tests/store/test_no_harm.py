@@ -5,6 +5,7 @@ import threading
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from mdm_core import Estimator, Notice, SpecError
@@ -130,6 +131,31 @@ def test_lists_and_gauges_go_by_severity(server, http, on_marked):
     gauges = scrape(http)
     assert [key for key in gauges["noted"] if "warning" in key] == ["warning jumps"]
     assert [key for key in gauges["hurt"] if "serious" in key] == ["serious_warning stuck_values"]
+
+
+def test_current_values_can_be_patched_in_and_their_cost_is_a_gauge(http):
+    ok(http.put("/v1/streams/a", json=SPEC), 201)
+    ok(push(http, "a", walk(20_000).tolist()))
+    assert "error_ratio" not in scrape(http)["a"]
+
+    def level_filter(q, r):
+        """The error variance that it claims, and its real one where q is 1 and r is 4."""
+        predicted = (q + (q * q + 4 * q * r) ** 0.5) / 2
+        gain = predicted / (predicted + r)
+        return gain * r, ((1 - gain) ** 2 + 4 * gain**2) / (1 - (1 - gain) ** 2)
+
+    for q, r in ((0.01, 4), (50, 1)):
+        ok(http.patch("/v1/streams/a", json={"current": {"Q": [[q]], "R": [[r]]}}))
+        gauges, (claimed, real) = scrape(http)["a"], level_filter(q, r)
+        assert gauges["error_ratio"] == pytest.approx(
+            (real / level_filter(1, 4)[1]) ** 0.5, rel=0.05
+        )
+        assert gauges["claimed_over_real"] == pytest.approx(claimed / real, rel=0.05)
+    refused(
+        http.patch("/v1/streams/a", json={"current": {"Q": np.eye(2).tolist()}}), 422, "current"
+    )
+    ok(http.patch("/v1/streams/a", json={"current": None}))
+    assert "error_ratio" not in scrape(http)["a"]
 
 
 def test_after_a_restart_a_scrape_holds_every_streams_last_figures(server, http, monkeypatch):

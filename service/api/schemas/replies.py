@@ -145,15 +145,6 @@ class Allan(BaseModel):
     channels: list[AllanCurve]
 
 
-class Fit(Estimate):
-    """An estimate. That of a file also has the spec which its columns led to."""
-
-    spec: Spec | None = None
-    choices: dict[str, list[str]] = Field({}, description="Options that the notes suggest.")
-    allan: Allan | None = Field(None, description="Null where the model has no such curves.")
-    notes: Notes = []
-
-
 class Counters(BaseModel):
     model_config = ConfigDict(extra="allow")  # so that no counter of the core's can go missing
 
