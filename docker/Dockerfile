@@ -11,12 +11,13 @@ COPY mdm_client /src/mdm_client
 COPY service /src/service
 RUN pip install --no-cache-dir "/src[logs]"
 
-# HOME takes the kernels of another processor. Temporary files go to the working folder if /tmp is read-only.
+# HOME takes the kernels that another kind of processor needs.
 ENV MDM_HOST=0.0.0.0 MDM_PORT=8000 MDM_DATA_DIR=/data NUMBA_CACHE_DIR=/opt/kernels HOME=/data
 # Compile the kernels now, so that a container on the same kind of processor starts in seconds.
 RUN python -c "from mdm_core import warm_up; warm_up()" && chmod -R a+rX /opt/kernels
 
 USER 10001
+# Python puts temporary files here if /tmp is read-only.
 WORKDIR /data
 VOLUME /data
 EXPOSE 8000

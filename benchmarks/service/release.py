@@ -10,7 +10,7 @@ from benchmarks.service.fleet import Fleet
 from benchmarks.service.load import Load, Target
 from tests.support.servers import RedisServer, Service
 
-LEAST = 0.8
+LEAST = 0.85
 LOADS: dict[str, tuple[int, Callable[[Fleet], Load]]] = {
     "Push of one sample": (100, Fleet.pushes),
     "Poll of an unchanged estimate": (100, Fleet.polls),
