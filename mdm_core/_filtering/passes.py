@@ -119,7 +119,7 @@ class Passes:
     ) -> History:
         checkpoint()
         count, n = len(chunk.z), len(state.x)
-        history = History(*(np.empty((count + 1, *part.shape), part.dtype) for part in state))
+        history = History._make(np.empty((count + 1, *part.shape), part.dtype) for part in state)
         for part, first in zip(history, state, strict=True):
             part[0] = first
         rows, belief = slice(start, start + count), Belief.zeros(n, 1, 2 * n)
