@@ -1,7 +1,7 @@
 """All that a stream or a fit has gathered, which every estimator and every check starts from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
 from mdm_core._sums.run import Run, Task
+from mdm_core._sums.weights.one_pass import OnePass
 from mdm_core._terms.evidence import Evidence
 
 _HALF_LIVES = 8  # after which an event has left the estimate
@@ -26,6 +27,10 @@ class Outcome(NamedTuple):
     samples: Sequence[Samples] = ()  # kept only for the method that has no running sums
 
 
+def outcomes_of(parts: Sequence[OnePass]) -> list[Outcome]:
+    return [Outcome(part.task, part.current()) for part in parts]
+
+
 @dataclass(frozen=True, eq=False)
 class Gathered:
     plan: Plan
@@ -35,6 +40,7 @@ class Gathered:
     dt: float | None = None  # the interval that Q is asked for, if any
     one_pass: bool = True  # so that the design weights were still moving while the sums grew
     head: Samples | None = None  # the first samples of a whole record
+    shaping: Mapping[str, Sequence[Outcome]] = field(default_factory=dict)  # see Plan.shape_plans
 
     @cached_property
     def evidence(self) -> Evidence:

@@ -10,7 +10,7 @@ import numpy as np
 from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import BatchError, MdmError, SpecError
 from mdm_core._inputs.build import build_model
-from mdm_core._inputs.catalogue import MOTIONS
+from mdm_core._inputs.catalogue import MOTIONS, PRESETS
 from mdm_core._inputs.current import check_current
 from mdm_core._inputs.extra_states import with_means
 from mdm_core._inputs.model import Model
@@ -91,7 +91,19 @@ class Plan:
         preset = spec.model.preset
         follower = preset_of(spec).follower or preset
         unnamed = amended(self.white.spec, states=None) if preset == "auto" else self.white.spec
-        return replace(build_model(self.with_preset(unnamed, follower)), preset=preset)
+        model = build_model(self.with_preset(unnamed, follower))
+        return replace(model, preset=preset, moments=False)
+
+    @cached_property
+    def shape_plans(self) -> dict[str, "Plan"]:
+        """Octave sums hold no shapes, so each preset that they may choose gets a linear model."""
+        spec = self.spec
+        if not spec.moments or is_linear(spec) or why_no_octaves(spec):
+            return {}
+        terms = ["drift"] if "drift" in named_terms(spec) else None
+        linear = amended(self.white.spec, terms=terms, correlation_time=spec.correlation_time)
+        specs = {p: self.with_preset(linear, PRESETS[p].follower or p) for p in self.presets}
+        return {preset: plan_for(one) for preset, one in specs.items() if is_buildable(one)}
 
     @cached_property
     def coloured_parameters(self) -> list[NoiseParameter]:

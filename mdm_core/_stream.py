@@ -95,20 +95,26 @@ class Stream:
         self.readings = Readings(plan)
         self.merged = merged  # whether the parts have become one
         self.parts = [OnePass(task) for task in ([plan.whole_task] if merged else plan.tasks)]
+        self.shaping = {p: list(map(OnePass, own.tasks)) for p, own in plan.shape_plans.items()}
 
     def fields(self) -> Fields:
         return {
             "merged": np.array(self.merged),
             "readings": self.readings.fields(),
-            "parts": {str(i): part.fields() for i, part in enumerate(self.parts)},
+            "parts": {name: part.fields() for name, part in self._named_parts().items()},
         }
+
+    def _named_parts(self) -> dict[str, OnePass]:
+        groups = {"": self.parts} | self.shaping
+        return {f"{p}{i}": part for p, parts in groups.items() for i, part in enumerate(parts)}
 
     @classmethod
     def from_fields(cls, plan: Plan, stored: Fields) -> Self:
         stream = cls(plan, merged=bool(stored["merged"]))
         stream.readings.restore(stored["readings"])
-        for i, part in enumerate(stream.parts):
-            part.restore(stored["parts"][str(i)])
+        for name, part in stream._named_parts().items():
+            if name in stored["parts"]:  # new names of states can allow "auto" another preset
+                part.restore(stored["parts"][name])
         return stream
 
     def consume(self, samples: Samples) -> None:
@@ -117,5 +123,6 @@ class Stream:
             self.parts, self.merged = [merge(self._plan.whole_task, self.parts)], True
             samples.interval[0] = np.nan
         self.readings.condition(samples)
-        for part in self.parts:
+        # Shaping parts are never merged: the octave sums that they serve take no such samples.
+        for part in self.parts if samples.matrices else self._named_parts().values():
             part.consume(part.task.part.select(samples))

@@ -26,7 +26,9 @@ class SampleCost(NamedTuple):
 
 @lru_cache(maxsize=256)
 def sample_cost(plan: Plan, *, whole: bool = False) -> SampleCost:
-    costs = [_part_cost(task) for task in ([plan.whole_task] if whole else plan.tasks)]
+    tasks = [plan.whole_task] if whole else plan.tasks
+    shaping = [task for own in plan.shape_plans.values() for task in own.tasks]
+    costs = [_part_cost(task) for task in tasks + shaping]
     return SampleCost(*(np.reshape(costs, (-1, 3)).sum(axis=0) + 1e-8).tolist())
 
 

@@ -27,8 +27,7 @@ def report_stream(gathered: Gathered) -> Estimate:
     return report(gathered, _ONE_PASS[estimator](gathered))
 
 
-def report(gathered: Gathered, results: Results, shaped: Gathered | None = None) -> Estimate:
-    """`shaped` is the record under the preset that "auto" chose, where shapes need that."""
+def report(gathered: Gathered, results: Results) -> Estimate:
     plan, model, table = gathered.plan, results.model, results.table
     samples, dt = gathered.timeline["samples"], gathered.interval()
     parameters, status = table.parameters(), table.status(samples)
@@ -46,7 +45,7 @@ def report(gathered: Gathered, results: Results, shaped: Gathered | None = None)
         warnings[correlated[0].code], suggestion = correlated[0], suggestion or correlated[1]
     warnings |= {notice.code: notice for notice in check_spacing(gathered, model)}
     complete = not (results.mismatch or (table.value[len(alpha) :] > 0).any())
-    shapes, of_shapes = describe_shapes(shaped or gathered, model, parameters, complete=complete)
+    shapes, of_shapes = describe_shapes(gathered, model, results.preset, parameters, complete)
     return Estimate(
         status=status,
         samples=samples,

@@ -17,7 +17,7 @@ from mdm_core._fit.thinning import thin
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.batch import Batch, Counters
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import choose_estimator, white_spec
+from mdm_core._inputs.terms import choose_estimator
 from mdm_core._plan import plan_for
 from mdm_core._results import Estimate
 
@@ -77,7 +77,9 @@ def _fit(fitter: Fitter, spec: Spec | dict[str, Any]) -> tuple[Estimate, Counter
         estimator = choose_estimator(plan.spec, whole_record=True, irregular=gathered.irregular)
     match estimator:
         case "octaves":
-            results = from_octaves(gathered)
+            preset = str((results := from_octaves(gathered)).preset)
+            if own := plan.shape_plans.get(preset):
+                gathered = replace(gathered, shaping={preset: fitter.converge(own).outcomes})
         case "recursion":
             results = from_recursion(gathered := fitter.converge(plan))
         case "search":
@@ -86,10 +88,7 @@ def _fit(fitter: Fitter, spec: Spec | dict[str, Any]) -> tuple[Estimate, Counter
         results = replace(results, mismatch=_sharpened(fitter, gathered, results.mismatch))
     if estimator == "recursion" and (thinned := thin(fitter, gathered, results)):
         return thinned.estimate, gathered.counters()
-    shaped = None
-    if plan.spec.moments and results.model.states != gathered.plan.model.states:
-        shaped = fitter.converge(plan_for(white_spec(plan.spec, results.preset)))  # of "auto"
-    return report(gathered, results, shaped), gathered.counters()
+    return report(gathered, results), gathered.counters()
 
 
 def _sharpened(fitter: Fitter, gathered: Gathered, mismatch: Mismatch) -> Mismatch:

@@ -9,7 +9,7 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._fit.passes import converge, stream_through
 from mdm_core._fit.record import Record
-from mdm_core._gathered import Gathered, Outcome
+from mdm_core._gathered import Gathered, Outcome, outcomes_of
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended
@@ -48,8 +48,7 @@ class Fitter:
     def stream(self, plan: Plan) -> Gathered:
         """Pass over the record once."""
         record = self.record(plan)
-        parts = stream_through(record, self.on_pass)
-        return self._gathered(record, [Outcome(one.task, one.current()) for one in parts])
+        return self._gathered(record, outcomes_of(stream_through(record, self.on_pass)))
 
     def trial(self, spec: Spec, start: Floats | None) -> Trial:
         record = self.record(

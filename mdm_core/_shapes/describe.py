@@ -22,21 +22,24 @@ _TELLING = 2.0  # an interval of the kurtosis that ends below this rules out Lap
 
 
 def describe_shapes(
-    gathered: Gathered, model: Model, parameters: Sequence[Parameter], *, complete: bool
+    gathered: Gathered,
+    model: Model,
+    preset: str | None,
+    parameters: Sequence[Parameter],
+    complete: bool,
 ) -> tuple[tuple[Shape, ...], tuple[str, ...]]:
     """Return the shapes and their findings; nothing unless the spec has `moments`.
 
     Args:
-        model: the one whose parameters the estimate gives.
+        model, preset: those whose parameters the estimate gives.
         parameters: as estimated. One that is unknown has no shape either.
         complete: whether that model describes the readings, with no coloured term beside it.
     """
     plan = gathered.plan
     if not plan.spec.moments:
         return (), ()
-    if model.states != plan.model.states:
-        return (), ("The noise's shape needs a fixed preset: use the spec under `pinned`.",)
-    parts = [(task.part, run.monitor) for task, run, _ in gathered.outcomes]
+    outcomes = gathered.shaping.get(str(preset), gathered.outcomes)
+    parts = [(task.part, run.monitor) for task, run, _ in outcomes]
     found = {shape.name: shape for part in parts for shape in _of_part(*part, parameters)}
     shapes, findings = [], []
     for i in source_parameters(model):

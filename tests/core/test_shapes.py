@@ -104,10 +104,11 @@ def test_shapes_allow_for_what_a_batch_says(field):
     assert_shape(r, 2, 6)
 
 
-def test_shapes_do_not_depend_on_batching_or_storing():
+@pytest.mark.parametrize("preset", ["level", "auto"])
+def test_shapes_do_not_depend_on_batching_or_storing(preset):
     (w, v), spec = skewed(1500), LEVEL | {"moments": True, "half_life": 1000}
     z = np.column_stack([w.cumsum() + v, v[::-1]])
-    z[700, 0], spec["model"] = 90.0, {"preset": "level", "axes": 2}
+    z[700, 0], spec["model"] = 90.0, {"preset": preset, "axes": 2}
     whole, estimator = streamed(spec, z), Estimator(spec)
 
     for rows in np.split(z, [1, 255, 257, 320, 321, 699, 1111]):
@@ -172,13 +173,17 @@ def test_no_interval_lies_wholly_where_no_noise_can():
         assert "light" not in weak.findings[0]
 
 
-def test_a_fit_gives_the_shapes_of_the_preset_that_auto_chose():
+@pytest.mark.parametrize("estimate", [fit, streamed])
+@pytest.mark.parametrize("order", [1, 2])
+def test_shapes_are_those_of_the_preset_and_the_drift_that_auto_found(estimate, order):
     w, v = skewed(4000)
+    z = (w + 0.8).cumsum() if order == 1 else (0.1 * w + 0.1).cumsum().cumsum()
 
-    estimate = fit(MOMENTS | {"model": {"preset": "auto"}}, w.cumsum() + v)
+    found = estimate(MOMENTS | {"model": {"preset": "auto"}}, z + v)
 
-    assert estimate.preset == "level"
-    assert_shape(estimate.shapes[1], 2, 6)
+    assert found.preset == ["level", "constant_velocity"][order - 1]
+    assert_shape(found.shapes[1], 2, 6)
+    assert found.shapes[1].excess_kurtosis == pytest.approx(6, rel=0.35)
 
 
 @pytest.mark.parametrize("problem", ["level", "tracker"])
