@@ -1,5 +1,6 @@
 """Have every kernel ready before the first real sample."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +16,7 @@ from mdm_core._plan import plan_for
 from mdm_core._stream import Readings
 from mdm_core._streaming.estimator import Estimator
 from mdm_core._sums.least_squares import solve
+from mdm_core._sums.monitor.input_sums import InputSums
 from mdm_core._sums.monitor.monitor import Monitor
 from mdm_core._sums.unbounded.recursion import new_trace
 from mdm_core._sums.weights.one_pass import WARM_UP, OnePass
@@ -40,7 +42,7 @@ def warm_up(half: Literal[1, 2] | None = None) -> None:
         _delivery(samples)
         _readings(samples)
         _estimate(samples)
-        _thinning(samples)
+        _inputs(samples)
         _tracks(samples)
 
 
@@ -75,8 +77,10 @@ def _estimate(samples: Samples) -> None:
     fit_terms(monitor.octaves, "level", ["quantization"])
 
 
-def _thinning(samples: Samples) -> None:
-    steps = plan_for(_LEVEL).whole_task.part.steps(samples)._replace(drive=samples.z)
+def _inputs(samples: Samples) -> None:
+    part = plan_for({"model": _LEVEL["model"] | {"G": [[1]]}}).whole_task.part
+    steps = part.steps(replace(samples, u=samples.z))
+    InputSums(part.model, 1.0).observe(steps, samples.z)
     Course(steps, np.zeros(len(samples), np.int64)).performance(np.ones(2), np.ones(2))
 
 

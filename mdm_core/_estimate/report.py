@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from mdm_core._checks import raw_readings, residues
 from mdm_core._checks.delivery import delivery_notices
+from mdm_core._checks.inputs import check_inputs
 from mdm_core._checks.mismatch.advice import advise
 from mdm_core._checks.tracks import for_tracks, track_findings
 from mdm_core._estimate.octaves import from_octaves
@@ -36,7 +37,8 @@ def report(gathered: Gathered, results: Results) -> Estimate:
     if status != "warming_up":
         values, fails = Values(filter_values(model, parameters), covariance), bool(results.mismatch)
         plain = plain_filter(gathered, model, values, results.means, results.preset, fails=fails)
-    advice = results.mismatch and advise(gathered, results.mismatch, plain.loss)
+    advice = check_inputs(gathered, filter_values(model, parameters)) if model.G.size else None
+    advice = advice or (results.mismatch and advise(gathered, results.mismatch, plain.loss))
     # Of two warnings with one code, the later names the cause more exactly.
     found = [*results.notices, *([advice.notice] if advice else ()), *_of_data(gathered, results)]
     warnings = {notice.code: for_tracks(gathered, notice) for notice in (*found, *plain.notices)}

@@ -16,6 +16,7 @@ from mdm_core._sums.matrices import copy, fill, identity, product, row_dot, tran
 
 _HORIZONS = (64, 256, 1024, 4096)  # readings ahead; nearer ones reward following a sensor's error
 _MOST_STARTS = 2048
+_FEWEST_SPANS = 8  # of a horizon in the record; with fewer, one lucky stretch decides
 _FEWEST_STRETCHES = 16  # from which a mean and its scatter are taken
 _LONGEST_CORRECTION = 6.0  # standard deviations, so that a spike does not decide
 _VAGUE = 1e6  # times a reading's variance: nothing is known, and ten digits are left
@@ -24,6 +25,7 @@ _VAGUE = 1e6  # times a reading's variance: nothing is known, and ten digits are
 class Performance(NamedTuple):
     errors: Floats  # (horizons, starts, m), the logarithms of the coasting errors' sizes
     surprise: float  # 1 for an honest filter, and more for one that believes itself too much
+    echo: float  # the correlation of a source's innovation with its next, in standard errors
 
     @property
     def score(self) -> float:
@@ -62,6 +64,8 @@ class Course:
         self._ahead: list[tuple[Floats, Floats]] = []
         span = 1
         for horizon in _HORIZONS:
+            if self._ahead and _FEWEST_SPANS * horizon > len(read):
+                break
             while span * stride < horizon:
                 F, drive = F[span:] @ F[:-span], F[span:] @ drive[:-span] + drive[span:]
                 span *= 2
@@ -73,15 +77,20 @@ class Course:
         Q, R = weighted_total(q_weights, steps.Q), weighted_total(r_weights, steps.R)
         states, scores = _filtered(steps, self._restart, Q, R)
         errors = np.full((len(_HORIZONS), len(self._starts), scores.shape[1]), np.nan)
-        for own, (z, response) in zip(errors, self._ahead, strict=True):
+        for own, (z, response) in zip(errors, self._ahead, strict=False):
             expected = response @ states[self._starts[: len(z)], :, None]
             own[: len(z)] = np.log(np.abs(z - expected[:, :, 0]))
-        return Performance(errors, _surprise(scores[self._by_source]))
+        channels = [own[~np.isnan(own)] for own in scores[self._by_source].T]
+        return Performance(errors, _surprise(channels), _echo(channels))
 
 
-def _surprise(scores: Floats) -> float:
+def _echo(channels: list[Floats]) -> float:
+    products = np.concatenate([own[1:] * own[:-1] for own in channels])
+    return float(products.sum() / np.sqrt(products @ products))
+
+
+def _surprise(channels: list[Floats]) -> float:
     """The variance of the scores' sums per score, at the long span where it is greatest."""
-    channels = [own[~np.isnan(own)] for own in scores.T]
     longest = max(max(map(len, channels)) // _FEWEST_STRETCHES, 1)
     totals = [np.append(0.0, own.cumsum()) for own in channels]
     spans = [1 << power for power in range(longest.bit_length())]
