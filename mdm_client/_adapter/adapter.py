@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol, Self, Unpack
 
 import numpy as np
 
-from mdm_client._adapter.linearised import LinearisedFilter, is_nonlinear
+from mdm_client._adapter.linearised import LinearisedFilter, Reading, is_nonlinear
 from mdm_client._adapter.matrices import Floats, usable
 from mdm_client._adapter.tuning import Tuning
 from mdm_client._client import Client
@@ -108,6 +108,11 @@ class FilterAdapter:
         return self._nonlinear.tuning.settled if self._nonlinear else self._observing
 
     @property
+    def thinning(self) -> int:
+        """How many readings of a source a nonlinear filter takes to be worth one."""
+        return self._nonlinear.tuning.thinning if self._nonlinear else 1
+
+    @property
     def Q(self) -> Any:
         """The filter's present Q, in the form of the guess."""
         return self._nonlinear.kf.Q if self._nonlinear else self._kf.Q
@@ -130,15 +135,25 @@ class FilterAdapter:
         self._note_overflow(tuning.hold(kf.predict(args, options, E), kf.variances))
 
     def update(
-        self, z: Any, *args: Any, sensor: str | None = None, sigma: Any = None, **options: Any
+        self,
+        z: Any,
+        *args: Any,
+        sensor: str | None = None,
+        sigma: Any = None,
+        context: Any = None,
+        source: int | str | None = None,
+        **options: Any,
     ) -> None:
         """Call the filter's `update` with the sensor's R and the other arguments.
 
         Args:
             sigma: the sensor's own accuracy figure. These readings' R is sigma² times the sensor's.
+            context: such as a landmark's position. h and its Jacobian are called as h(x, context).
+            source: a label for what was seen. Errors last within a source.
         """
         kf, tuning = self._linearised()
-        self._note_overflow(tuning.hold(kf.update(z, args, options, sensor, sigma), kf.variances))
+        samples = kf.update(z, args, options, Reading(sensor, sigma, context, source))
+        self._note_overflow(tuning.hold(samples, kf.variances))
 
     def observe(self, z: Any, **fields: Unpack[Fields]) -> bool:
         """Queue one measurement, or None for a step without one, and then `apply`."""

@@ -1,17 +1,26 @@
 """Steps filterpy's extended or unscented filter, and turns each step into a linear sample."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdm_client._adapter.matrices import Floats
 from mdm_client._errors import InvalidError
-from mdm_core import Lineariser
+from mdm_core import Batch, Lineariser, MdmError
 
-Sample = dict[str, Floats]
+Sample = dict[str, Any]
 
 _FULL_TURNS = (2 * np.pi, 360.0)
+
+
+class Reading(NamedTuple):
+    """What the adapter's `update` says of a reading, beside the filter's own arguments."""
+
+    sensor: str | None
+    sigma: Any
+    context: Any
+    source: Any
 
 
 def is_nonlinear(kf: Any) -> bool:
@@ -25,6 +34,7 @@ class LinearisedFilter:
         Q: of the process noise, before E shapes it.
         R: by sensor. The only sensor of a filter that names none is None.
         variances: the diagonals of both.
+        driven: whether the predictions have an input that varies, and so can be trusted.
     """
 
     def __init__(self, kf: Any, Q: Any, R: Any, noise_on: str) -> None:
@@ -57,6 +67,8 @@ class LinearisedFilter:
         self.variances = np.concatenate([own.diagonal() for own in (self.Q, *self.R.values())])
         self._E: Floats | None = None  # the latest step's
         self._written = kf.Q, kf.R
+        self.driven = self._on_input
+        self._first_input: Any = None
 
     def spec(self) -> dict[str, Any]:
         spec = self.lineariser.spec()
@@ -85,6 +97,7 @@ class LinearisedFilter:
         P = np.array(kf.P, dtype=np.float64)
         self._E = E = self._noise_jacobian(args, options, E)
         self._write()
+        self._note_input(args, options)
         if self._unscented:
             moved = self._moved(x, args, options)
             F = Lineariser.jacobian(lambda near: self._moved(near, args, options), x, P.diagonal())
@@ -100,9 +113,9 @@ class LinearisedFilter:
         return complete
 
     def update(
-        self, z: Any, args: tuple[Any, ...], options: dict[str, Any], sensor: Any, sigma: Any
+        self, z: Any, args: tuple[Any, ...], options: dict[str, Any], reading: Reading
     ) -> list[Sample]:
-        kf, x = self._kf, self._catch_up()
+        kf, x, (sensor, sigma, context, source) = self._kf, self._catch_up(), reading
         if z is None:
             kf.update(z, *args, **options)
             return self.lineariser.take()
@@ -112,8 +125,13 @@ class LinearisedFilter:
                 'R: the adapter supplies it. Give the adapter R={"name": guess, ...}, and update '
                 'sensor="name". For a reported accuracy use sigma=. Pass other options by keyword.'
             )
+        source = None if source is None else _label(source)
+        if context is not None:
+            args, options = self._with_context(context, args, options)
         if self._unscented:
             innovation, H = _unscented_reading(kf, x, z, **options)
+            # filterpy would use those of its last predict, though an update has come since.
+            kf.sigmas_f = kf.points_fn.sigma_points(kf.x, kf.P)
         else:
             H = _extended_jacobian(kf, *args, **options)
         kf.update(z, *args, R=R * np.outer(scale, scale), **options)
@@ -127,7 +145,28 @@ class LinearisedFilter:
         self.lineariser.measure(self._channels[sensor], innovation / scale, H / scale[:, None])
         self.lineariser.correct(kf.K @ y)
         self._x = x + kf.K @ y
-        return self.lineariser.take()
+        samples: list[Sample] = self.lineariser.take()
+        if source is not None:
+            samples[-1]["source"] = source
+        return samples
+
+    def _with_context(
+        self, context: Any, args: tuple[Any, ...], options: dict[str, Any]
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Have h and its Jacobian called with the context after the state."""
+
+        def given(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda x, *more, **named: function(x, context, *more, **named)
+
+        own = {"hx": options.get("hx") or self._kf.hx} if self._unscented else options
+        named = {name: given(own[name]) for name in own.keys() & {"hx", "HJacobian", "Hx"}}
+        return tuple(map(given, args)), options | named
+
+    def _note_input(self, args: tuple[Any, ...], options: dict[str, Any]) -> None:
+        u = options.get("u", args[0] if args and not self._unscented else None)
+        if u is not None and not self.driven:
+            self._first_input = np.array(u) if self._first_input is None else self._first_input
+            self.driven = not np.array_equal(u, self._first_input)
 
     def _write(self) -> None:
         kf = self._kf
@@ -247,6 +286,17 @@ def _check_prediction(P: Floats, expected: Floats) -> None:
             "kf: its predict does not give P = F P Fᵀ + Q with kf.F and kf.Q. Override only "
             'predict_x, and set self.F there. For noise in u, give the adapter noise_on="input".'
         )
+
+
+def _label(source: Any) -> Any:
+    """Checked here, since the service would refuse all the samples that are sent with it."""
+    try:
+        label = Batch([0.0], source=source).to_dict()["source"]
+    except MdmError as error:
+        raise InvalidError(str(error)) from None
+    if isinstance(label, list):
+        raise InvalidError("source: give one label, an integer or text, for what was seen.")
+    return label
 
 
 def _covariance(guess: Any, name: str, size: int) -> Floats:

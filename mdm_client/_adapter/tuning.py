@@ -4,6 +4,9 @@ A linearisation is only as good as the filter's state, and so as its Q and R. On
 reset a stream, so the first samples wait here. They go to /v1/fit, which stores nothing, and the
 filter gets the result. Samples made with variances that a fit refutes are forgotten. Once enough
 have agreed with their own fit, the tuning has settled and the stream takes over.
+
+A stream cannot choose its thinning. So the latest samples are fitted now and then as well, and
+once such a fit finds errors that last, these fits tune the filter in the stream's place.
 """
 
 import logging
@@ -22,7 +25,7 @@ from mdm_client._client import Client
 from mdm_client._errors import ConflictError, InvalidError, LimitError, NotFoundError
 from mdm_client._outbox import Outbox, many_samples
 from mdm_client._wire import spec_document
-from mdm_core import MAX_MAGNITUDE, Estimate, Notice
+from mdm_core import MAX_MAGNITUDE, Estimate, Lineariser, Notice
 
 _log = logging.getLogger("mdm_client")
 
@@ -30,7 +33,7 @@ _log = logging.getLogger("mdm_client")
 _FIRST, _ENOUGH = 50, 300
 _GROWTH = 1.5  # of the samples, from one fit to the next
 _MOST_SAMPLES = 5000  # in one fit
-_TOLERANCE = 3.0  # the factor by which a filter's variance may lie outside the interval
+_THINNED = 16  # readings that a pinned thinning must have left, before its values are used
 _MANY_ROUNDS = 10  # of forgetting, after which it is logged
 _STREAM_ONLY = ("half_life", "expire_after")
 _NOT_SETTLED = Notice(
@@ -52,6 +55,7 @@ class Tuning:
 
     Attributes:
         variances: the diagonals of Q and R that the filter should have.
+        thinning: the factor on the estimate's R that they hold.
     """
 
     def __init__(
@@ -62,14 +66,17 @@ class Tuning:
         fields: dict[str, Any],
         outbox: Outbox,
     ) -> None:
-        if stray := fields.keys() - {*_STREAM_ONLY, "channels", "states", "outliers"}:
+        if stray := fields.keys() - {*_STREAM_ONLY, "channels", "states", "outliers", "thinning"}:
             raise InvalidError(
                 f"spec: {min(stray)} does not go with a nonlinear filter, whose model the adapter "
-                "writes. Use half_life, expire_after, channels, states or outliers."
+                "writes. Use half_life, expire_after, channels, states, outliers or thinning."
             )
         self._client, self._stream, self._outbox = client, stream, outbox
-        self._lineariser, self._spec = kf.lineariser, spec_document(kf.spec() | fields)
-        self.variances = kf.variances
+        self._kf, self._spec = kf, spec_document(kf.spec() | fields)
+        self.variances = self._guess = kf.variances
+        self.thinning: int = self._spec.get("thinning", 1)
+        self._first = max(_FIRST, _THINNED * self.thinning)
+        self._enough = max(_ENOUGH, 2 * self._first)
         self._estimate: Estimate | None = None
         self._bounds = self.variances, self.variances  # of the variances that it does not refute
         self.settled, self.forgotten = False, 0
@@ -77,7 +84,10 @@ class Tuning:
         self._lock = threading.Lock()
         # Numbering from 1 leaves a gap, so that no state is carried over from an earlier run.
         self._made, self._sent = 1, 0
-        self._due, self._most, self._rounds, self._opened = _FIRST, _MOST_SAMPLES, 0, False
+        self._due, self._most, self._rounds, self._opened = self._first, _MOST_SAMPLES, 0, False
+        # The latest unbroken run of samples, the number at which to fit it, and what that found.
+        self._latest: deque[_Held] = deque(maxlen=_MOST_SAMPLES)
+        self._review_at, self._lasting = 2 * _ENOUGH, False
 
     def hold(self, samples: list[Sample], variances: Floats) -> int:
         """Return how many of the oldest had to make room."""
@@ -99,15 +109,28 @@ class Tuning:
             self._forget(self._made)
         return self._release() if self.settled else 0
 
+    def _review(self) -> None:
+        """Look for errors that last, whenever the latest samples have doubled or turned over."""
+        made = self._latest[-1].number if self._latest else 0
+        if made < self._review_at or len(self._latest) < min(_ENOUGH, self._most):
+            return
+        self._review_at = made + min(made, _MOST_SAMPLES)
+        # After its first samples, a stream that fits has shown that there is nothing to find.
+        if self._lasting or made <= 2 * _MOST_SAMPLES or _fails(self._estimate):
+            estimate = self._fit(list(self._latest)[-self._most :])
+            if self._lasting or estimate.pinned:
+                self._adopt(estimate, None)
+
     def fetch(self) -> Estimate | None:
         if not self.settled:
             return self._estimate
+        self._review()
         try:
             estimate = self._client.estimate(self._stream)
         except NotFoundError:  # deleted or expired: the next exchange creates it again
             self._opened = False
             raise
-        if estimate is not self._estimate and estimate.samples >= _FIRST:
+        if not self._lasting and estimate is not self._estimate and estimate.samples >= self._first:
             self._adopt(estimate, None)
         return self._estimate
 
@@ -125,7 +148,13 @@ class Tuning:
                 f"Stream {self._stream!r} has another model than this filter's. Name a stream "
                 "that does not exist yet: the adapter creates it."
             )
-        if estimate.status != "warming_up" and estimate.samples >= _ENOUGH - _FIRST:
+        if spec.get("thinning", 1) != self._spec.get("thinning", 1):
+            raise ConflictError(
+                f"Stream {self._stream!r} has a thinning of {spec.get('thinning', 1)}. Give the "
+                "adapter the same in `spec`, or name a stream that does not exist yet."
+            )
+        learned = estimate.status != "warming_up" and estimate.samples >= _ENOUGH - _FIRST
+        if learned and not self._lasting and not (self._may_thin and _fails(estimate)):
             self._adopt(estimate, None)
             self.settled = True
         self._opened = True
@@ -139,41 +168,66 @@ class Tuning:
         updates = [one.number for one in held if not np.isnan(one.sample["z"]).all()]
         if len(updates) < (2 * _FIRST if closing else 1 if full else self._due):
             return
-        try:
-            spec = {name: own for name, own in self._spec.items() if name not in _STREAM_ONLY}
-            estimate = self._client.fit(spec, **_stacked(held))
-        except LimitError:
-            self._most = max(len(held) // 2, 1)
-            raise
-        self._adopt(estimate, self._estimate)
+        self._adopt(estimate := self._fit(held), self._estimate)
         if refuted := [one.number for one in held if not self._suits(one.variances)]:
             # Those that came during the fit have the same variances as the last in it.
             self._forget(self._made if refuted[-1] == held[-1].number else refuted[-1] + 1)
-            self._due, self._rounds = _FIRST, self._rounds + 1
-            self._estimate = replace(estimate, warnings=(_NOT_SETTLED, *estimate.warnings))
+            self._due, self._rounds = self._first, self._rounds + 1
+            warnings = (_NOT_SETTLED, *estimate.warnings)
+            self._estimate = replace(estimate, status="warming_up", warnings=warnings)
             if self._rounds == _MANY_ROUNDS:
                 _log.warning("%r, round %d: %s", self._stream, self._rounds, _NOT_SETTLED.message)
-        elif closing or full or len(updates) >= _ENOUGH:
+        elif closing or full or len(updates) >= self._enough:
             self._forget(updates[min(_FIRST, len(updates) // 2)])
-            self.settled = True
+            self.settled, self._lasting = True, bool(self._may_thin and estimate.pinned)
         else:
-            self._due = min(int(_GROWTH * len(updates)), _ENOUGH)
+            self._due = min(int(_GROWTH * len(updates)), self._enough)
+
+    @property
+    def _may_thin(self) -> bool:
+        return self._kf.driven and "thinning" not in self._spec
+
+    def _fit(self, held: list[_Held]) -> Estimate:
+        spec = {name: own for name, own in self._spec.items() if name not in _STREAM_ONLY}
+        q, r = np.split(self._guess, [len(self._kf.Q)])
+        if not self._may_thin:
+            spec.setdefault("thinning", 1)  # to the service, the corrections look like an input
+        elif len(q) <= (n := len(spec["model"]["F"])):  # so that the spec's E can hold the guess
+            spec["current"] = {"Q": np.diag(np.pad(q, (0, n - len(q)))), "R": np.diag(r)}
+        try:
+            return self._client.fit(spec, **_stacked(held))
+        except LimitError:
+            self._most = max(len(held) // 2, 1)
+            raise
 
     def _adopt(self, estimate: Estimate, last: Estimate | None) -> None:
-        variances = self._lineariser.variances(estimate, self.variances, last)
-        low, high = np.array([p.interval or (0, np.inf) for p in estimate.parameters]).T
-        self._bounds = np.minimum(low, variances), np.maximum(high, variances)
-        self.variances, self._estimate = variances, estimate
+        noises, chosen = len(self._kf.Q), self._may_thin and estimate.pinned
+        thinning = (chosen or self._spec).get("thinning", 1)
+        factors = np.where(np.arange(len(self.variances)) < noises, 1, thinning)
+        variances = factors * self._kf.lineariser.variances(
+            estimate, self.variances / factors, last
+        )
+        if chosen and estimate.filter and noises <= len(Q := estimate.filter["Q"]):
+            # It may be the guess, where that did better than any fit.
+            variances = np.append(Q.diagonal()[:noises], estimate.filter["R"].diagonal())
+        self._bounds = Lineariser.tolerated(estimate, variances, factors)
+        self.variances, self.thinning, self._estimate = variances, thinning, estimate
+        self._lasting |= bool(chosen) and self.settled
 
     def _suits(self, variances: Floats) -> bool:
         low, high = self._bounds
-        return bool(((low <= _TOLERANCE * variances) & (variances <= _TOLERANCE * high)).all())
+        return bool(((low <= variances) & (variances <= high)).all())
 
     def _release(self) -> int:
         """Queue each stretch of good samples, with a gap for those left out."""
         with self._lock:
             held, self._held = self._held, deque()
-        good = [one for one in held if self._suits(one.variances) and _is_finite(one.sample)]
+        finite = [one for one in held if _is_finite(one.sample)]
+        good = [one for one in finite if self._suits(one.variances)]
+        for one in finite if self._may_thin else ():
+            if self._latest and one.number != self._latest[-1].number + 1:
+                self._latest.clear()
+            self._latest.append(one)
         room = self._outbox.capacity - self._outbox.pending
         self.forgotten += len(held) - len(good)
         for _, group in groupby(enumerate(good[:room]), lambda pair: pair[1].number - pair[0]):
@@ -196,7 +250,16 @@ class Tuning:
 
 
 def _stacked(held: list[_Held]) -> dict[str, Any]:
-    return {name: np.array([one.sample[name] for one in held]) for name in held[0].sample}
+    fields: dict[str, Any] = {
+        name: np.array([one.sample[name] for one in held]) for name in "zuFEH"
+    }
+    if any("source" in one.sample for one in held):
+        fields["source"] = [one.sample.get("source", -1) for one in held]
+    return fields
+
+
+def _fails(estimate: Estimate | None) -> bool:
+    return any(one.code == "model_mismatch" for one in (estimate.warnings if estimate else ()))
 
 
 def _is_finite(sample: Sample) -> bool:
