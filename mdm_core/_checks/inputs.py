@@ -36,7 +36,7 @@ class _Channel(NamedTuple):
     """One channel's scores, of variance 1, and the inputs from the next sample's backwards."""
 
     name: str
-    count: float
+    scores: float  # their number
     persistence: float  # by which correlated scores make a chance finding larger
     cross: Floats  # (LAGS + 1, k), the covariance of the inputs with the score
     inputs: Floats  # (LAGS + 1, k, LAGS + 1, k), and with each other
@@ -145,8 +145,8 @@ def _suits_other_timing(channels: list[_Channel], *, after: bool, smooth: bool) 
         cross, own = one.regress(np.vstack([timing.ravel(), gain.reshape(k, -1), tail]))
         to_tail = own[:-k, -k:] @ np.linalg.pinv(own[-k:, -k:])
         cross, own = cross[:-k] - to_tail @ cross[-k:], own[:-k, :-k] - to_tail @ own[-k:, :-k]
-        product, square = product + one.count * cross[0], square + one.count * own[0, 0]
-        by_gain += one.count * _explained(cross[1:], own[1:, 1:])
+        product, square = product + one.scores * cross[0], square + one.scores * own[0, 0]
+        by_gain += one.scores * _explained(cross[1:], own[1:, 1:])
     least = max(_OTHER_TIMING * square, _NOISY * square + _SURE * max(square, 0.0) ** 0.5)
     # A G of the wrong sign has much in common with the other timing, so the two compete.
     return bool(0 < least < product < square / _OTHER_TIMING**2 and product**2 / square > by_gain)
@@ -165,7 +165,7 @@ def _shows_wrong_gain(channel: _Channel) -> bool:
     left, freedom = _explained(cross, own), LAGS * k
     limit = freedom * (1 - 2 / (9 * freedom) + _SURE * (2 / (9 * freedom)) ** 0.5) ** 3  # of χ²
     # The response is that of a settled filter, so a part of the noise's effect may be left over.
-    return left > max(_LEAST_SHARE, whole / 20, limit * channel.persistence / channel.count)
+    return left > max(_LEAST_SHARE, whole / 20, limit * channel.persistence / channel.scores)
 
 
 def _other_timing(spec: Spec) -> Advice:

@@ -38,7 +38,8 @@ def report(gathered: Gathered, results: Results) -> Estimate:
         values, fails = Values(filter_values(model, parameters), covariance), bool(results.mismatch)
         plain = plain_filter(gathered, model, values, results.means, results.preset, fails=fails)
     advice = check_inputs(gathered, filter_values(model, parameters)) if model.G.size else None
-    advice = advice or (results.mismatch and advise(gathered, results.mismatch, plain.loss))
+    if results.mismatch and not advice:
+        advice = advise(gathered, results.mismatch, plain.loss)
     # Of two warnings with one code, the later names the cause more exactly.
     found = [*results.notices, *([advice.notice] if advice else ()), *_of_data(gathered, results)]
     warnings = {notice.code: for_tracks(gathered, notice) for notice in (*found, *plain.notices)}
