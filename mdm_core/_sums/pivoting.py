@@ -78,7 +78,7 @@ def nearest_signed(x: Floats, metric: Floats, sign: Floats, table: Floats, swept
 
     Entries whose sign is 0 stay as they are. `table` is scratch of shape (p + 1, p + 1).
     """
-    p, size, inside = len(x), 0.0, True
+    p, inside = len(x), True
     unit = table[p]  # the last row is spare: it holds the scales that give a unit diagonal
     for i in range(p):
         usable = metric[i, i] > 0 and np.isfinite(metric[i, i])
@@ -87,23 +87,40 @@ def nearest_signed(x: Floats, metric: Floats, sign: Floats, table: Floats, swept
     if inside:
         return
     for i in range(p):
-        table[i, p], swept[i] = 0.0, False
+        table[i, p] = 0.0
         for j in range(p):
             both = unit[i] != 0 and unit[j] != 0
             table[i, j] = unit[i] * metric[i, j] * unit[j] if both else 0.0
             table[i, p] += table[i, j] * x[j] / unit[j] if both else 0.0
-        size = max(size, abs(table[i, p]))
+    sweep_to_nonnegative(table, swept, -1)
+    for i in range(p):
+        if sign[i]:
+            x[i] = unit[i] * table[i, p] if table[i, p] else 0.0
+
+
+@compiled
+def sweep_to_nonnegative(table: Floats, swept: Bools, signed: int) -> None:
+    """Solve normal equations with a unit diagonal, so that no unknown but `signed` is negative.
+
+    The right-hand side is the table's last column, and the solution takes its place. The last row
+    is left alone.
+    """
+    p, size = len(swept), 0.0
+    for i in range(p):
+        size, swept[i] = max(size, abs(table[i, p])), False
+    if signed >= 0 and table[signed, signed] > _RANK_TOLERANCE:
+        _sweep(table, swept, signed)
     # The last column holds the value of each swept entry, and the gain from freeing each other
     # one. Always mending the first that is wrong cannot cycle (Murty's rule).
     for _ in range(100 * p):
         wrong = -1
         for i in range(p - 1, -1, -1):
             gains = table[i, p] > _NO_GAIN * size and table[i, i] > _RANK_TOLERANCE
-            if table[i, p] < 0 if swept[i] else gains:
+            if i != signed and (table[i, p] < 0 if swept[i] else gains):
                 wrong = i
         if wrong < 0:
             break
         _sweep(table, swept, wrong)
     for i in range(p):
-        if sign[i]:
-            x[i] = unit[i] * table[i, p] if swept[i] and table[i, p] > 0 else 0.0
+        if not (swept[i] and (table[i, p] > 0 or i == signed)):
+            table[i, p] = 0.0

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Bools, Floats
 from mdm_core._jit import compiled, kernel
+from mdm_core._sums.pivoting import sweep_to_nonnegative
 
 _ROUNDS = 30
 _SETTLED = 0.01  # a gain in deviance that is not worth another round
@@ -50,7 +51,7 @@ def solve(
     """
     count, octaves = columns.shape
     amounts, rows = np.empty((2, count)), np.empty((count + 4, octaves))
-    work = amounts, rows, np.empty((2, count + 1, count + 1))
+    work = amounts, rows, np.empty((count + 1, count + 1)), np.empty(count, np.bool_)
     found = _search(*target, columns.copy(), kept, signed, table, *strides, *work)
     return Solution(*found, amounts[0], rows[_FITTED])
 
@@ -74,7 +75,8 @@ def _search(
     finest: int,
     amounts: Floats,
     rows: Floats,
-    squares: Floats,
+    gram: Floats,
+    swept: Bools,
 ) -> tuple[float, float, int]:
     """Scan the table, close in on its best row by halving the step, and fit with that row last."""
     target = Target(variance, start, whitener, centre, chance)
@@ -87,7 +89,7 @@ def _search(
         if last or inside:
             rival = np.inf if last else least
             deviance, misfit = _descend(
-                target, columns, kept, signed, rival, amounts, rows, squares
+                target, columns, kept, signed, rival, amounts, rows, gram, swept
             )
             if last:
                 return deviance, misfit, best
@@ -111,7 +113,8 @@ def _descend(
     rival: float,
     amounts: Floats,
     rows: Floats,
-    squares: Floats,
+    gram: Floats,
+    swept: Bools,
 ) -> tuple[float, float]:
     """Return the deviance and χ². It gives up once it cannot hope to get below `rival`."""
     now, before = amounts[0], amounts[1]
@@ -124,10 +127,10 @@ def _descend(
     _deviance(target, kept, rows)
     deviance = misfit = np.inf
     for _ in range(_ROUNDS):
-        _normal_equations(target, columns, kept, rows, squares[0])
+        _normal_equations(target, columns, kept, rows, gram)
         for a in range(len(now)):
             before[a] = now[a]
-        _nonnegative(squares[0], squares[1], signed, now)
+        _nonnegative(gram, swept, signed, now)
         previous = deviance
         for _ in range(12):
             for j in range(len(target.start)):
@@ -186,7 +189,7 @@ def _normal_equations(
             rows[_SCRATCH, j] = share * rows[_ROOT, j]
             pull += _whiten(target.whitener[j], rows[_SCRATCH], j, rows[a]) * rows[_RESIDUE, j]
             pull -= share * target.chance[j] / 3
-        gram[a, count] = gram[count, a] = pull
+        gram[a, count] = pull
         for b in range(a + 1):
             total = 0.0
             for j in range(kept):
@@ -195,35 +198,14 @@ def _normal_equations(
 
 
 @compiled
-def _nonnegative(gram: Floats, table: Floats, signed: int, amounts: Floats) -> None:
-    """Sweep columns in or out, the worst offender first, until none offends."""
-    count, inside = len(amounts), 0
+def _nonnegative(gram: Floats, swept: Bools, signed: int, amounts: Floats) -> None:
+    count, unit = len(amounts), gram[-1]  # the last row is spare
+    for a in range(count):
+        unit[a] = 1 / np.sqrt(gram[a, a]) if gram[a, a] > 0 else 0.0
+    unit[count] = 1.0
     for a in range(count):
         for b in range(count + 1):
-            table[a, b] = gram[a, b]
-    for _ in range(5 * count):
-        pivot, worst = -1, 1e-9
-        for a in range(count):
-            pull, own = table[a, count], table[a, a]
-            if inside >> a & 1:
-                score = 1e30 * pull * pull / -own if pull < 0 and a != signed else 0.0
-            elif own > 1e-10 * gram[a, a] and (pull > 0 or a == signed):
-                score = pull * pull / own
-            else:
-                score = 0.0
-            if score > worst:
-                pivot, worst = a, score
-        if pivot < 0:
-            break
-        inverse = 1 / table[pivot, pivot]
-        for a in range(count):
-            for b in range(count + 1):
-                if a != pivot and b != pivot:
-                    table[a, b] -= table[a, pivot] * table[pivot, b] * inverse
-        for b in range(count + 1):
-            table[pivot, b] = table[b, pivot] = table[pivot, b] * abs(inverse)
-        table[pivot, pivot] = -inverse
-        inside ^= 1 << pivot
+            gram[a, b] *= unit[a] * unit[b]
+    sweep_to_nonnegative(gram, swept, signed)
     for a in range(count):
-        amount = table[a, count] if inside >> a & 1 else 0.0
-        amounts[a] = amount if a == signed else max(amount, 0.0)
+        amounts[a] = unit[a] * gram[a, count]
