@@ -169,8 +169,8 @@ class Plan:
 
     def _task(self, part: Part) -> Task:
         efficient = self.spec.method == "efficient"
-        # A small step hardly harms a variance, but it would pass for a drift.
-        restart = self.reject and "drift" in named_terms(self.spec)
+        # Process noise takes up a small step. Without any it would spoil R, as it would a drift.
+        restart = self.reject and ("drift" in named_terms(self.spec) or not part.BQ.any())
         return Task(part, self.window, efficient, self.reject, self.decay, self.adaptive, restart)
 
     @cached_property

@@ -12,6 +12,7 @@ from benchmarks.accuracy import (
     filters,
     forgetting,
     paper,
+    plain,
     soundness,
     terms,
     tracks,
@@ -35,6 +36,7 @@ SECTIONS = {
         filters,
         tracks,
         truth,
+        plain,
     )
 }
 

@@ -13,8 +13,9 @@ from benchmarks.accuracy.terms import DATA
 from benchmarks.accuracy.trials import one_pass, progress
 from mdm_core import Estimate, fit
 
-RUNS = 10
+RUNS = 5
 SAMPLES = 20_000
+DRIFT = 0.002
 MOST_LOSS = 1.10
 NEES_RANGE = 0.5, 2.0
 _SETTLING = 0.05  # of a record, which is not scored
@@ -221,8 +222,44 @@ def prediction_loss(z: np.ndarray) -> tuple[str | None, float]:
 
 def run(runs: int) -> Iterator[Table]:
     yield simulated(runs)
+    yield small_steps(20 * runs)
     if DATA.is_dir():
         yield recorded()
+
+
+def step_in_a_drift(
+    spec: dict[str, Any], size: float, seed: int, estimator: Callable[..., Estimate]
+) -> tuple[bool, float]:
+    """Whether `jumps` is raised, and how many standard errors the drift is from the truth."""
+    rng, k = np.random.default_rng(seed), np.arange(3000)
+    estimate = estimator(
+        spec, z=DRIFT * k + size * (k >= rng.integers(500, 2500)) + white(rng, 3000)
+    )
+    drift = estimate.means[0]
+    named = any(notice.code == "jumps" for notice in estimate.warnings)
+    return named, (drift.value - DRIFT) / drift.std_error
+
+
+def small_steps(runs: int) -> Table:
+    table = Table(
+        f"One small step beside a drift, {runs} records of 3,000 samples",
+        ["spec", "estimator", "step / σ", "named", "drift's bias / error", "within two errors"],
+        "Targets: a step is named in 90% of records and none in 98% of clean ones, and the drift "
+        "is within two standard errors in 90%.",
+    )
+    for name, spec, label, estimator in (
+        ("level with drift", _LEVEL | {"terms": ["drift"]}, "fit", fit),
+        ("static with drift", _preset("static", terms=["drift"]), "one pass", one_pass),
+        ("auto", _AUTO, "one pass", one_pass),
+    ):
+        for size in (0, 3, 5):
+            found = [step_in_a_drift(spec, size, seed, estimator) for seed in progress(runs, name)]
+            named, off = np.array(found).T
+            covered = np.mean(abs(off) < 2)
+            met = (named.mean() >= 0.9 if size else named.mean() <= 0.02) and covered >= 0.9
+            figures = f"{named.mean():.1%}", f"{off.mean():+.2f}", f"{covered:.0%}"
+            table.add(name, label, size, *figures, met=bool(met))
+    return table
 
 
 def recorded() -> Table:

@@ -14,6 +14,7 @@ from mdm_core._steps.discretise import Moves, discretise
 
 # Bandwidths of a preset's ladder, in octaves of radians per sample. Half a rung costs under 1%.
 _NARROWEST, _WIDEST, _RUNGS = -20, 8, 3
+_MOST_Q_OVER_R = 2.0**14  # the gain is then all but 1, and R is still clear of zero
 # Predictions can be checked against the readings, and errors cannot. So the least error is sought
 # only among filters whose predictions are this near the best, in variance.
 _AS_GOOD = 1.07
@@ -45,7 +46,9 @@ def ladder_of(preset: str) -> Ladder:
     rungs[:, driven] = list(product(bandwidths, repeat=len(driven)))
     if len(driven) > 1:  # a noise that is far smaller than the next one's integral changes nothing
         rungs = rungs[rungs[:, 0] > rungs[:, 1] / 3]
-    intensities, moves = rungs ** (2 * np.arange(1, order + 1)), axis_moves(order, 1.0)
+    powers = 2 * np.arange(1, order + 1)
+    rungs = rungs[(rungs**powers).max(axis=1) <= _MOST_Q_OVER_R]
+    intensities, moves = rungs**powers, axis_moves(order, 1.0)
     Q, R = np.tensordot(intensities, moves.Q[0], 1), np.ones((len(rungs), 1, 1))
     filters = Filters(Motion(moves.F[0], np.eye(1, order, dtype=np.float64), GRID), Q, R)
     return Ladder(filters, intensities, 1 / rungs.max(axis=1))
@@ -69,7 +72,7 @@ def follow_signal(ladder: Ladder, measured: Measured, jumps: Floats) -> Rung | N
         return None
     # What is much faster than the best predictor can follow is no part of the signal.
     split = power(min(1 / (2 * memory), 1 / 5))
-    near = (real <= _AS_GOOD * real.min()) & (ladder.memory <= 4 * memory)
+    near = (real <= _AS_GOOD * real.min()) & (ladder.memory <= 4 * max(memory, 1))
     best = int(np.where(near, filters.error(split)[:, 0], np.inf).argmin())
     return best, float(real[best] / filters.S[best, 0, 0]), split
 

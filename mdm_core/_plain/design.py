@@ -17,7 +17,7 @@ from mdm_core._plain.matrices import Values, filter_noise, regular
 from mdm_core._plain.steady import Motion, Power, grid_for
 from mdm_core._results import FilterNoise, Mean
 from mdm_core._steps.discretise import discretise
-from mdm_core._terms.results import ChannelNoise, NoFit, kinds_of
+from mdm_core._terms.results import ChannelNoise, NoFit
 
 _MOSTLY = 0.8  # of the samples; a channel that is read less often has too many gaps to measure
 
@@ -42,9 +42,12 @@ class Design:
         spec, (m, n) = gathered.plan.spec, (len(model.H), len(model.states))
         self.wander, thinning = wander_of(spec), spec.thinning or 1
         self.step = gathered.timeline.mean_interval() or 1.0  # seconds in a sample
+        self.samples = min(gathered.timeline["steps"], gathered.plan.half_life or np.inf)
+        self.tracks = gathered.timeline.tracks
         self.jumps, self.coloured = Jumps(gathered), False
         # Samples that bring their own matrices may have little to do with the spec's.
         varying = any(one.run.monitor.time_varying for one in gathered.outcomes)
+        varying &= not gathered.timeline.only_scaled  # a common factor leaves the gains alone
         self.steady = not (model.unknown_input or model.coordinates == "polar")
         self.steady &= bool(preset) or not varying
         seen = thinning * gathered.readings["seen"] / max(gathered.timeline["steps"], 1)
@@ -138,9 +141,11 @@ class Design:
     def _by_terms(
         self, c: int, ladder: choice.Ladder, jumps: Floats, fit: ChannelNoise | None, drift: float
     ) -> choice.Rung:
-        (Q, r, slow), order = self._axis_terms(c, fit), len(jumps)
+        (Q, r, terms), order = self._axis_terms(c, fit), len(jumps)
         power = ladder.filters.motion.power(Q + jumps, np.array([[r / self.read[c]]]))
-        power = self._share(power, slow)
+        power = self._share(power, terms.slow[:, None])
+        power.signal[:, 0, 0] += terms.signal
+        power.sensor[:, 0, 0] += terms.sensor
         if self.wander == "signal" or not PRESETS[str(self._preset)].at_rest:
             power.signal[:, 0, 0] += spectrum.ramp(drift * self.step**order, order)
         if power.signal.any():
@@ -148,24 +153,24 @@ class Design:
             return *choice.least_error(ladder.filters, power, real), power
         # With nothing to follow, a filter has no Q and no rung. It averages all the readings,
         # and claims R over their number.
-        samples = min(self._gathered.timeline["steps"], self._gathered.plan.half_life or np.inf)
-        rung = np.abs(np.log(ladder.memory / (samples / 2))).argmin()
+        rung = np.abs(np.log(ladder.memory / (self.samples / 2))).argmin()
         error, claimed = ladder.filters.error(power)[rung, 0], ladder.filters.claimed[rung, 0]
         return -1, float(2 * error / claimed), power
 
-    def _axis_terms(self, c: int, fit: ChannelNoise | None) -> tuple[Floats, float, Floats]:
+    def _axis_terms(self, c: int, fit: ChannelNoise | None) -> tuple[Floats, float, spectrum.Terms]:
         """Return an axis's own Q with time in samples, its r, and the power of its other terms."""
-        name = str(self._preset)
-        preset, intensities = PRESETS[name], np.zeros(PRESETS[name].order)
+        preset = PRESETS[str(self._preset)]
+        intensities = np.zeros(preset.order)
         if fit and not self.model.correlated_states:
             values = {key: max(v.value, v.std_error / 2) for key, v in fit.parameters.items()}
-            slow = spectrum.beyond_white(fit, kinds_of(name))
+            terms = spectrum.of_terms(fit)
         else:
-            values, slow = self._values.of_channel(self.model, c), self._correlated()[:, c]
+            values = self._values.of_channel(self.model, c)
+            terms = spectrum.Terms(self._correlated()[:, c])
         for noise, state in preset.noises.items():
             intensities[state] = values.get(noise, 0.0) * self.step ** (2 * state + 1)
         Q = np.tensordot(intensities, choice.axis_moves(preset.order, 1.0).Q[0], 1)
-        return Q, values["r"], slow[:, None]
+        return Q, values["r"], terms
 
     def _correlated(self) -> Floats:
         """(f, m): the power of the noise that the model has further states for."""

@@ -70,6 +70,8 @@ class Jumps:
                 sizes = [f"{step:+.3g}"] * bool(step) + [rate] * bool(kick)
                 told.append(f"{' and '.join(sizes)} at sample {at}")
         count = int(record["count"])
+        if gathered.timeline.tracks is not None:
+            told[-1] += " (counting track by track)"
         some = ", among them" if count > len(told) else ":"
         return (
             f"{name} jumped {'once' if count == 1 else f'{count} times'}{some} {', '.join(told)}."

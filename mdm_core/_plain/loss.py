@@ -9,11 +9,6 @@ from mdm_core._sums.monitor.scores import LENGTHS, block_weights
 from mdm_core._terms.results import fitted
 
 
-def mistuning_loss(factor: float) -> float:
-    """From a q or an r that is this many times too large or too small, in a slow level filter."""
-    return float(np.sqrt((factor**0.5 + factor**-0.5) / 2))
-
-
 def misfit_loss(gathered: Gathered, alpha: Floats, wander: str) -> float:
     """From a model that leaves its scores correlated, on the channel that suffers most."""
     if not is_linear(gathered.plan.spec):

@@ -22,12 +22,19 @@ _PASSED = 0.999  # of good readings, by the gate
 # Gaussian, logistic, Laplace's and Student's noise. Beyond 6 a reading is an outlier.
 _KURTOSES, _QUANTILES = (-2, -1.2, -0.6, 0, 1.2, 3, 6), (1.0, 1.73, 2.37, 3.29, 4.19, 4.88, 5.6)
 
-WANDER = {
+_ASSUMED = {
     "signal": "`filter` takes the slow variation for the signal, and follows it. If it is the "
     'sensor\'s error, set wander to "sensor".',
     "sensor": "`filter` takes the slow variation for the sensor's error, and smooths it away. If "
     'it is the signal, set wander to "signal".',
 }
+_WITHOUT_S = (
+    "`filter`, `gate` and `comparison` leave S out. run_filter and the filterpy export use it."
+)
+_UNFITTED = (
+    "`filter` takes any slow variation for the signal, and follows it. If it is the sensor's "
+    'error, name the term "correlated" and set wander to "sensor".'
+)
 
 
 class Plain(NamedTuple):
@@ -54,7 +61,10 @@ def plain_filter(
         return Plain()
     terms = gathered.evidence.noise() if fails or not is_linear(plan.spec) else None
     design = Design(gathered, model, values, means, terms, preset)
-    findings = [WANDER[design.wander]] * design.coloured
+    findings = [_ASSUMED[design.wander]] * design.coloured
+    if fails and not (findings or plan.spec.thinning):
+        findings = [_UNFITTED] * bool(values.lifted[model.BQ.any(axis=(1, 2))].any())
+    findings += [_WITHOUT_S] * model.has_S
     comparison = None
     if plan.spec.current:
         comparison, sentence = compare(design, plan.spec)
@@ -77,15 +87,19 @@ def _gate(gathered: Gathered, design: Design) -> float:
     noise, motion, jumps = design.over(design.step), design.motion, design.jumps
     filters = Filters(motion, noise["Q"][None], design.spread_out(noise["R"])[None])
     claimed = filters.S[0].diagonal()
-    real = filters.prediction_error(design.power)[0] / claimed
+    real = np.ones(len(claimed))  # a filter that follows the signal is scaled to its innovations
+    if design.wander == "sensor":
+        real = filters.prediction_error(design.power)[0] / claimed
     # The readings that follow a jump are good too. They are few, and hold all of its part.
     jumping = motion.power(design.jump_Q, 0 * noise["R"])
     part = np.minimum(filters.prediction_error(jumping)[0] / claimed, 0.99 * real)
-    after = np.minimum(jumps.rate / np.maximum(1 - filters.left[0].diagonal(), 1e-9), 1.0)
-    limits = quantiles * np.sqrt(real - part)
-    for c in np.flatnonzero(after > 2 * (1 - _PASSED)):
-        reach = NormalDist().inv_cdf(1 - (1 - _PASSED) / after[c] / 2)
-        limits[c] = max(limits[c], reach * np.sqrt(real[c] - part[c] + part[c] / after[c]))
+    usual, fade = np.sqrt(real - part), np.clip(filters.left[0].diagonal(), 0, 1)
+    limits = quantiles * usual
+    for c in np.flatnonzero(part > 0):
+        size = np.sqrt(part[c] * (1 - fade[c] ** 2) / jumps.rate[c])
+        spare = (1 - _PASSED) / jumps.rate[c]  # readings that each jump may have past the gate
+        reach = fade[c] ** int(spare) * max(-NormalDist().inv_cdf(min(spare, 1) / 2), 1)
+        limits[c] = max(limits[c], reach * size + usual[c])
     return float(limits.max() if np.isfinite(limits).all() else quantiles.max())
 
 

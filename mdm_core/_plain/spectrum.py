@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Floats
+from mdm_core._inputs.catalogue import PRESETS
 from mdm_core._plain.steady import GRID, Grid, Power
 from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._terms import shapes
-from mdm_core._terms.results import ChannelNoise
+from mdm_core._terms.results import ChannelNoise, kinds_of
 
 _SMOOTH = ("walk", "integrated walk", "twice integrated walk")  # by the order that removes each
 _OCTAVES = 27  # as far as the grid reaches
 _TIMES = np.exp2(np.arange(1, _OCTAVES - 4), dtype=np.float64)  # of correlated noise, in samples
+_SLOW = 1 / 32  # cycles per sample
 _SLACK = 0.02  # the share of each octave's variance that need not be matched
 
 
@@ -27,28 +29,38 @@ def ramp(drift: float, order: int) -> Floats:
     return (GRID.f == GRID.f[0]) * drift**2 / (2 * np.pi * GRID.f[0]) ** (2 * order)
 
 
-def beyond_white(noise: ChannelNoise, kinds: dict[str, str]) -> Floats:
-    """What a channel's fitted terms add to the preset's own noises. `kinds` are its parameters'."""
-    period, total = noise.period, np.zeros(len(GRID.f))
-    for name in {"flicker", "quantization"} & noise.parameters.keys():
-        shape = shapes.KINDS[kinds[name]]
-        amount = noise.parameters[name].value * period**shape.power
-        total += max(amount, 0) * shape.spectrum(GRID.f) * GRID.width
+class Terms(NamedTuple):
+    """What a channel has beside the preset's own noises, in each band."""
+
+    slow: Floats  # the signal's or the sensor's, as `wander` says
+    signal: Floats | float = 0.0
+    sensor: Floats | float = 0.0
+
+
+def of_terms(noise: ChannelNoise) -> Terms:
+    period, kinds, f = noise.period, kinds_of(noise.preset), GRID.f
+
+    def density(name: str) -> Floats:
+        kind, amount = shapes.KINDS[kinds[name]], noise.parameters.get(name)
+        return (max(amount.value, 0) if amount else 0) * period**kind.power * kind.spectrum(f)
+
+    # Flicker has no end of power at ever slower rates, but a record shows none beyond its length.
+    flicker = density("flicker") * GRID.width * (f > period / noise.duration / 2)
+    clock = PRESETS[noise.preset].clock  # whose flicker is in its rate, and so moves its state
+    slow = flicker * (not clock)
     if noise.correlation_time:
         time = noise.correlation_time / period
-        total += correlated(GRID, noise.parameters["correlated"].value, time)
+        slow += correlated(GRID, noise.parameters["correlated"].value, time)
     for length, variance in noise.cycles.items():
-        total[np.abs(np.log(GRID.f * length / period)).argmin()] += variance
+        slow[np.abs(np.log(f * length / period)).argmin()] += variance
     # A sensor's filter is fitted by its slow end alone. This has that end, and stays positive.
-    r, filtered = noise.parameters["r"].value, shapes.KINDS["quantization"].spectrum(GRID.f)
-    filtered *= noise.filter_term
-    if r > 0:
-        total += filtered / (1 + np.maximum(-filtered, 0) / r) * GRID.width
-    return total
+    filtered = noise.filter_term * shapes.KINDS["quantization"].spectrum(f)
+    filtered /= 1 + np.maximum(-filtered, 0) / max(noise.parameters["r"].value, 1e-300)
+    return Terms(slow, flicker * clock, (density("quantization") + filtered) * GRID.width)
 
 
 class _Pieces(NamedTuple):
-    """Spectra that can be added up to any other. The first is white."""
+    """Spectra that can be added up to any other. The first two can only be the sensor's."""
 
     power: Floats  # (pieces, f)
     variances: Floats  # (octaves, pieces), of the residues of one order
@@ -96,15 +108,17 @@ class Measured:
         self.broken = self.longest < octaves.span / 16
 
     def power(self, fastest: float = 1.0) -> Power:
-        """The white floor is the sensor's. The signal has little above the frequency `fastest`."""
+        """The signal has little above the frequency `fastest`, so the floor is the sensor's."""
         from scipy.optimize import nnls  # slow to import, and white noise never gets here
 
         frequency = self._pieces.frequency
         # All that is much slower than the longest block looks alike.
         used = (frequency <= fastest) & ((frequency > 1 / (64 * self.longest)) | (frequency == 0))
-        used[0] = True
+        # Quantization and a fast signal would together pass for white noise.
+        used[:2] = True, not _SLOW < fastest < 1
         norm = np.linalg.norm(self._rows[:, used], axis=0)
         amounts = nnls(self._rows[:, used] / norm, self._target, maxiter=30 * len(norm))[0]
         parts = (amounts / norm * self._scale)[:, None, None, None]
         parts = parts * self._pieces.power[used][:, :, None, None]
-        return Power(parts[1:].sum(axis=0), parts[0])
+        sensor = used[:2].sum()
+        return Power(parts[sensor:].sum(axis=0), parts[:sensor].sum(axis=0))

@@ -17,10 +17,11 @@ _BURST = 16  # samples; a shift that is undone sooner was a run of bad readings
 _LATEST_ONSET = 22  # scores back; the rest must show that all was calm before
 _SPAN, _LONG_SPAN = 8, 512  # scores in the running mean, and in that mean's usual square
 _WHITE = 1 / (2 * _SPAN - 1)  # that square, for white scores
+_MOST_COLOUR = 3.0  # times that; scores that run together more than this make steps of their own
 _WORTH_A_LOOK = 3.0  # standard deviations of the running mean
-# Deviances by which a step must beat chance, beyond 2 ln(samples), and a rise in the noise. Either
-# is passed in under one record of a thousand.
-_OVER_CHANCE, _OVER_A_RISE = 13.0, 18.0
+# Deviances by which a step must beat chance, beyond 2 ln(samples), and a rise in the noise. Chance
+# passes the first in about one record of a thousand.
+_OVER_CHANCE, _OVER_A_RISE = 10.5, 16.0
 
 JUMPS = np.dtype(
     [
@@ -121,7 +122,7 @@ def find_step(
         if deviance > best:
             best, size, after_first, length = deviance, step / step_norm, later, back + 1
             best_squares, best_total = squares, total
-    if not IN_A_ROW <= length <= _LATEST_ONSET:
+    if not IN_A_ROW <= length <= _LATEST_ONSET or channel.usual > _MOST_COLOUR * _WHITE:
         return False
     # Under a wrong model the scores run together, by a factor that is itself in doubt at first.
     colour = max(channel.usual / _WHITE * (1 + 2 * HELD / channel.usual_count), 1.0)
