@@ -27,7 +27,8 @@ def compare(design: Design, spec: Spec) -> tuple[Comparison | None, str]:
     theirs, m = motion, len(motion.H)
     if len(Q) != len(motion.F):  # "auto" has chosen another preset than the user's filter has
         F, H = axis_moves(len(Q) // m, design.step).F[0], np.eye(1, len(Q) // m)
-        theirs = Motion(*(np.kron(np.eye(m), each).astype(np.float64) for each in (F, H)), GRID)
+        F, H = (np.kron(np.eye(m), each).astype(np.float64) for each in (F, H))
+        theirs = Motion(F, H, GRID)
     R = R + 1e-9 * np.diag(served["R"].diagonal())  # so that a zero in it can be inverted
     present, best = _filter(theirs, Q, R, design), _filter(motion, served["Q"], served["R"], design)
     real, least = (one.error(design.power).sum() for one in (present, best))

@@ -74,7 +74,7 @@ def plain_filter(
         _gate(gathered, design),
         comparison,
         tuple(findings),
-        design.jumps.notices(followed=design.follows_jumps),
+        design.jumps.notices(followed=design.follows_jumps or not design.jumps.squares.any()),
         misfit_loss(gathered, values.lifted, design.wander) if fails else 1.0,
     )
 

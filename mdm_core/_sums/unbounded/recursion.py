@@ -42,7 +42,7 @@ class Trace(NamedTuple):
     g: Floats  # (N, p), each step's g_k; (0, p) without tracks, which alone need it
 
     def between(self, start: int, stop: int) -> "Trace":
-        return Trace(*(each[start:stop] for each in self))
+        return Trace._make(each[start:stop] for each in self)
 
 
 def new_trace(steps: Steps, p: int) -> Trace:
