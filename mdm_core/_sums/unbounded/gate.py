@@ -27,12 +27,9 @@ GATE = np.dtype(
         # For `jumps`: the scores since the last restart or jump.
         ("scores", "<f4", HELD),
         ("filled", "<i8"),
-        ("filled_from", "<i8"),
-        ("mean", "<f8"),
-        # From scores that have left those held, so that a step does not raise its own limit.
-        ("earlier_mean", "<f8"),
-        ("usual", "<f8"),  # that mean's mean square
-        ("usual_count", "<i8"),
+        ("stride_at", "<i8"),  # the sample at which they were first looked at
+        ("colour", "<f8"),  # the variance of a block's sum, over that of white scores
+        ("blocks", "<i8"),
     ]
 )
 

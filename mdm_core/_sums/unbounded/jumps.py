@@ -14,11 +14,11 @@ from mdm_core._sums.unbounded.gate import HELD, IN_A_ROW, acquit
 _KEPT = 6  # jumps that can be named
 _BURST = 16  # samples; a shift that is undone sooner was a run of bad readings
 
-_LATEST_ONSET = 22  # scores back; the rest must show that all was calm before
-_SPAN, _LONG_SPAN = 8, 512  # scores in the running mean, and in that mean's usual square
-_WHITE = 1 / (2 * _SPAN - 1)  # that square, for white scores
-_MOST_COLOUR = 3.0  # times that; scores that run together more than this make steps of their own
-_WORTH_A_LOOK = 3.0  # standard deviations of the running mean
+_LATEST_ONSET = 24  # scores back; the rest must show that all was calm before
+_STRIDE = 8  # scores from one look to the next, a power of two
+_BLOCK, _BLOCKS = HELD // 2, 128  # scores in a sum, and sums in the mean that gives their colour
+_WORTH_A_LOOK = 3.0  # standard deviations of such a sum
+_MOST_COLOUR = 3.0  # scores that run together more than this make steps of their own
 # Deviances by which a step must beat chance, beyond 2 ln(samples), and a rise in the noise. Chance
 # passes the first in about one record of a thousand.
 _OVER_CHANCE, _OVER_A_RISE = 10.5, 16.0
@@ -81,20 +81,32 @@ def judge_run(
 
 
 @inlined
-def hold(channel: Any, score: float, sample: int) -> bool:
-    """Take in a used reading's score. Return whether it is worth looking for a small step."""
-    slot = channel.filled & (HELD - 1)
-    if channel.filled >= HELD:
-        channel.earlier_mean += (channel.scores[slot] - channel.earlier_mean) * (1 / _SPAN)
-        channel.usual_count += 1
-        share = 1 / channel.usual_count if channel.usual_count < _LONG_SPAN else 1 / _LONG_SPAN
-        channel.usual += (channel.earlier_mean**2 - channel.usual) * share
-    elif not channel.filled:
-        channel.filled_from, channel.mean = sample, 0.0
-    score = min(max(score, -100.0), 100.0)  # or one kept spike would hide steps for long
-    channel.scores[slot], channel.filled = score, channel.filled + 1
-    channel.mean += (score - channel.mean) * (1 / _SPAN)
-    return channel.mean**2 > _WORTH_A_LOOK**2 * max(channel.usual, _WHITE)
+def hold(channel: Any, score: float) -> bool:
+    """Take in a used reading's score. Return whether `is_suspect` is due."""
+    channel.scores[channel.filled & (HELD - 1)] = score
+    channel.filled += 1
+    return not channel.filled & (_STRIDE - 1)
+
+
+@inlined
+def is_suspect(channel: Any, sample: int) -> bool:
+    """Whether the latest scores lean far enough to one side to look for a step in them."""
+    if channel.filled & (_STRIDE - 1):
+        return False
+    if channel.filled == _STRIDE:
+        channel.stride_at = sample
+    if channel.filled < HELD:
+        return False
+    earlier = later = 0.0
+    for i in range(_BLOCK):
+        earlier += channel.scores[(channel.filled + i) & (HELD - 1)]
+        later += channel.scores[(channel.filled + i + _BLOCK) & (HELD - 1)]
+    # The colour is the earlier half's, and clipped, so that a step hardly raises its own limit.
+    limit, channel.blocks = _WORTH_A_LOOK**2 * max(channel.colour, 1.0), channel.blocks + 1
+    square = earlier * earlier / _BLOCK
+    square = square if square < limit else limit
+    channel.colour += (square - channel.colour) / min(channel.blocks, _BLOCKS)
+    return later * later > limit * _BLOCK and channel.blocks > 4 and channel.colour < _MOST_COLOUR
 
 
 @compiled
@@ -107,8 +119,6 @@ def find_step(
         fade: the share of a step that the filter leaves in the next innovation.
         spread: of an innovation, which turns scores into readings.
     """
-    if channel.filled < HELD or channel.usual_count < HELD:
-        return False
     # Each fit's product with the scores, and with itself. A ramp is a step at every sample.
     step = step_norm = ramp = ramp_norm = rise = total = squares = 0.0
     best = best_ramp = size = after_first = best_squares = best_total = deviance = 0.0
@@ -122,17 +132,17 @@ def find_step(
         if deviance > best:
             best, size, after_first, length = deviance, step / step_norm, later, back + 1
             best_squares, best_total = squares, total
-    if not IN_A_ROW <= length <= _LATEST_ONSET or channel.usual > _MOST_COLOUR * _WHITE:
+    if not IN_A_ROW <= length <= _LATEST_ONSET:
         return False
     # Under a wrong model the scores run together, by a factor that is itself in doubt at first.
-    colour = max(channel.usual / _WHITE * (1 + 2 * HELD / channel.usual_count), 1.0)
+    colour = max(channel.colour * (1 + 8 / channel.blocks), 1.0)
     limit = colour * (2 * np.log(sample) + _OVER_CHANCE)
     over_a_rise = length * (np.log(best_squares / length) + 1) - (best_squares - best)
     sudden = best > best_ramp and (total - best_total) / (HELD - length) / size < 1 / 3
     # It must show without its first reading too, or heavy tails would make steps.
     if not (sudden and best > limit and after_first > limit / 2 and over_a_rise > _OVER_A_RISE):
         return False
-    at = sample - (length - 1) * (sample - channel.filled_from) // (channel.filled - 1)
+    at = sample - (length - 1) * (sample - channel.stride_at) // (channel.filled - _STRIDE)
     _record(jumps, channel, at, size * spread, 0.0, unused, decay)
     return True
 

@@ -13,7 +13,7 @@ from mdm_core._sums.unbounded.detectors import detect
 from mdm_core._sums.unbounded.filter import Step, design_in, restart, sums_in
 from mdm_core._sums.unbounded.gains import find_gains, has_settled, take_step
 from mdm_core._sums.unbounded.gate import IN_A_ROW, LIMIT, admit, note_exceedance, worst_channel
-from mdm_core._sums.unbounded.jumps import find_step, hold, judge_run, note_far
+from mdm_core._sums.unbounded.jumps import find_step, hold, is_suspect, judge_run, note_far
 
 # Why the recursion returned. It has taken the sample that shows a change, but not the one that
 # shows the design weights to be useless.
@@ -110,26 +110,22 @@ def recurse(
         if not sound:  # not even a fresh start can use this sample
             continue
         add_step(sums_in(s), s.Jk, s.b, design_in(s), rules.decay, 0.0)
-        for i in range(len(s.b) if len(trace.g) else 0):
-            trace.g[k, i] = s.b[i]
         if not rules.live and s.next_status[0].readings > _GIVEN_READINGS:
             deviance += log_det + _square(s.residue)
         _correct(s)
-        fresh, stepped = not s.status[0].steps, False
         if not settled:
+            for c in range(0 if s.status[0].steps else len(gate)):
+                gate[c].filled = 0  # a step is never sought across a restart
             take_step(s, interval)
+        due = len(trace.g) > 0
         for c in range(len(s.scores)):
-            if fresh and c < len(jumps):
-                gate[c].filled = 0
             if s.spread[c]:
-                trace.scores[k, c] = s.scores[c]
+                channel, trace.scores[k, c] = gate[min(c, len(gate) - 1)], s.scores[c]
                 if c != worst:
-                    admit(gate[min(c, len(gate) - 1)], s.scores[c])
-                if rules.gated and c < len(jumps) and hold(gate[c], s.scores[c], rules.first + k):
-                    stepped |= _has_stepped(s, gate, jumps, c, rules, k)
-        if stepped and rules.restart_at_steps:
-            restart(s)
-            trace.restarted[k] = True
+                    admit(channel, s.scores[c])
+                due |= hold(channel, s.scores[c])
+        if due:
+            _look_closer(s, gate, jumps, rules, trace, k)
         if len(detectors) and rules.live and detect(detectors, s):
             return k + 1, CHANGED, deviance
     return stop, FINISHED, deviance
@@ -153,13 +149,22 @@ def _note_outlier(
 
 
 @compiled
-def _has_stepped(s: Step, gate: Any, jumps: Any, c: int, rules: Rules, k: int) -> bool:
-    fade = 1.0
-    for a in range(len(s.x)):
-        fade -= s.H[c, a] * s.K[a, c]
-    fade, unused = min(max(fade, 0.0), 1.0), rules.restart_at_steps
-    spread = s.spread[c] / (rules.scale[k] if len(rules.scale) else 1.0)
-    return find_step(jumps[c], gate[c], fade, spread, rules.first + k, unused, rules.decay)
+def _look_closer(s: Step, gate: Any, jumps: Any, rules: Rules, trace: Trace, k: int) -> None:
+    """What few steps need: keep g for the tracks, and seek a small step in each channel."""
+    for i in range(len(s.b) if len(trace.g) else 0):
+        trace.g[k, i] = s.b[i]
+    unit, unused = rules.scale[k] if len(rules.scale) else 1.0, rules.restart_at_steps
+    for c in range(min(len(gate), len(s.e)) if rules.gated else 0):
+        if not (s.spread[c] and is_suspect(gate[c], rules.first + k)):
+            continue
+        fade = 1.0
+        for a in range(len(s.x)):
+            fade -= s.H[c, a] * s.K[a, c]
+        fade, spread = min(max(fade, 0.0), 1.0), s.spread[c] / unit
+        if find_step(jumps[c], gate[c], fade, spread, rules.first + k, unused, rules.decay):
+            trace.restarted[k] |= unused
+            if unused:
+                restart(s)
 
 
 @inlined
