@@ -21,6 +21,9 @@ FINISHED, USELESS_WEIGHTS, CHANGED = range(3)
 # The deviance is conditional on this many first readings. They fix the state of every preset, so
 # presets of different order are compared on the same data.
 _GIVEN_READINGS = 3
+# A filter that leaves less of a step in its next innovation takes it up as process noise. Nor can
+# it tell one from the start of a steep rise, whose rest a restart would lose.
+_SLOW = 0.8
 
 
 class Rules(NamedTuple):
@@ -153,7 +156,7 @@ def _look_closer(s: Step, gate: Any, jumps: Any, rules: Rules, trace: Trace, k: 
     """What few steps need: keep g for the tracks, and seek a small step in each channel."""
     for i in range(len(s.b) if len(trace.g) else 0):
         trace.g[k, i] = s.b[i]
-    unit, unused = rules.scale[k] if len(rules.scale) else 1.0, rules.restart_at_steps
+    unit = rules.scale[k] if len(rules.scale) else 1.0
     for c in range(min(len(gate), len(s.e)) if rules.gated else 0):
         if not (s.spread[c] and is_suspect(gate[c], rules.first + k)):
             continue
@@ -161,6 +164,7 @@ def _look_closer(s: Step, gate: Any, jumps: Any, rules: Rules, trace: Trace, k: 
         for a in range(len(s.x)):
             fade -= s.H[c, a] * s.K[a, c]
         fade, spread = min(max(fade, 0.0), 1.0), s.spread[c] / unit
+        unused = rules.restart_at_steps and fade > _SLOW
         if find_step(jumps[c], gate[c], fade, spread, rules.first + k, unused, rules.decay):
             trace.restarted[k] |= unused
             if unused:
