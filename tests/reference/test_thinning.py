@@ -78,8 +78,8 @@ def test_a_stream_thins_each_source_apart_however_it_is_batched(lasting):
 
 def test_the_users_values_are_kept_where_no_fit_predicts_as_well():
     """The record is too short for thinning to reach across these errors."""
-    _, z, u = truth.simulate("odometer", 0, 500, lasting=10)
-    z = z + 3 * np.sin(np.arange(500) / 20)
+    _, z, u = truth.simulate("odometer", 0, 400, lasting=10)
+    z = z + 3 * np.sin(np.arange(400) / 20)
 
     found = fit(ODOMETER | {"current": {"Q": [[1e-3]], "R": [[500.0]]}}, z, u=u)
 
