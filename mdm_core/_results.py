@@ -125,7 +125,7 @@ class Estimate:
     gate: float | None = None  # 99.9% of good readings' normalised innovations stay below it
     comparison: Comparison | None = None  # with the spec's `current`
     shapes: tuple[Shape, ...] = ()  # with the spec's `moments`
-    S: Floats | None = None  # the covariance of w with v, where the spec has one
+    S: Floats | None = None  # the covariance of w (Q's rows) with v, where the spec has one
     sensor: Sensor | None = field(default=None, repr=False)
     _evidence: "Evidence | None" = field(default=None, repr=False)
 

@@ -172,6 +172,19 @@ def _tied_paper(seed: int) -> tuple[dict, dict]:
     return _PAPER.spec | {"noise": _PAPER.spec["noise"] + more}, batch
 
 
+def tied_preset(seed: int) -> tuple[dict, dict]:
+    """A continuous tracker at 4 Hz that loses samples. v follows the next period's kicks."""
+    rng, dt, pieces = np.random.default_rng(seed), 0.25, 32
+    kicks = rng.normal(size=(5000, pieces)) * np.sqrt(dt / pieces)
+    speed = kicks.cumsum() - kicks.ravel() / 2
+    position = np.append(0.0, speed.cumsum() * dt / pieces)[:-1:pieces]
+    z = position + 0.6 * kicks.sum(axis=1) / np.sqrt(dt) + 0.8 * rng.normal(size=len(kicks))
+    noise = [{"name": "q", "Q": [[1]]}, {"name": "s", "S": [[1]]}, {"name": "r", "R": [[1]]}]
+    kept = np.flatnonzero(rng.random(len(z)) < 0.8)
+    spec = {"model": {"preset": "constant_velocity", "dt": dt}, "noise": noise}
+    return spec, {"z": z[kept], "t": dt * kept}
+
+
 def _cross_covariance(runs: int) -> Table:
     table = Table(
         f"S = 0.6, on {runs} records of 4,000 samples (2,000 for the unknown input)",
@@ -183,12 +196,11 @@ def _cross_covariance(runs: int) -> Table:
         for name in ("level", "tracker")
         for law, how in (("Gaussian", fit), ("Laplace", one_pass))
     ]
-    for problem, law, how in [*cases, ("unknown input", "Gaussian", fit)]:
+    others = {"continuous tracker": tied_preset, "unknown input": _tied_paper}
+    for problem, law, how in [*cases, *((name, "Gaussian", fit) for name in others)]:
         found = []
         for seed in progress(runs, f"S, {problem}"):
-            spec, batch = (
-                _tied_paper(seed) if problem == "unknown input" else tied(problem, law, seed)
-            )
+            spec, batch = others[problem](seed) if problem in others else tied(problem, law, seed)
             found += [p for p in how(spec, **batch).parameters if p.name == "s"]
         values, share = [p.value for p in found], np.mean([_covers(p.interval, 0.6) for p in found])
         cells = f"{np.mean(values):.3f}", f"{np.std(values):.3f}", f"{share:.0%}"

@@ -13,7 +13,13 @@ from mdm_core._estimate.sensor import describe_sensor
 from mdm_core._estimate.table import Results
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.terms import choose_estimator
-from mdm_core._plain.matrices import Values, assemble, filter_values, process_noise
+from mdm_core._plain.matrices import (
+    Values,
+    assemble,
+    cross_covariance,
+    filter_values,
+    process_noise,
+)
 from mdm_core._plain.serve import Plain, plain_filter
 from mdm_core._results import Estimate, Notice
 from mdm_core._shapes.channels import check_channels
@@ -70,7 +76,7 @@ def report(gathered: Gathered, results: Results) -> Estimate:
         gate=plain.gate,
         comparison=plain.comparison,
         shapes=shapes,
-        S=model.cross_covariance(alpha),
+        S=cross_covariance(model, alpha, dt),
         pinned=results.pinned.to_dict() if results.pinned else None,
         sensor=describe_sensor(gathered, results),
         _evidence=gathered.evidence,

@@ -12,7 +12,7 @@ from mdm_core._exports.plain import further_states, is_like, over, plain_noise
 from mdm_core._exports.source import Source
 from mdm_core._inputs.catalogue import PRESETS
 from mdm_core._inputs.terms import correlation_times, is_automatic
-from mdm_core._steps.discretise import discretise
+from mdm_core._steps.discretise import discretise, lead_out
 
 _FLICKER_SPACING = 10.0  # between time constants; the sum's spectrum then ripples by a few per cent
 
@@ -132,8 +132,10 @@ def _with_tied_noise(kalman: Kalman, source: Source) -> Kalman:
     filterpy's own `M` is for the w that leads into a sample, and S is for the one that leads out.
     """
     model, R, n = source.model, kalman.R, len(kalman.F)
-    S = weighted_total(source.values(), model.BS)
-    cross = np.pad(model.E @ S @ model.D.T, ((0, n - len(model.F)), (0, 0)))
+    S, E = weighted_total(source.values(), model.BS), model.E
+    if model.continuous:
+        E = lead_out(model.F, E[None], np.array([kalman.dt or 1.0]), model.dt)[0]
+    cross = np.pad(E @ S @ model.D.T, ((0, n - len(model.F)), (0, 0)))
     spread = np.sqrt(R.diagonal()) + (R.diagonal() == 0)
     share = cross / spread @ np.linalg.pinv(R / np.outer(spread, spread)) / spread
     names = [f"noise_{name}" for name in model.channels]

@@ -49,7 +49,7 @@ def fitted_system(spec: Spec, estimate: Estimate, samples: Samples) -> System:
         return replace(plain, pays_for_jumps=follows and not thinned)
     alpha = filter_values(model, estimate.parameters)
     W, V = weighted_total(alpha, model.BQ), weighted_total(alpha, model.BR)
-    system = System(model, W, V, S=estimate.S)
+    system = System(model, W, V, S=weighted_total(alpha, model.BS) if model.has_S else None)
     if not coloured:
         return system
     system = _with_states(system, decaying_states(source))

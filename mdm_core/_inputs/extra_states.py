@@ -91,13 +91,14 @@ def with_tied_noise(model: Model) -> Model:
     """Turn S into a part of Q: draw a sample's v together with the w that leads out of it.
 
     Both are states that last for one step, in which v is read and w moves the declared states.
+    In continuous time that w is only a part of the noise, so the declared states keep their Q.
     """
     if not model.has_S:
         return model
-    if model.continuous:
+    if model.continuous and model.moments:
         raise SpecError(
-            "noise: S needs a discrete model, in which one w leads out of each sample. "
-            "Give the model by F and H, or remove S."
+            "moments: with S they need a discrete model, in which one draw of w leads out of each "
+            "sample. Give the model by F and H, or remove moments or S."
         )
     n, n_w = model.E.shape
     used = np.abs(model.joint).sum(axis=(0, 1)) > 0
@@ -108,7 +109,7 @@ def with_tied_noise(model: Model) -> Model:
     longer.F[:n, n : n + len(w)] = model.E[:, w]
     parameters = []
     for one, joint in zip(model.parameters, model.joint, strict=True):
-        BQ = np.pad(one.BQ * ~used[:n_w], (0, more))
+        BQ = np.pad(one.BQ * (model.continuous | ~used[:n_w]), (0, more))
         BQ[n_w:, n_w:] = joint[np.ix_(used, used)]
         parameters.append(one._replace(BQ=BQ, BR=np.zeros_like(one.BR), BS=None))
     return replace(_driven(longer, more, parameters), tied=(w, v))

@@ -79,14 +79,7 @@ class Model:
 
     @property
     def has_S(self) -> bool:
-        return any(one.BS is not None for one in self.parameters)
-
-    def cross_covariance(self, alpha: Floats) -> Floats | None:
-        """S for the declared entries of w, with NaN where an unknown α_i reaches."""
-        if not self.has_S:
-            return None
-        BS = self.BS[:, : self.E.shape[1] - self.correlated_states]
-        return np.where(BS != 0, alpha[:, None, None] * BS, 0.0).sum(axis=0)
+        return bool(self.BS.any())
 
     @cached_property
     def joint(self) -> Floats:
@@ -99,6 +92,7 @@ class Model:
         noise = slice(self.diffuse, None)
         pole = self.F.diagonal()[noise]  # none of these states drives another
         loss = -np.add.outer(pole, pole) if self.continuous else 1 - np.outer(pole, pole)
+        loss[np.outer(pole == 0, pole == 0)] = 1.0  # those that S ties are drawn anew each step
         prior = np.zeros((len(self.parameters), *self.F.shape))
         prior[:, noise, noise] = congruence(self.E[noise], self.BQ) / np.maximum(loss, 1e-16)
         return prior

@@ -10,7 +10,7 @@ from mdm_core._arrays import Floats, congruence, weighted_total
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.presets import labelled
 from mdm_core._results import FilterNoise, Parameter
-from mdm_core._steps.discretise import discretise
+from mdm_core._steps.discretise import discretise, lead_out
 
 _LEAST_SHARE = 1e-6  # of its channels' variances, that a filter's R leaves in any combination
 
@@ -87,6 +87,18 @@ def process_noise(model: Model, values: Floats, dt: float | None) -> Floats:
         return np.full((len(model.states),) * 2, np.nan)
     Q = assemble(values, _noise_over(model, dt))
     return np.where(np.isfinite(Q), Q, np.nan)
+
+
+def cross_covariance(model: Model, values: Floats, dt: float | None) -> Floats | None:
+    """S, with the rows of `process_noise`. NaN where an unknown α_i reaches."""
+    if not model.has_S:
+        return None
+    n, BS = len(model.states), model.BS[:, : model.E.shape[1] - model.correlated_states]
+    if model.continuous:
+        A, E = model.F[:n, :n], model.E[None, :n, : BS.shape[1]]
+        into = lead_out(A, E, np.array([dt or 1.0]), model.dt)
+        BS, values = into @ BS, values * (1.0 if dt else np.nan)
+    return np.where(BS != 0, values[:, None, None] * BS, 0.0).sum(axis=0)
 
 
 @lru_cache(maxsize=16)

@@ -54,6 +54,31 @@ def discretise(A: Floats, B: Floats, G: Floats, intervals: Floats) -> Moves:
     return total
 
 
+def lead_out(A: Floats, E: Floats, intervals: Floats, period: float | None) -> Floats:
+    """(N, n, k): what the state gains in each interval from a unit of the w that S ties.
+
+    That w is ∫ dw / √t, whose covariance is the intensity itself. t is the interval, or its first
+    period: a sample that is lost changes nothing about the one before it.
+    """
+    no_noise, t = np.empty((1, 0, *A.shape)), np.minimum(intervals, period or np.inf)
+    rest = discretise(A, no_noise, E[:, :, :0], intervals - t).F
+    return rest @ discretise(A, no_noise, E, t).G / np.sqrt(t + (t == 0))[:, None, None]
+
+
+def with_draws(moves: Moves, into: Floats, covariances: Floats) -> Moves:
+    """Add k states that are drawn anew at each sample, and hold a part of the next move's noise.
+
+    Args:
+        into: (N, n, k), their effect on the other states.
+        covariances: (p, k, k).
+    """
+    (n, k), same = into.shape[1:], (0, 0)
+    F, G = np.pad(moves.F, (same, (0, k), (0, k))), np.pad(moves.G, (same, (0, k), same))
+    Q = np.pad(moves.Q - congruence(into, covariances), (same, same, (0, k), (0, k)))
+    F[:, :n, n:], Q[:, :, n:, n:] = into, covariances
+    return Moves(F, Q, G)
+
+
 def _series(terms: Sequence[Floats], t: Floats, factor: Floats | float) -> Floats:
     """Return factor · Σ terms_j tʲ by Horner's rule. Each term has a leading axis of 1 or N."""
     total = np.empty((*terms[0].shape[:0:-1], len(t)))  # t last: NumPy is slow along short axes

@@ -9,7 +9,7 @@ from mdm_core._arrays import MAX_MAGNITUDE, Floats, Ints, congruence
 from mdm_core._inputs.extra_states import extend, with_tied_noise
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples
-from mdm_core._steps.discretise import Moves, discretise, repeat
+from mdm_core._steps.discretise import Moves, discretise, lead_out, repeat, with_draws
 from mdm_core._steps.staircase import is_faintly_observable, staircase
 from mdm_core._steps.steps import Steps
 
@@ -126,11 +126,16 @@ class Part:
         """Return the moves, and which of them outgrow float64 and so tell nothing of the state."""
         model = self.model
         Q = congruence(own["E"], self.BQ) if "E" in own else self.Q[None]
-        G = own.get("G", model.G[None])
-        if model.continuous:
-            moves = discretise(model.F, Q, G, intervals)
+        F, G = own.get("F", model.F[None]), own.get("G", model.G[None])
+        if not model.continuous:
+            moves = repeat(F, Q, G, intervals)
+        elif model.tied:
+            n = len(model.F) - sum(map(len, model.tied))
+            moves = discretise(model.F[:n, :n], Q[..., :n, :n], G[:, :n], intervals)
+            into = lead_out(model.F[:n, :n], F[:, :n, n:], intervals, model.dt)
+            moves = with_draws(moves, into, self.Q[:, n:, n:])
         else:
-            moves = repeat(own.get("F", model.F[None]), Q, G, intervals)
+            moves = discretise(model.F, Q, G, intervals)
         moves = Moves(*map(np.ascontiguousarray, moves))
         if all(np.abs(part).max(initial=0) <= MAX_MAGNITUDE for part in moves):
             return moves, np.zeros(len(intervals), dtype=bool)

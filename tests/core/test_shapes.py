@@ -1,11 +1,13 @@
 """`moments`, S, and structure that the spec leaves out: small seeded runs of the benchmark."""
 
+import json
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.accuracy import shapes as bench
-from mdm_core import Estimate, Estimator, SpecError, analyze, fit
+from mdm_core import Estimate, Estimator, SpecError, analyze, export, fit, run_filter
 from tests.support.records import LEVEL, assert_near, codes, level, streamed, track
 from tests.test_manual import blocks
 
@@ -245,13 +247,46 @@ def test_analyze_says_when_S_cannot_be_told():
     assert analyze(bench.tied("level", "Gaussian", 0)[0]).notes == ()
 
 
+def test_S_of_a_continuous_model_is_that_of_the_discrete_one_over_its_period():
+    (spec, batch), dt = bench.tied("level", "Gaussian", 0), 0.04
+    kept = np.flatnonzero(np.cos(np.arange(1500) ** 2) > -0.7)
+    z, t = batch["z"][kept], dt * kept
+    specs = [
+        spec | {"model": {**F, "H": [[1], [1]], "dt": dt}} for F in ({"F": [[1]]}, {"A": [[0]]})
+    ]
+
+    discrete, continuous = (fit(one, z, t=t) for one in specs)
+
+    assert_allclose(continuous.alpha * [dt, np.sqrt(dt), 1, 1], discrete.alpha, rtol=1e-4)
+    assert_allclose(continuous.S, discrete.S, rtol=1e-4)
+    states = [run_filter(one, z, t=t).filtered for one in specs]
+    assert_allclose(*states, atol=1e-3)
+    ours, theirs = (
+        json.loads(export(*pair, "filterpy").text)
+        for pair in zip(specs, (discrete, continuous), strict=True)
+    )
+    for name in "FHQR":
+        assert_allclose(ours[name], theirs[name], atol=1e-3)
+
+
+@pytest.mark.parametrize("estimate", [fit, streamed])
+def test_S_of_a_preset_is_recovered(estimate):
+    spec, batch = bench.tied_preset(0)
+
+    found = estimate(spec, **batch)
+
+    assert_near(found, [1, 0.6, 1])
+    assert_allclose(found.S, found.alpha[1] * np.array([[0.25**1.5 / 2], [0.25**0.5]]))
+
+
 @pytest.mark.parametrize(
     ("model", "S", "cause"),
     [({"A": [[-1]], "H": [[1]]}, [[1]], "discrete"), (LEVEL["model"], [[1, 0]], "needs .1, 1.")],
 )
 def test_an_S_that_will_not_do_is_refused_at_once(model, S, cause):
+    noise = [{"Q": [[1]]}, {"R": [[1]]}, {"S": S}]
     with pytest.raises(SpecError, match=cause):
-        Estimator({"model": model, "noise": [{"Q": [[1]]}, {"R": [[1]]}, {"S": S}]})
+        Estimator({"model": model, "noise": noise, "moments": True})
 
 
 @pytest.mark.parametrize("case", bench.UNNOTICED)

@@ -46,7 +46,7 @@ def describe(estimate: Estimate, counters: Counters) -> str:
         _absent_terms([item.name for item in everything if item.name in absent and item.interval]),
         _matrix(f"Q{_step(estimate)}", estimate.Q, estimate.states),
         _matrix("R", estimate.R, estimate.channels),
-        _matrix("S, with a row for each entry of w", estimate.S, ()),
+        _matrix("S, with the rows of Q and the columns of R", estimate.S, ()),
         *_filter_values(estimate, all_of_them=False),
         _shapes(estimate.shapes),
         _tally(counters),
