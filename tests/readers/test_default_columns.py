@@ -67,12 +67,79 @@ def test_a_reading_that_resembles_one_stays(reading, preset):
     assert opened(csv("time,a,v\n", K, 1 * reading, Z), preset).spec.channels == ["a", "v"]
 
 
-@pytest.mark.parametrize("only", [25, K, K / 4, TICKS])
+@pytest.mark.parametrize("only", [25, K, K / 4])
 def test_a_file_with_nothing_else_is_refused(only):
     with pytest.raises(
         TableError, match=r"only a clock, a counter or a constant in a\..*--columns"
     ):
         opened(csv("a\n", only))
+
+
+@pytest.mark.parametrize("total", [TICKS, K // 3])
+def test_a_lone_column_that_only_resembles_a_clock_is_fitted_with_a_note(total):
+    _, spec, notes = opened(csv("time,a\n", K, total))
+
+    assert spec.channels == ["a"] and "Column a rises like a clock" in notes
+
+
+@pytest.mark.parametrize(
+    ("name", "reading"),
+    [
+        ("position", TICKS),
+        ("x", K // 2),
+        ("energy (Wh)", 2 * 10**9 + TICKS),
+        ("freq", 1.5e9 + K + Z),
+        ("motor.id", Z),
+    ],
+)
+def test_a_name_shows_a_reading_to_be_one(name, reading):
+    assert opened(csv(f"{name},v\n", reading, Z)).spec.channels == [name, "v"]
+
+
+def test_a_name_shows_uneven_ticks_to_be_a_clock():
+    assert opened(csv("time,rx_time,v\n", K, K**2, Z), "constant_velocity").spec.channels == ["v"]
+
+
+def test_a_rising_position_in_a_later_column_is_no_time():
+    assert opened(csv("", Z, 2 * K + Z)).batch.z.shape == (COUNT, 2)
+
+
+def test_years_of_no_calendar_only_count_rows():
+    assert opened(csv("year,v\n", 5.5 * K, Z)).batch.t is None
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        spelt("{k} {z} mode=3"),
+        spelt("{z},ID:7"),
+        spelt("[INFO] [17000000{k}.5] [sonar]: range: {z}"),
+        '{"device": "a7", "rate": 10}\nn,v\n' + spelt("{k},{z}"),
+        "<header>\n<rate>10</rate>\n</header>\nn,v\n" + spelt("{k},{z}"),
+    ],
+    ids=["a pair", "a label", "a stamp", "under JSON", "under XML"],
+)
+def test_a_table_with_a_trace_of_another_syntax_is_still_one(content):
+    assert_array_equal(opened(content).batch.z, Z[:, None])
+
+
+def test_readings_within_text_are_named_when_another_column_is_fitted():
+    assert "v has numbers within text" in opened("rssi,v\n" + spelt("-{z},{z} C")).notes
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        '2024-01-31 12:00:{s},123 INFO {{"v": {z}}}',
+        "2024-01-31 12:00:{s},123 INFO v={z}",
+        'Jan  3 12:00:{s} pi gateway[812]: {{"v": {z}}}',
+    ],
+)
+def test_records_behind_a_loggers_stamp(line):
+    batch = opened("".join(line.format(s=f"{k:02}", z=Z[k]) + "\n" for k in range(60))).batch
+
+    assert_array_equal(batch.z, Z[:60, None])
+    assert set(np.diff(batch.t)) == {10**9}
 
 
 def test_a_model_that_counts_a_constant_channel_gets_it():

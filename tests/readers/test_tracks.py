@@ -86,13 +86,20 @@ def test_boxes_that_the_ground_truth_ignores_are_left_out():
     assert set(batch.track) == {"1", "2", "3"} and "ignored are left out: 1" in notes
 
 
-def test_detections_form_no_tracks():
+@pytest.mark.parametrize("ending", ["0.9,-1,-1,-1", "0.9"])
+def test_detections_form_no_tracks(ending):
     with pytest.raises(TableError, match="detections, whose id is always -1"):
-        opened(boxes(label=-1))
+        opened(boxes(ending, label=-1))
+    assert opened(boxes(ending, label=-1), columns=("3",)).batch.z[0, 0] == 101.5
 
 
-def test_another_table_of_ten_columns_is_no_such_file():
-    assert opened(boxes("0.9,3,4,5"), columns=("3",)).batch.track is None
+@pytest.mark.parametrize("ending", ["0.9,3,4,5", "0,0,0,0", "0,0,0.1", "0.9"])
+def test_another_table_as_wide_is_no_such_file(ending):
+    assert opened(boxes(ending), columns=("3",)).batch.track is None
+
+
+def test_whoever_names_the_delimiter_gets_a_plain_table():
+    assert opened(boxes(), columns=("3",), delimiter="comma").batch.track is None
 
 
 @pytest.mark.parametrize(

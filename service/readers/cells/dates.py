@@ -31,6 +31,7 @@ _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?", re.ASCII)
 _MONTHLY = re.compile(r"(\d{4})[-/](\d\d)", re.ASCII)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _EPOCH = date(1970, 1, 1).toordinal()
+YEARS = (1700, 2250)  # that nanoseconds from 1970 can hold
 _UNIX_NS = (9.4e17, 4.2e18)  # the years 2000 to 2100
 
 

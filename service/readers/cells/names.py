@@ -25,6 +25,13 @@ _TRACKS = {
     *("track", "tracker", "tracklet", "trajectory", "traj", "object", "obj", "target"),
     *("run", "trial", "episode"),
 }
+# What may well rise as steadily as a clock does.
+_QUANTITIES = {
+    *("x", "y", "z", "pos", "position", "east", "north", "easting", "northing", "encoder"),
+    *("distance", "dist", "range", "odometer", "height", "alt", "altitude", "depth", "level"),
+    *("angle", "phase", "offset", "freq", "frequency", "hz", "energy", "wh", "kwh", "charge"),
+    *("weight", "mass", "volume", "pressure", "temp", "temperature", "voltage"),
+}
 _IDENTIFIERS = {"id", "name", "no", "number", "uid", "eui"}
 _UNITS = {
     "s": ("s", "sec", "secs", "second", "seconds"),
@@ -66,6 +73,15 @@ def names_a_time(name: str) -> bool:
         return True
     rest = set(words_in(_BRACKETED.sub("", name))) - _QUALIFIERS - set(_UNIT_OF)
     return bool(rest) and rest <= _TIME - {"t"}
+
+
+def mentions_time(name: str) -> bool:
+    """True for "heartbeat_time" and "rx_millis", but also for "rise_time"."""
+    return not (_TIME | _TIME_BY_ITSELF).isdisjoint(words_in(name))
+
+
+def names_a_quantity(name: str) -> bool:
+    return not _QUANTITIES.isdisjoint(words_in(last_part(name))) and not mentions_time(name)
 
 
 def names_a_date(name: str) -> bool:

@@ -49,7 +49,7 @@ _TEXT = (
     (r"\s*<.{0,2000}?<?TrainingCenterDatabase", "a Garmin TCX file", _AS_GPX),
     (r"\s*(?:<[?!].{0,2000}?)?<kml", "a KML file", _AS_GPX),
     (r"(?i)\s*<(?:!doctype html|html)", "a web page", "Download the file itself, or its table"),
-    (r"\s*<(?:\?xml|[\w:]+(?: [\w:]+=[^>]*)?>\s*<)", "an XML file", _AS_CSV),
+    (r"\s*<(?:\?xml|\w[^>]*>\s*<.*</.{0,200}$)", "an XML file", _AS_CSV),
     (r'\s*\{.{0,200}?"type":\s*"(?:FeatureCollection|LineString)"', "a GeoJSON file", _AS_GPX),
     (r"[^\n]{60}(?:RINEX VERSION|CRINEX VERS)", "a RINEX file", _AS_POSITIONS),
     (r"[^\n]{0,200}!AIVD[MO],\d", "a log of AIS sentences", "Decode it to CSV"),

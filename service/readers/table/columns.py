@@ -120,7 +120,7 @@ class Chooser:
         if options.time is not None:
             return times.with_partner(self._header.find(options.time)), None
         recorded = times.stamp(sensor.prefix if sensor else "") if self._recorder else []
-        time = recorded or times.obvious() or times.unnamed()
+        time = recorded or times.obvious() or ([] if options.even else times.unnamed())
         # Only the frame's number shows that a track has missed a detection.
         if tracked and (options.even or not time) and (frames := times.frames()):
             return frames, (self._spec and self._spec.model.dt) or 1.0

@@ -1,9 +1,9 @@
 """Which columns are fitted when the user names none: never a clock, a counter or a constant."""
 
 import re
+from typing import NoReturn
 
 from mdm_core import Spec
-from service.readers.cells import names as naming
 from service.readers.options import TableError
 from service.readers.source import Request, Source
 from service.readers.table.header import Header
@@ -11,7 +11,7 @@ from service.readers.table.sensors import recorder_of
 from service.readers.table.survey import Survey
 
 _BOOKKEEPING = re.compile(r"(?:^|[._])header\.|covariance|^log_time$|timestamp|(?:^|\.)stamp$")
-_UNNAMED = re.compile(r"(?:.*\[\d+\])?")
+_UNNAMED = re.compile(r"(?:.*\[\d+\])?")  # an array's column has only the array's name
 _STILL_PRESETS = ("auto", "static", "level", "imu")
 
 
@@ -35,28 +35,38 @@ def default_channels(
     may_move = spec is not None and spec.model.preset not in _STILL_PRESETS
     possible = _possible(source, survey, free)
     numeric = [k for k in possible if survey.is_numeric(k)]
-    clocks = [k for k in numeric if survey.is_clock(k, may_move)]
     empty = [k for k in possible if not survey.samples[k]]
-    if len(numeric) + len(empty) == count and (count == 1 or not clocks):
+    if len(numeric) + len(empty) == count and (count == 1 or not any(map(survey.is_unix, numeric))):
         return sorted(numeric + empty)
-    unlabelled = [k for k in numeric if not (survey.is_counter(k) or survey.is_label(k))]
-    if len(numeric) == 1 and not survey.is_counter(numeric[0]):
-        unlabelled = numeric  # a lone column labels nothing
-    channels = [k for k in unlabelled if k not in clocks]
-    if len(channels) != count:
+    uncounted = [k for k in numeric if not survey.is_counter(k)]
+    channels = [k for k in uncounted if not survey.is_clock(k)]
+    if len([k for k in channels if not survey.is_label(k)]) != count:
         channels = [k for k in channels if not survey.is_constant(k)]
+    if len(numeric) > 1:  # a lone column labels nothing
+        channels = [k for k in channels if not survey.is_label(k)]
+    # What only resembles a clock gives way to other readings. With none, it is the reading.
+    if len(channels) != count:
+        plain = [k for k in channels if not survey.may_keep_count(k, may_move)]
+        if channels and not plain:
+            request.notes.append(
+                f"Column {header.listed(channels)} rises like a clock or a counter, "
+                "but is fitted because the file has no other readings."
+            )
+        channels = plain or channels
     if not timed:
-        rising = [
-            k
-            for k in channels
-            if len(channels) != count and _may_be_time(header, survey, k, numeric[0], may_move)
-        ]
-        for k in rising + [k for k in clocks if k in unlabelled and not options.even]:
-            _refuse_rising(k, [other for other in channels if other != k], source, survey, request)
+        for k in uncounted:
+            if k in channels:
+                in_doubt = len(channels) != count and _may_be_time(
+                    header.names[k], survey, k, numeric[0], may_move
+                )
+            else:
+                in_doubt = not options.even and survey.rises(k) and not survey.is_label(k)
+            if in_doubt and (others := [other for other in channels if other != k]):
+                _refuse_rising(k, others, source, survey, request)
     if numeric and not channels:
         raise TableError(
-            "No column holds measurements: there is only a clock, a counter or a constant in "
-            f"{header.listed(numeric)}. To fit it all the same, name it with {remedy}."
+            "No column holds measurements: the top of the file shows only a clock, a counter or "
+            f"a constant in {header.listed(numeric)}. To fit it all the same, give {remedy}."
         )
     left = [k for k in free if k not in channels and (header.names[k] or survey.samples[k])]
     if left and channels:
@@ -64,6 +74,11 @@ def default_channels(
             f"Left out, as holding no measurements: {header.listed(left)}. "
             f"To choose, give {remedy}."
         )
+        for k in list(filter(survey.hides_readings, left))[:1]:
+            request.notes.append(
+                f"Column {header.labels[k]} has numbers within text, such as "
+                f"{survey.samples[k][0][:40]!r}. To fit them, save them as bare numbers."
+            )
     return channels
 
 
@@ -72,28 +87,28 @@ def _possible(source: Source, survey: Survey, free: list[int]) -> list[int]:
     names = source.names
     measured = set(free if source.measured is None else source.measured)
     possible = [k for k in free if k in measured and not survey.is_named_time(k)]
-    possible = [k for k in possible if not naming.names_a_counter(naming.last_part(names[k]))]
+    possible = [k for k in possible if not survey.is_named_counter(k)]
     if not recorder_of(source):
         return possible
     possible = [k for k in possible if not _BOOKKEEPING.search(names[k])]
     return [k for k in possible if survey.varies(k)] or possible
 
 
-def _may_be_time(header: Header, survey: Survey, position: int, first: int, may_move: bool) -> bool:
-    """Numbers that only rise may be times under no name, or under one unknown here."""
-    if not _UNNAMED.fullmatch(header.names[position]):
+def _may_be_time(name: str, survey: Survey, position: int, first: int, may_move: bool) -> bool:
+    """Numbers that only rise may be times under no name, or under one unknown here.
+
+    Times mostly stand first, so the less else speaks for them, the more evenly they must rise.
+    """
+    if not _UNNAMED.fullmatch(name):
         return position == first and survey.rises(position, within=0.001)
     if position == first:
         return survey.rises(position)
-    return not may_move and survey.rises(position, within=0.2)
+    return not may_move and survey.rises(position, within=0.02)
 
 
 def _refuse_rising(
     position: int, others: list[int], source: Source, survey: Survey, request: Request
-) -> None:
-    """With no other column there is nothing to ask."""
-    if not others:
-        return
+) -> NoReturn:
     spell, own = request.options.spell, position + 1
     rest, every = (",".join(str(k + 1) for k in sorted(ks)) for ks in (others, [position, *others]))
     raise TableError(

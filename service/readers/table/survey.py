@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mdm_core import MAX_MAGNITUDE
 from service.readers.cells import names as naming
-from service.readers.cells.dates import unix_unit
+from service.readers.cells.dates import YEARS, unix_unit
 from service.readers.cells.kinds import is_text
 from service.readers.cells.numbers import is_blank, is_formula, is_number
 from service.readers.options import TableOptions
@@ -19,6 +19,7 @@ _RISING_ROWS = 8  # fewer may rise by chance
 _TELLING_ROWS = 20  # fewer may repeat or keep a pattern by chance
 _MOSTLY = 0.9  # leaves room for lost rows, and for a counter that wraps
 _MOST_IN_TURN = 16
+_WITHIN_TEXT = re.compile(r"[+-]?\d+[.,]\d+ ?[^\d.,:]|\{.*: ?-?\d")
 _NEGATIVE = re.compile(r"^\(([\d.,]+)\)$|^([\d.,]+)-$")
 
 
@@ -49,6 +50,12 @@ class Survey:
         cells = ["0" if is_formula(cell) else cell for cell in cells]
         return bool(cells) and sum(map(is_number, cells)) >= max(sum(map(is_text, cells)), 1)
 
+    def hides_readings(self, position: int) -> bool:
+        """Cells such as "19.9 C" or a JSON object."""
+        cells = self.samples[position]
+        is_wrapped = len(set(cells)) > 1 and all(_WITHIN_TEXT.match(c[:200]) for c in cells)
+        return is_wrapped and not self.is_numeric(position)
+
     def varies(self, position: int) -> bool:
         cells, values = self._head.columns[position], self.values(position)
         if (values != values[:1]).any():
@@ -61,7 +68,7 @@ class Survey:
         """A log's "t" that goes up and down is a temperature. Whole years only count rows."""
         name, values = naming.last_part(self._names[position]), self.values(position)
         if naming.names_a_year(name):
-            return bool((values % 1).any())
+            return bool((values % 1).any() and YEARS[0] <= values.min() <= YEARS[1])
         if name == "t" and self._is_in_order and len(values) >= _RISING_ROWS:
             return bool(np.mean(np.diff(values) < 0) < 1 - _MOSTLY or self.is_unix(position))
         return naming.names_a_time(name)
@@ -89,41 +96,56 @@ class Survey:
         switches = np.mean(np.diff(values) != 0) > _MOSTLY
         return bool(self._is_whole(position) and comes_round and switches)
 
+    def is_named_counter(self, position: int) -> bool:
+        """A "meta.id" counts, but a "motor.id" with fractions is a current."""
+        name = self._names[position]
+        return naming.names_a_counter(naming.last_part(name) if self._is_whole(position) else name)
+
     def is_counter(self, position: int) -> bool:
-        """Whole numbers that go up by one. Rows may share a number, as a frame's boxes do."""
-        if naming.names_a_counter(naming.last_part(self._names[position])):
+        """Whole numbers that go up by one."""
+        name, values = self._names[position], self.values(position)
+        if self.is_named_counter(position):
             return True
-        values = self.values(position)
-        if len(values) < _RISING_ROWS or not self._is_whole(position) or self.is_unix(position):
+        if not self._is_whole(position) or naming.names_a_quantity(name) or self.is_unix(position):
             return False
-        steps = np.diff(values)
-        moves = steps[steps != 0]
-        if (steps == 1).all() or (len(moves) >= _TELLING_ROWS and (moves == 1).all()):
-            return True
-        return len(values) >= _TELLING_ROWS and bool(np.mean(steps == 1) > _MOSTLY)
+        share = np.mean(np.diff(values) == 1) if len(values) >= _RISING_ROWS else 0
+        return bool(share == 1 or (share > _MOSTLY and len(values) >= _TELLING_ROWS))
 
     def is_unix(self, position: int) -> bool:
         """Numbers as large as a Unix time, which mostly do not fall."""
         values = self.values(position)
-        if len(values) < _RISING_ROWS or not all(map(unix_unit, (values.min(), values.max()))):
+        if len(values) < _RISING_ROWS or naming.names_a_quantity(self._names[position]):
             return False
-        steps = np.diff(values)
-        return int(np.sum(steps > 0)) > max(10 * int(np.sum(steps < 0)), 1)
+        rises, falls = np.sum(np.diff(values) > 0), np.sum(np.diff(values) < 0)
+        return all(map(unix_unit, (values.min(), values.max()))) and bool(
+            rises > max(10 * falls, 1)
+        )
 
-    def is_clock(self, position: int, may_move: bool) -> bool:
-        """Unix time, a ramp with no noise at all, or ticks that rise evenly but for their jitter.
+    def is_clock(self, position: int) -> bool:
+        """Unix time, a ramp with no noise at all, or what rises under a name like "rx_time"."""
+        name, values = self._names[position], self.values(position)
+        if self.is_unix(position):
+            return True
+        if len(values) < _TELLING_ROWS or naming.names_a_quantity(name) or not self.rises(position):
+            return False
+        is_exact = np.ptp(np.diff(values)) <= 8 * np.spacing(np.abs(values).max())
+        return bool(is_exact) or naming.mentions_time(name)
+
+    def may_keep_count(self, position: int, may_move: bool) -> bool:
+        """Ticks that jitter, or a number that rows share, as a frame's boxes do.
+
+        A meter's total or an encoder's position may look the same.
 
         Args:
             may_move: the model is for readings that rise evenly, such as a position.
         """
-        values = self.values(position)
-        if self.is_unix(position):
-            return True
-        if len(values) < _TELLING_ROWS or not self.rises(position):
+        steps = np.diff(self.values(position))
+        if np.count_nonzero(steps) < _TELLING_ROWS or naming.names_a_quantity(
+            self._names[position]
+        ):
             return False
-        if np.ptp(np.diff(values)) <= 8 * np.spacing(np.abs(values).max()):
-            return True
-        return not may_move and self._is_whole(position) and self.rises(position, within=0.2)
+        ticks = not may_move and self.rises(position, within=0.2)
+        return self._is_whole(position) and (ticks or bool(np.isin(steps, (0, 1)).all()))
 
     def rises(self, position: int, within: float = np.inf) -> bool:
         """Whether every step is upwards, and most are within this share of the usual one."""

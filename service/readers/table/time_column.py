@@ -27,7 +27,7 @@ _DATENUM = 719529
 _CALENDARS = (
     ("d", (620_914, 821_797), _DATENUM),  # MATLAB's
     ("d", (2_341_972, 2_542_855), 2_440_587.5),  # Julian days
-    ("yr", (1700, 2250), 1970),
+    ("yr", dates.YEARS, 1970),
 )
 _CALENDAR_STEP_NS = 100_000  # a float holds such a number to about 40 µs
 

@@ -18,13 +18,7 @@ from service.readers.options import NANOSECONDS, TableError
 from service.readers.source import Cells, Needed, Request, Rows, Source, Topic, block_rows
 
 _SENTENCE = re.compile(r"\$[A-OQ-Z][A-Z](GGA|GNS|RMC|GLL|ZDA),[^$*]*(\*[0-9A-Fa-f]{2})?")
-_FIELD_COUNTS = {
-    "GGA": 14,
-    "GNS": 12,
-    "RMC": 11,
-    "GLL": 6,
-    "ZDA": 6,
-}  # of a whole sentence, at least
+_LEAST_FIELDS = {"GGA": 14, "GNS": 12, "RMC": 11, "GLL": 6, "ZDA": 6}  # of a whole sentence
 # Dead reckoning, a position typed in and a simulator's are no measurements.
 _NO_FIX = (None, 0, 6, 7, 8)  # GGA's quality
 _NO_FIX_MODES = {"N", "E", "M", "S"}  # the same as a letter, which GNS has for each constellation
@@ -95,7 +89,7 @@ def _epochs(path: Path, request: Request) -> Iterator[_Epoch]:
             for match in _SENTENCE.finditer(line):
                 try:
                     sentence = pynmea2.parse(match[0].strip())
-                    if len(sentence.data) < _FIELD_COUNTS[match[1]]:
+                    if len(sentence.data) < _LEAST_FIELDS[match[1]]:
                         raise ValueError("cut short")
                     text = sentence.data[4 if match[1] == "GLL" else 0]
                     if not text:

@@ -14,11 +14,12 @@ from service.readers.options import TableError
 from service.readers.source import LONGEST_LIST, Request
 
 _SCALAR = r'(?:-?\d[\d.eE+-]*+|null|NaN|"[^"\n]*+")'
-DOCUMENT = re.compile(rf'\s*+(?:\{{\s*+["}}]|\[\s*+(?:[\[{{\]]|{_SCALAR}\s*+,))')
+_DOCUMENT = re.compile(rf'\s*+(?:\{{\s*+["}}]|\[\s*+(?:[\[{{\]]|{_SCALAR}\s*+,))')
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _LINE = re.compile(r'([^{"]{0,300}+)(\{\s*+".*)')
 _LIST_ON_EACH_LINE = re.compile(r"\s*+\[[^\[\]{}\n]*+\],?\s*+\[")
+_FURTHER_LINES = re.compile(r"\s*+(?:[^\n{\[]*+\n){3}")
 _BETWEEN = re.compile(r"[\s,]*+")
 _DEEPEST = 12
 _LONGEST_VALUE = 1 << 26  # characters of one record, or of an object that holds them all
@@ -36,6 +37,17 @@ def parse_line(number: int, line: str) -> list[Record] | None:
     except (json.JSONDecodeError, RecursionError):
         raise ValueError(f"{line[:60]!r} is not whole JSON") from None
     return [_record(number, entry, before) for entry in _unbatched(value)]
+
+
+def is_document(top: str) -> bool:
+    """Not so a table under an object that describes it."""
+    if not _DOCUMENT.match(top):
+        return False
+    try:
+        end = _DECODER.raw_decode(top, len(top) - len(top.lstrip()))[1]
+    except (json.JSONDecodeError, RecursionError):
+        return True  # it goes on past the top, or its fault is named when it is read
+    return not _FURTHER_LINES.match(top, end)
 
 
 def document_records(top: str, chunks: Iterator[str], request: Request) -> Iterator[Record]:

@@ -14,7 +14,7 @@ _PAIR = re.compile(
     rf"(?P<unit>[^\s\d,;|:=.+-][^\s\d,;|:=]{{0,7}}+(?:(?<=\^)\d)?| {_UNIT}(?:[CF]|/s\^?[2²]?)?)?"
     r'|"(?P<quoted>[^"]*+)"|(?P<word>[^\s,;|]++))(?=[\s,;|]|$)(?! *[:=])'
 )
-_STAMP = re.compile(r"\[?\d[\d\s:./TZ+-]{0,40}(?:\]|->|[\s,;|])")
+_STAMP = re.compile(r"\[?\d[\d\s:./TZ+-]{0,40}(?:(?<=:\d\d),\d{3} |\]|->|[\s,;|])")
 _PLAIN_NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _NUMBER_IN_NAME = re.compile(r"\d\.\d")
 _HEADING = re.compile(r"[\W_]*+([^\d=]{0,80}?)[\W_]*+")
@@ -33,9 +33,11 @@ def are_plotted(records: list[Record]) -> bool:
 
 def parse_line(number: int, line: str) -> list[Record] | None:
     """A unit joins the name, so that readings in two units never share a column."""
-    line, fields = line.rstrip(" \t,;|"), {}
+    line, fields = line.rstrip(" \t,;|"), dict[str, str]()
     if stamp := _STAMP.match(line):
-        fields, line = prefix_fields(stamp[0]) or {}, line[stamp.end() :]
+        if (before := prefix_fields(stamp[0])) is None:
+            return None
+        fields, line = before, line[stamp.end() :]
     at, lead, has_reading = 0, "", False
     while (pair := _PAIR.match(line, at)) and not _NUMBER_IN_NAME.search(pair["name"]):
         name, value = pair["name"].strip(), pair["number"] or pair["quoted"] or pair["word"] or ""

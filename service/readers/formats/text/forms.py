@@ -32,7 +32,7 @@ def text_topics(chunks: Iterator[str], request: Request) -> list[Topic]:
     parse = next((parser for parser in parsers if _suits(parser, typical)), None)
     # An array may well have a record on each line, and an object may be the file's only line.
     is_lines = parse and len(typical) > 1 and top.lstrip().startswith('{"')
-    if json_records.DOCUMENT.match(top) and not is_lines:
+    if not is_lines and json_records.is_document(top):
         return record_topics(json_records.document_records(top, chunks, request), request, "record")
     blocks = blocks_of(chunks, request)
     if parse is None:

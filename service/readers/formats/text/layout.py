@@ -19,11 +19,11 @@ TYPICAL_LINES = 50  # the last of those show what data looks like
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(?:,(\d+))?(?:[eE][+-]?\d+)?")
 _DAMAGED = re.compile(r"#[A-Z/0]+[!?]|(?i:[+-]?inf(?:inity)?)|(?:[a-z]+ |[<>~])[+-]?\d+[.,]\d+")
 _HEADER_COMMENT = re.compile(r"\s(?:#|//) [a-z]\w{0,40} [^,;|\t]{1,200}$")
-# What shows a cell to be a piece of some other syntax: a value behind a name, a reading joined to
-# letters, or a bracket that it does not close. A label such as "pump-7" or "10.0.0.1" has none.
-_FRAGMENT = re.compile(
-    r"""(?:^[^\W\d][^:]*|[^\W\d]{3}):\s*[+-]?[\d.]+$|=\s*[+-]?\d|["']:|[{}]|^<.*>"""
-    r"|^[^\w.]*[+-]?\d+\.\d+[^\d.]|^[(\[][^)\]]*$|^[^(\[]*[)\]],?$"
+# A cell may be a piece of some other syntax, such as a bracket that it does not close. Or it may
+# hide a reading behind a name or before letters. A label such as "pump-7" or "10.0.0.1" does not.
+_SYNTAX = re.compile(r"""["']:|[{}]|^<.*>|^[(\[][^)\]]*$|^[^(\[]*[)\]],?$""")
+_HIDDEN_READING = re.compile(
+    r"(?:^[^\W\d][^:]*|[^\W\d]{3}):\s*[+-]?[\d.]+$|=\s*[+-]?\d|^[^\w.]*[+-]?\d+\.\d+[^\d.\]]"
 )
 _RTKLIB_TIMES = ("GPST", "UTC", "JST")
 
@@ -85,10 +85,13 @@ def find_layout(head: Block, options: TableOptions, channel_count: int | None) -
 
 def _doubt(rows: list[Row]) -> str | None:
     """Any text can be cut at its blanks or commas, and some pieces will then be numbers."""
-    pieces = [
-        (number, next((c for c in cells if _FRAGMENT.search(c[:200]) and is_text(c)), None))
-        for number, cells in rows
-    ]
+    labels = set.intersection(*(set(cells) for _, cells in rows))  # such as "fw=1.2"
+
+    def is_piece(cell: str) -> bool:
+        hides = cell not in labels and _HIDDEN_READING.search(cell[:200])
+        return bool(hides or _SYNTAX.search(cell[:200])) and is_text(cell)
+
+    pieces = [(number, next(filter(is_piece, cells), None)) for number, cells in rows]
     found = [(number, piece) for number, piece in pieces if piece]
     if len(found) <= len(rows) / 2:
         return None

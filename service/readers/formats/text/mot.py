@@ -12,7 +12,7 @@ from service.readers.options import TableError
 from service.readers.source import Needed, Request, Rows, Source
 
 _BOX = ["frame", "id", "left", "top", "width", "height", "confidence"]
-_ENDINGS = {9: ["class", "visibility"], 10: ["world_x", "world_y", "world_z"]}
+_ENDINGS = {7: [], 9: ["class", "visibility"], 10: ["world_x", "world_y", "world_z"]}
 _DERIVED = ["x", "y", "aspect"]  # the centre and width over height, which trackers filter
 _LEAST_LINES = 4
 
@@ -20,10 +20,12 @@ _LEAST_LINES = 4
 def with_boxes(table: Source, typical: list[list[str]], request: Request) -> Source:
     """Name the columns of such a file, and return any other table as it is."""
     width, options = len(table.names), request.options
-    sample = None if any(table.names) else _boxes(typical)
+    sample = None if any(table.names) or options.delimiter else _boxes(typical)
     if sample is None or not 0 <= width - sample.shape[1] <= 1:
         return table
     if (sample[:, 1] == -1).all():
+        if options.columns and all(map(str.isdecimal, options.columns)):
+            return table  # whoever counts the cells knows what they hold
         raise TableError(
             "These are MOTChallenge detections, whose id is always -1, so they form no tracks. "
             "Give a tracker's output, or detections that have been matched to tracks."
@@ -71,10 +73,15 @@ def _boxes(typical: list[list[str]]) -> NDArray[np.float64] | None:
         return None
     labels, sizes, confidence, ending = rows[:, :2], rows[:, 4:6], rows[:, 6], rows[:, 7:]
     is_flag = np.isin(confidence, (0, 1)).all()
-    if width == 9:
-        ends_so = is_flag and (ending[:, 0] % 1 == 0).all() and (abs(ending[:, 1]) <= 1).all()
+    if width == 7:  # only detections come so
+        ends_so = (labels[:, 1] == -1).all()
+    elif width == 9:  # a box that is ignored has a class that says why
+        kind, visibility = ending.T
+        is_classed = (kind % 1 == 0) & ((kind > 0) | (confidence == 1))
+        ends_so = is_flag and is_classed.all() and (abs(visibility) <= 1).all()
     else:  # unused world coordinates are -1, and those on the ground have a height of 0
-        ends_so = (ending[:, 1:] == -1).all() or (is_flag and (ending[:, 2] == 0).all())
+        on_ground = is_flag and ending[:, :2].any() and not ending[:, 2].any()
+        ends_so = (ending[:, 1:] == -1).all() or on_ground
     # Rows go frame by frame or track by track, so frames mostly repeat or rise by one.
     in_order = np.isin(np.diff(labels[:, 0]), (0, 1)).mean() > 0.5
     is_whole = (labels % 1 == 0).all() and (labels >= (0, -1)).all()
