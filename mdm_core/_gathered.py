@@ -53,7 +53,13 @@ class Gathered:
         }
         octaves = [kept[c] for c in sorted(kept)] if len(kept) == len(self.readings) else None
         plan, period = self.plan, self.timeline.mean_interval()
-        return Evidence(plan.spec, plan.model.channels, period, octaves, plan.presets)
+        jumps = np.zeros((2, len(self.readings)))
+        for task, run, _ in self.outcomes:
+            if run.jumps["count"].any():
+                named = np.array([np.count_nonzero(run.jumps[k], axis=1) for k in ("step", "kick")])
+                share = named / np.maximum(named.sum(axis=0), 1) * run.jumps["unused"]
+                jumps[:, task.part.channels] = share * run.jumps["count"] / run.count
+        return Evidence(plan.spec, plan.model.channels, period, octaves, plan.presets, jumps)
 
     @property
     def irregular(self) -> bool:

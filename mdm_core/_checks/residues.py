@@ -14,6 +14,7 @@ _MIN_KURTOSIS, _MIN_SKEW = 0.4, 0.25
 _SHAPE_LIMIT = 4.0  # standard errors
 _GRAVE_CHANGE = 2.0  # in variance; a filter's covariance is then off by as much
 _GRAVE_OUTLIERS = 0.03  # the share of readings beyond which the gate is cutting into real noise
+_CATCH_UP = 1000  # samples for which a jump can show in the running means of the scores' size
 
 
 class Scores(NamedTuple):
@@ -22,6 +23,7 @@ class Scores(NamedTuple):
     name: str
     gate: Any
     moments: Any
+    jumped_at: int = 0  # the sample of its latest jump, if any
 
 
 def effective_count(moments: Any) -> float:
@@ -54,7 +56,13 @@ def residue_notices(spec: Spec, channels: list[Scores], oldest: float) -> Iterat
     """`oldest` is the number of the last sample that the estimate has forgotten."""
     yield from _shape_notice(spec, channels, oldest)
     yield from _outlier_notice(spec, [c for c in channels if c.gate["outlier_at"] > oldest])
-    yield from _change_notice(spec, [c for c in channels if c.moments["changed_at"] > oldest])
+    yield from _change_notice(spec, [c for c in channels if _has_changed(c, oldest)])
+
+
+def _has_changed(channel: Scores, oldest: float) -> bool:
+    """The scores are large while a filter catches up with a jump, which is no change of noise."""
+    at = channel.moments["changed_at"]
+    return bool(at > oldest and not (channel.jumped_at and 0 <= at - channel.jumped_at < _CATCH_UP))
 
 
 def _change_notice(spec: Spec, channels: list[Scores]) -> Iterator[Notice]:

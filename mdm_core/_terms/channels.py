@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import overflow_allowed
+from mdm_core._arrays import Floats, overflow_allowed
 from mdm_core._cancel import checkpoint
 from mdm_core._inputs.catalogue import MOTIONS, PRESETS, STATE_PRICE, highest_order
 from mdm_core._sums.octaves.octaves import Octaves
@@ -13,9 +13,11 @@ from mdm_core._terms.choice import GOOD, best_set, choose, fit_named, weigh
 from mdm_core._terms.drift import find_drift, is_seen
 from mdm_core._terms.problem import Problem
 from mdm_core._terms.results import ChannelNoise, NoFit, Terms, base_kinds, parameter_names
+from mdm_core._terms.shapes import tabulated
 from mdm_core._terms.summary import summarise
 
 _FEWEST_READINGS = 20
+_JUMP_SIZES = (36.0, 1.0)  # the least step² and kick² that fail the gate, in white variances
 _FAINTEST = 1e-150  # a variance whose square, and so its error, is still a number
 
 
@@ -24,11 +26,18 @@ class _Series(NamedTuple):
     correlation_time: float | None
     periods: Sequence[float]
 
-    def problem(self, order: int) -> Problem:
+    def problem(self, order: int, jumps: Floats | None = None) -> Problem:
         checkpoint()
-        period = self.octaves.period
+        period, curve = self.octaves.period, self.octaves.curve(order)
+        if jumps is not None and jumps.any():
+            # They are motion too. Each counts as a small one, so that a glitch cannot decide.
+            white, *walks = (
+                tabulated(kind, order) for kind in ("white", "walk", "integrated walk")
+            )
+            added = (jumps * _JUMP_SIZES * curve.variance[0] / white[0]) @ walks
+            curve = curve._replace(variance=curve.variance + added[curve.octave])
         time = self.correlation_time and self.correlation_time / period
-        return Problem(self.octaves.curve(order), time, tuple(p / period for p in self.periods))
+        return Problem(curve, time, tuple(p / period for p in self.periods))
 
 
 @overflow_allowed
@@ -39,18 +48,21 @@ def fit_terms(
     correlation_time: float | list[float] | None = None,
     periods: Sequence[float] = (),
     choices: Sequence[str] = MOTIONS,
+    jumps: Floats | None = None,
 ) -> list[ChannelNoise | NoFit]:
     """Fit each channel's terms. The result depends on the sums alone.
 
     Args:
         choices: the presets that "auto" may choose, the fewest states first.
+        jumps: (2, channels), the steps and the kicks per sample that the sums lack.
     """
     times = np.broadcast_to(np.array(correlation_time), len(sums)).tolist()
     channels = [_Series(*pair, periods) for pair in zip(sums, times, strict=True)]
     refusals = [_refusal(channel, preset, terms) for channel in channels]
     if preset == "auto":
-        usable = [channel for channel, no in zip(channels, refusals, strict=True) if no is None]
-        preset = _choose_preset(usable, choices)
+        usable = [c for c, no in enumerate(refusals) if no is None]
+        rates = np.zeros((2, len(sums))) if jumps is None else jumps
+        preset = _choose_preset([channels[c] for c in usable], choices, rates.T[usable])
     return [
         refusal or _fit_channel(channel, preset, terms)
         for channel, refusal in zip(channels, refusals, strict=True)
@@ -82,9 +94,10 @@ def _refusal(channel: _Series, preset: str, terms: Terms) -> NoFit | None:
     return None
 
 
-def _choose_preset(channels: list[_Series], presets: Sequence[str]) -> str:
+def _choose_preset(channels: list[_Series], presets: Sequence[str], jumps: Floats) -> str:
     """Compare the presets on the same residues, with enough slack that only gross slopes count."""
-    problems = [channel.problem(highest_order("auto") + 1) for channel in channels]
+    order = highest_order("auto") + 1
+    problems = [one.problem(order, own) for one, own in zip(channels, jumps, strict=True)]
     scores, fits = STATE_PRICE * np.arange(len(presets)), []
     for problem in problems:
         weigh(problem, ["white", "flicker", *(base_kinds(preset)["q"] for preset in MOTIONS)])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from mdm_core._arrays import Floats
 from mdm_core._errors import ExportError
 from mdm_core._inputs.catalogue import MEANS
 from mdm_core._inputs.presets import labelled
@@ -31,6 +32,7 @@ class Evidence:
     period: float | None  # seconds between samples
     octaves: list[Octaves] | None  # None without a preset, or with sigma or per-sample matrices
     presets: Sequence[str]  # that may describe them
+    jumps: Floats  # (2, channels), the steps and the kicks per sample that were kept out of them
 
     def noise(self) -> list[ChannelNoise | NoFit] | None:
         """Each channel's terms: those that the spec names, or else those that fit."""
@@ -51,6 +53,7 @@ class Evidence:
             spec.correlation_time,
             periods,
             self.presets,
+            self.jumps,
         )
 
     def allan(self, parameters: Sequence[Parameter]) -> dict[str, Any]:
