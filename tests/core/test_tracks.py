@@ -12,7 +12,16 @@ from scipy.optimize import minimize
 from mdm_core import Batch, BatchError, Estimator, SpecError, fit, fit_batches
 from mdm_core._delivery.roster import KNOWN_TRACKS, LIVE_TRACKS
 from tests.support.records import LEVEL, assert_near, codes, level, streamed, values
-from tests.support.tracks import PERIOD, SPEC, TRUTH, frames, motion_noise, rows, simulate_tracks
+from tests.support.tracks import (
+    PERIOD,
+    SPEC,
+    TRUTH,
+    filter_tracks,
+    frames,
+    motion_noise,
+    rows,
+    simulate_tracks,
+)
 
 MIXED = simulate_tracks(150, (3, 30), missed=0.15, begin_within=60)
 PLANE = {"model": {"preset": "constant_velocity", "axes": 2}}
@@ -251,6 +260,32 @@ def test_a_wrong_model_is_named_without_taking_tracks_for_a_cycle(estimate):
 def test_the_findings_say_what_is_amiss_with_the_tracks(options, words):
     assert words in " ".join(fit(SPEC, **simulate_tracks(200, **options)).findings)
     assert "track" not in " ".join(fit(SPEC, **MIXED).findings)
+
+
+@pytest.mark.parametrize(("length", "scaled"), [(5, False), ((3, 30), True), (300, False)])
+def test_the_comparison_is_what_filters_that_start_with_each_track_would_do(length, scaled):
+    shape = {"count": int(15_000 / np.mean(length)), "length": length, "scaled": scaled}
+    record, truth = simulate_tracks(**shape), simulate_tracks(**shape, r=0)["z"]
+    current = {"Q": motion_noise(0.04), "R": [[0.01]]}
+    model = {"F": [[1, PERIOD], [0, 1]], "H": [[1, 0]], "dt": PERIOD}
+    spec = {"model": model, "noise": [{"Q": motion_noise(1)}, {"R": [[1]]}], "current": current}
+    frame, scale = np.rint(record["t"] / PERIOD).astype(int), record.get("scale", 1 + 0 * truth)
+
+    def error(noise):
+        filtered, _ = filter_tracks(
+            record["z"],
+            frame,
+            record["track"],
+            noise["Q"],
+            noise["R"][0][0],
+            period=PERIOD,
+            scale=scale,
+        )
+        return np.sqrt(np.mean(((filtered - truth) / scale) ** 2))
+
+    for estimate in (fit(spec, **record), streamed(spec, **record)):
+        real = error(current) / error(estimate.filter)
+        assert estimate.comparison["error_ratio"] == pytest.approx(real, rel=0.08)
 
 
 def test_whole_pixels_are_not_taken_for_a_stuck_sensor():

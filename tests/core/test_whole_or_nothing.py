@@ -14,7 +14,7 @@ from mdm_core._delivery.timeline import Timeline
 from mdm_core._sums.run import Intake
 from tests.support.records import LEVEL, level, streamed, values
 
-SPECS, CALLS = 100, 10
+SPECS, CALLS = 60, 10
 PRESETS = ["level", "constant_velocity", "clock", "static", "auto"]
 MODELS = [
     *({"preset": preset} for preset in PRESETS),

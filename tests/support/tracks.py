@@ -13,7 +13,7 @@ def motion_noise(q, dt=PERIOD):
 
 
 def simulate_tracks(
-    count, length, *, missed=0.0, differ=0.0, scaled=False, begin_within=200, seed=0
+    count, length, *, missed=0.0, differ=0.0, scaled=False, begin_within=200, r=TRUTH[1], seed=0
 ):
     """Return a batch's fields, frame by frame.
 
@@ -32,7 +32,7 @@ def simulate_tracks(
     kicks *= (scale * np.sqrt(factors[0]))[:, :, None]
     speed = rng.normal(0, 10, (count, 1)) + kicks[:, :, 1].cumsum(axis=1) - kicks[:, :, 1]
     z = rng.uniform(0, 100, (count, 1)) + (PERIOD * speed + kicks[:, :, 0]).cumsum(axis=1)
-    z += scale * np.sqrt(TRUTH[1] * factors[1]) * rng.normal(size=z.shape)
+    z += scale * np.sqrt(r * factors[1]) * rng.normal(size=z.shape)
     frame = rng.integers(0, begin_within, (count, 1)) + age
     seen = np.nonzero((age < lengths) & (rng.random(z.shape) >= missed))
     order = np.argsort(frame[seen], kind="stable")
