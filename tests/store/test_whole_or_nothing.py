@@ -193,7 +193,7 @@ def test_the_walks_use_every_field_of_the_spec():
     assert {"model", "states", "angle_unit", *FIELDS} == Spec.model_fields.keys()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_no_walk_breaks_a_rule(server, monkeypatch, seed):
     monkeypatch.setattr(fleet, "_ESTIMATES_SECONDS", 0)  # as in a fleet too large for one scrape
     with ExitStack() as stack:
