@@ -13,6 +13,7 @@ from benchmarks.accuracy import (
     forgetting,
     paper,
     plain,
+    shapes,
     soundness,
     terms,
     tracks,
@@ -37,6 +38,7 @@ SECTIONS = {
         tracks,
         truth,
         plain,
+        shapes,
     )
 }
 

@@ -51,8 +51,9 @@ def solve(
     """
     count, octaves = columns.shape
     amounts, rows = np.empty((2, count)), np.empty((count + 4, octaves))
-    work = amounts, rows, np.empty((count + 1, count + 1)), np.empty(count, np.bool_)
-    found = _search(*target, columns.copy(), kept, signed, table, *strides, *work)
+    gram, swept = np.empty((count + 1, count + 1)), np.empty(count, np.bool_)
+    problem = *target, columns.copy(), kept, signed, table, *strides
+    found = _search(*problem, amounts, rows, gram, swept)
     return Solution(*found, amounts[0], rows[_FITTED])
 
 
