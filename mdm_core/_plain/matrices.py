@@ -51,9 +51,10 @@ def filter_noise(model: Model, values: Floats, dt: float | None) -> FilterNoise 
 
 
 def regular(model: Model, values: Values) -> Floats:
-    """R, with each combination of channels at half its standard error or more.
+    """R, with each combination of channels at a quarter of its standard error or more.
 
-    A variance that is lifted alone can leave a full R singular, and its filter sure of a reading.
+    That is enough to invert it safely, and leaves a sound R as it is. A variance that is lifted
+    alone can leave a full R singular, and its filter sure of a reading.
     """
     R = assemble(values.lifted, congruence(model.D, model.BR))
     if np.count_nonzero(R) == np.count_nonzero(R.diagonal()):
@@ -64,7 +65,7 @@ def regular(model: Model, values: Values) -> Floats:
     shares = np.einsum("da,iab,db->di", rows, model.BR, rows)
     own = np.nan_to_num(values.covariance[: len(model.BR), : len(model.BR)])
     errors = np.sqrt(np.abs((shares @ own * shares).sum(axis=1)))
-    lift = np.maximum(np.maximum(errors / 2, _LEAST_SHARE) - variances, 0)
+    lift = np.maximum(np.maximum(errors / 4, _LEAST_SHARE) - variances, 0)
     added = directions * size[:, None] * np.sqrt(lift) * (R.diagonal() > 0)[:, None]
     return np.asarray(R + added @ added.T)
 
