@@ -10,12 +10,14 @@ from mdm_core._jit import compiled, inlined, kernel
 STUCK_RUN = 32  # equal readings in a row after which a sensor may be stuck
 _RARELY = 0.1  # a channel that repeats more often is coarse, and its long runs may be real
 _BLOCK = 32  # readings to a block, whose mean shows motion that single readings hide in noise
+_NO_BREAKS = np.empty(0, np.int64)
 
 READINGS = np.dtype(
     [
         ("seen", "<i8"),
         ("last", "<f8"),
         ("turns", "<f8"),  # what unwrapping adds to an angle
+        ("leap", "<f8"),  # an angle's last change, if it may have been into a spike; else 0
         ("run", "<i8"),  # repeats in a row, up to now
         ("repeat_share", "<f8"),  # the share of repeats before that run
         ("stuck_at", "<i8"),  # the latest sample in a run too long to be chance, or 0
@@ -62,7 +64,7 @@ def condition(
         first: the number of z's first sample in the stream.
         interval: the samples', if they are of tracks. No change is taken from one to the next.
     """
-    breaks = np.flatnonzero([] if interval is None else np.isnan(interval))
+    breaks = _NO_BREAKS if interval is None else np.flatnonzero(np.isnan(interval))
     _condition(channels, z, breaks, full_turn, first, decay, drop_stuck)
 
 
@@ -88,7 +90,7 @@ def _condition(
                 channel, z[start:stop], c, full_turn[c], first + start, decay, drop_stuck
             )
             if i < len(breaks):
-                channel.last, channel.turns, start = np.nan, 0.0, stop
+                channel.last, channel.turns, channel.leap, start = np.nan, 0.0, 0.0, stop
 
 
 # Both loops hold their running sums in local variables: through the record they take twice as long.
@@ -107,7 +109,7 @@ def _follow_changes(
         if seen == 1:
             continue
         if full_turn:
-            wraps = full_turn * np.rint(change / full_turn)
+            wraps = _wraps(channel, change, full_turn, squares / changes if changes else np.inf)
             change, turns = change - wraps, turns - wraps
             z[k, c] = value + turns
         if change == 0 and run >= STUCK_RUN:
@@ -132,6 +134,24 @@ def _follow_changes(
     channel.seen, channel.last, channel.turns, channel.run = seen, last, turns, run
     channel.repeats, channel.changes, channel.on_grid = repeats, changes, on_grid
     channel.squares, channel.step = squares, step
+
+
+@inlined
+def _wraps(channel: Any, change: float, full_turn: float, usual_square: float) -> float:
+    """Return the whole turns in an angle's change.
+
+    The shortest ways into and out of a spike of about half a turn may add up to a whole one. So
+    a reading that is back where a rare leap began goes back the way that the leap came.
+    """
+    leap, channel.leap = channel.leap, 0.0
+    back = full_turn * np.rint((change + leap) / full_turn)
+    if leap and abs(change + leap - back) < full_turn / 8:
+        return float(back)
+    wraps = full_turn * np.rint(change / full_turn)
+    # A wheel that turns this far at every sample does not leap.
+    if (change - wraps) ** 2 > max((full_turn / 4) ** 2, 4 * usual_square):
+        channel.leap = change - wraps
+    return float(wraps)
 
 
 @compiled
