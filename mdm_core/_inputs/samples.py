@@ -58,10 +58,15 @@ class Samples:
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self.fields().values())
+        """Nearly: it leaves out the fields with one entry for each sample."""
+        matrices = sum(stack.nbytes for stack in self.matrices.values()) if self.matrices else 0
+        return self.z.nbytes + self.u.nbytes + matrices
 
     def copy(self) -> Self:
-        return self.from_fields(self.fields())
+        """Only z, u and the intervals are ever changed in place, so the rest are shared."""
+        own = self.z.copy(), self.u.copy(), self.interval.copy()
+        rest = self.matrices, self.sigma, self.scale, self.track, self.row, self.source
+        return type(self)(*own, *rest)
 
     def of_channels(self, channels: Ints) -> Self:
         sigma = None if self.sigma is None else self.sigma[:, channels]

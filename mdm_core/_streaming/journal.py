@@ -10,7 +10,7 @@ from mdm_core._stored.state import pack_stream, unpack_stream
 from mdm_core._stream import Stream
 
 # Packing costs about as much as a small batch, so it is shared among this many, or so many bytes.
-_MOST_BATCHES, _MOST_BYTES = 32, 1_000_000
+_MOST_BATCHES, _MOST_BYTES = 128, 500_000
 
 
 class Journal:
@@ -25,14 +25,17 @@ class Journal:
         self._room = _MOST_BYTES
         self._stream: Stream | None = None
 
-    @overflow_allowed
     def opened(self) -> Stream:
         if self._stream is None:
-            stream = unpack_stream(self._plan, self._packed)
-            for samples in self._since or ():
-                stream.consume(samples.copy())
-            self._stream = stream
+            self._stream = self._replayed()
         return self._stream
+
+    @overflow_allowed
+    def _replayed(self) -> Stream:
+        stream = unpack_stream(self._plan, self._packed)
+        for samples in self._since or ():
+            stream.consume(samples.copy())
+        return stream
 
     def packed(self) -> bytes:
         if self._since is None or self._since:
@@ -47,8 +50,10 @@ class Journal:
         since, room = self._since or [], self._room - samples.nbytes
         kept = [*since, samples.copy()] if room >= 0 and len(since) < _MOST_BATCHES else None
         stream, self._stream = self.opened(), None
-        with checking(check):
-            if check:
-                check()
+        if check is None:
             stream.consume(samples)
+        else:
+            with checking(check):
+                check()
+                stream.consume(samples)
         self._stream, self._since, self._room = stream, kept, room
