@@ -67,19 +67,21 @@ def test_a_reading_that_resembles_one_stays(reading, preset):
     assert opened(csv("time,a,v\n", K, 1 * reading, Z), preset).spec.channels == ["a", "v"]
 
 
-@pytest.mark.parametrize("only", [25, K, K / 4])
-def test_a_file_with_nothing_else_is_refused(only):
-    with pytest.raises(
-        TableError, match=r"only a clock, a counter or a constant in a\..*--columns"
-    ):
-        opened(csv("a\n", only))
+@pytest.mark.parametrize(
+    "content",
+    [csv("a,b\n", 25, K), csv("time,rx_time\n", K, TICKS), spelt('{{"qos": 0, "text": "n{k}"}}')],
+    ids=["two", "named", "records"],
+)
+def test_a_file_with_nothing_else_is_refused(content):
+    with pytest.raises(TableError, match=r"only a clock, a counter or a constant in .*--columns"):
+        opened(content)
 
 
-@pytest.mark.parametrize("total", [TICKS, K // 3])
-def test_a_lone_column_that_only_resembles_a_clock_is_fitted_with_a_note(total):
-    _, spec, notes = opened(csv("time,a\n", K, total))
+@pytest.mark.parametrize("only", [25, K, K / 4, TICKS, K // 3])
+def test_a_tables_only_numbers_are_taken_with_a_note(only):
+    _, spec, notes = opened(csv("time,a\n", K, only))
 
-    assert spec.channels == ["a"] and "Column a rises like a clock" in notes
+    assert spec.channels == ["a"] and "Column a looks like a clock" in notes
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,7 @@ class DeviceWatch:
     """Looks at every label in the first block, and from then on at those named like a device.
 
     Attributes:
-        found: the column that tells the devices apart.
-        choices: the options that would take them apart, each with that column.
+        choices: the options that would take the devices apart, each with its column.
     """
 
     def __init__(
@@ -35,7 +34,6 @@ class DeviceWatch:
     ) -> None:
         """`tags` are the labels that name a device, whatever they are called."""
         self._header, self._options, self._notes = header, options, notes
-        self.found: str | None = None
         self.choices: dict[str, list[str]] = {}
         names = {k: last_part(header.names[k]) for k in labels}
         self._tracks = [k for k in labels if names_a_track(names[k])]
@@ -64,7 +62,7 @@ class DeviceWatch:
                 self._note(k, list(_distinct(cells)))
 
     def _note(self, position: int, values: list[str]) -> None:
-        self.found = label = self._header.labels[position]
+        label = self._header.labels[position]
         shown = ", ".join(printable(value)[:40] for value in values[:4]) + ", …" * (len(values) > 4)
         kind, remedy = "devices", "To take each by itself"
         if position in self._tracks or len(values) > _MANY:

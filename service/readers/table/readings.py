@@ -1,9 +1,10 @@
-"""Which columns are fitted when the user names none: never a clock, a counter or a constant."""
+"""Which columns are fitted when the user names none: the readings, not what keeps count."""
 
 import re
 from typing import NoReturn
 
 from mdm_core import Spec
+from service.readers.cells.names import mentions_time
 from service.readers.options import TableError
 from service.readers.source import Request, Source
 from service.readers.table.header import Header
@@ -39,20 +40,18 @@ def default_channels(
     if len(numeric) + len(empty) == count and (count == 1 or not any(map(survey.is_unix, numeric))):
         return sorted(numeric + empty)
     uncounted = [k for k in numeric if not survey.is_counter(k)]
-    channels = [k for k in uncounted if not survey.is_clock(k)]
-    if len([k for k in channels if not survey.is_label(k)]) != count:
-        channels = [k for k in channels if not survey.is_constant(k)]
-    if len(numeric) > 1:  # a lone column labels nothing
-        channels = [k for k in channels if not survey.is_label(k)]
-    # What only resembles a clock gives way to other readings. With none, it is the reading.
+    channels = [k for k in uncounted if not (survey.is_clock(k) or survey.is_label(k))]
     if len(channels) != count:
-        plain = [k for k in channels if not survey.may_keep_count(k, may_move)]
-        if channels and not plain:
-            request.notes.append(
-                f"Column {header.listed(channels)} rises like a clock or a counter, "
-                "but is fitted because the file has no other readings."
-            )
-        channels = plain or channels
+        channels = [k for k in channels if not survey.is_constant(k)]
+    plain = [k for k in channels if not survey.may_keep_count(k, may_move)]
+    if plain and len(channels) != count:
+        channels = plain
+    channels = channels or _lone(source, survey, free, numeric)
+    if channels and not plain and not survey.is_label(channels[0]):
+        request.notes.append(
+            f"Column {header.listed(channels)} looks like a clock, a counter or a constant, "
+            "but is taken because the file has no other readings."
+        )
     if not timed:
         for k in uncounted:
             if k in channels:
@@ -92,6 +91,16 @@ def _possible(source: Source, survey: Survey, free: list[int]) -> list[int]:
         return possible
     possible = [k for k in possible if not _BOOKKEEPING.search(names[k])]
     return [k for k in possible if survey.varies(k)] or possible
+
+
+def _lone(source: Source, survey: Survey, free: list[int], numeric: list[int]) -> list[int]:
+    """A table's only numbers are what it was written for, be they a ramp or a stuck sensor's.
+
+    Not so in records, whose one number may be a flag beside a payload that cannot be read.
+    """
+    if source.is_sparse or len(numeric) != 1 or sum(map(survey.is_numeric, free)) > 1:
+        return []
+    return [k for k in numeric if not (survey.is_unix(k) or mentions_time(source.names[k]))]
 
 
 def _may_be_time(name: str, survey: Survey, position: int, first: int, may_move: bool) -> bool:

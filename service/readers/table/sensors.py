@@ -46,17 +46,12 @@ _FIX_UNITS = (
 )
 # `ulog2csv` leaves no other sign of PX4, so these are fields of its sensors' topics.
 _PX4_FIELDS = {
-    *(
-        "timestamp_sample",
-        "gyro_rad[0]",
-        "magnetometer_ga[0]",
-        "baro_alt_meter",
-        "current_distance",
-    ),
+    *("timestamp_sample", "gyro_rad[0]", "magnetometer_ga[0]", "baro_alt_meter"),
     *("s_variance_m_s", "xy_valid", "dead_reckoning", "quat_reset_counter", "voltage_filtered_v"),
     *("discharged_mah", "voltage_cell_v[0]", "indicated_airspeed_m_s", "differential_pressure_pa"),
     *("differential_pressure_raw_pa", "pixel_flow[0]", "pixel_flow_x_integral", "voltage5v_v"),
     *("windspeed_north", "esc[0].esc_rpm", "indicated_frequency_rpm", "delta_q_reset[0]"),
+    "current_distance",
 }
 _TRACKERS = ("constant_velocity", "constant_acceleration")
 

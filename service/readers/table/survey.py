@@ -116,10 +116,10 @@ class Survey:
         values = self.values(position)
         if len(values) < _RISING_ROWS or naming.names_a_quantity(self._names[position]):
             return False
-        rises, falls = np.sum(np.diff(values) > 0), np.sum(np.diff(values) < 0)
-        return all(map(unix_unit, (values.min(), values.max()))) and bool(
-            rises > max(10 * falls, 1)
-        )
+        if not all(map(unix_unit, (values.min(), values.max()))):
+            return False
+        steps = np.diff(values)
+        return int(np.sum(steps > 0)) > max(10 * int(np.sum(steps < 0)), 1)
 
     def is_clock(self, position: int) -> bool:
         """Unix time, a ramp with no noise at all, or what rises under a name like "rx_time"."""

@@ -40,7 +40,6 @@ class Table:
         named: whether the file gives those names.
         truths: the names of the columns of true values, which come as each batch's `truth`.
         timed: whether batches carry time stamps.
-        tracked: whether they carry tracks, which the options or the format name.
         geodetic: whether the channels are latitude, longitude and maybe height.
         devices: tells whether the rows seem to come from several devices.
         notes: what was assumed. Reading may add to it.
@@ -65,6 +64,7 @@ class Table:
         self.notes = request.notes
         try:
             self._source = open_topic(open_topics(file, path, request, gunzip), request, spec)
+            request.limits.check_rows(self._source.count or 0)
             self._needed = Needed(list(range(len(self._source.names))))
             blocks = self._source.read(self._needed)
             head = next(blocks, None)
@@ -80,12 +80,11 @@ class Table:
         self.truths = tuple(header.labels[k] for k in roles.truth)
         self.named = all(header.names[k] for k in roles.channels)
         self.timed, self.geodetic = bool(roles.time), roles.geodetic
-        self.tracked = bool(roles.track)
         self.is_text = self._source.row_word == "line" and not self._source.is_log
         self.count, self.done = self._source.count, 0
         self._numbers = Numbers(options, self._source.delimiter)
         # Each track has its own stamps, so they may fall from one row to the next.
-        timing = replace(options, any_order=options.any_order or self.tracked)
+        timing = replace(options, any_order=options.any_order or bool(roles.track))
         self._times = TimeColumn(self._numbers, timing, self.notes, roles.time_unit, roles.frame)
         self.devices = DeviceWatch(header, roles.labels, self._source.tags, options, self.notes)
         self._groups: set[str] = set()
@@ -100,7 +99,6 @@ class Table:
 
     def grouped_batches(self) -> Iterator[tuple[str, Batch]]:
         """Yield the samples, once, with their group. A faulty row raises when it is reached."""
-        self._request.limits.check_rows(self.count or 0)
         any_batch = False
         for rows in self._samples():
             if isinstance(rows, int):

@@ -1,8 +1,7 @@
 """Decide which columns hold the time."""
 
 from service.readers.cells import dates
-from service.readers.cells import names as naming
-from service.readers.cells.names import GPS_WEEK, names_a_date
+from service.readers.cells.names import GPS_WEEK, names_a_date, names_a_frame
 from service.readers.cells.numbers import is_number
 from service.readers.table.survey import Survey
 
@@ -39,7 +38,7 @@ class TimeChooser:
         return [k for k in self._free if self._survey.is_unix(k)][:1]
 
     def frames(self) -> list[int]:
-        return [k for k in self._free if naming.names_a_frame(self._names[k])][:1]
+        return [k for k in self._free if names_a_frame(self._names[k])][:1]
 
     def with_partner(self, position: int) -> list[int]:
         """Join a column of dates with a column of times of day, or a GPS week with its seconds."""

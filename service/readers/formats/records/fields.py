@@ -7,6 +7,7 @@ from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
+from service.readers.cells.kinds import is_value
 from service.readers.cells.names import printable
 from service.readers.options import TableError
 from service.readers.source import Needed, Request, Rows, Source, Topic, block_rows
@@ -20,6 +21,11 @@ _TOPIC_FIELDS = ("measurement", "topic")
 # the delivery, such as its length or signal strength, beside it.
 _PAYLOAD = re.compile(r"(?:^|\.)(?:payload|decoded_payload|fields|object)(?:$|[.\[])")
 _POSITION = re.compile(r"\[\d+\]")
+_FILLER = re.compile(r"->|[\[\]|,;>]|:(?=\s|$)|(?<=\s)-(?=\s)")
+_LOGGED_MILLIS = re.compile(r"(?<=:\d\d),(?=\d{3} )")  # as Python's logging writes them
+# Syslog's day, which has no year, and its number of a process.
+_SYSLOG = re.compile(r"^[A-Z][a-z]{2} [ \d]\d (?=[\d:]{8} [^\d])|(?<=\w)\[\d+\]:")
+_LONGEST_STAMP = 6  # words, as in "Wed Jan 31 13:45:10 UTC 2024"
 
 
 class Record(NamedTuple):
@@ -114,6 +120,20 @@ def merged(records: Iterable[Record]) -> Iterator[Record]:
         held = record
     if held:
         yield held
+
+
+def prefix_fields(text: str) -> dict[str, str] | None:
+    """Read the stamp and the topic that a terminal or a subscriber writes before a record.
+
+    Return None if there are further numbers, for the line is then a row of a table.
+    """
+    words = _FILLER.sub(" ", _SYSLOG.sub("", _LOGGED_MILLIS.sub(".", text))).split()
+    lengths = range(min(len(words), _LONGEST_STAMP), 0, -1)
+    stamp = next((n for n in lengths if is_value(" ".join(words[:n]))), 0)
+    if any(map(is_value, words[stamp:])):
+        return None
+    fields = {"time": " ".join(words[:stamp]), "topic": " ".join(words[stamp:])}
+    return {name: value for name, value in fields.items() if value}
 
 
 def by_line(

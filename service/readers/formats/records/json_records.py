@@ -8,8 +8,7 @@ from itertools import chain, islice
 from typing import Any
 
 from service.readers.cells.names import TIME_PARTS
-from service.readers.formats.records.fields import Record
-from service.readers.formats.records.prefix import prefix_fields
+from service.readers.formats.records.fields import Record, prefix_fields
 from service.readers.options import TableError
 from service.readers.source import LONGEST_LIST, Request
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import chain
 
-from service.readers.formats.records import json_records, line_protocol, plotter
+from service.readers.formats.records import json_records, pairs
 from service.readers.formats.records.fields import Record, by_line, merged, record_topics
 from service.readers.formats.text.layout import TOP_LINES, TYPICAL_LINES
 from service.readers.formats.text.lines import blocks_of
@@ -52,7 +52,7 @@ def _parsers(typical: list[str], options: TableOptions) -> list[_Parser]:
     )
     if options.delimiter or counts_cells:
         return [json_records.parse_line]
-    return [json_records.parse_line, line_protocol.parse_line, plotter.parse_line]
+    return [json_records.parse_line, pairs.parse_point, pairs.parse_plotted]
 
 
 def _suits(parse: _Parser, lines: list[str]) -> bool:
@@ -63,4 +63,4 @@ def _suits(parse: _Parser, lines: list[str]) -> bool:
             found[k] = parse(k, line)
     if sum(map(bool, found)) <= len(lines) / 2 or not any(found[-2:]):
         return False
-    return parse is not plotter.parse_line or plotter.are_plotted([own[0] for own in found if own])
+    return parse is not pairs.parse_plotted or pairs.are_plotted([own[0] for own in found if own])

@@ -1,11 +1,12 @@
-"""A serial plotter's lines, `raw:19.9,limit:25`, and what sketches print in their style."""
+"""Lines of named values: Influx line protocol, and a serial plotter's `raw:19.9,limit:25`."""
 
 import re
 from itertools import pairwise
 
 from service.readers.cells.kinds import is_value
-from service.readers.formats.records.fields import Record
-from service.readers.formats.records.prefix import prefix_fields
+from service.readers.cells.numbers import is_number
+from service.readers.formats.records.fields import Record, prefix_fields
+from service.readers.wire.influx import read_lines
 
 _UNIT = r"(?:[%°*]|[kmµμunhc]?(?:[CFKgmsVAWT]|Hz|Pa)|deg|rad|dps|lux|lx|ppm|dBm?)"
 _PAIR = re.compile(
@@ -21,6 +22,23 @@ _HEADING = re.compile(r"[\W_]*+([^\d=]{0,80}?)[\W_]*+")
 _NO_READING = ("nan", "inf", "ovf")  # as Arduino prints them
 
 
+def parse_point(number: int, line: str) -> list[Record] | None:
+    """The stamp is left as it was written. Its size tells its unit, as in any table."""
+    point = next(read_lines(line.encode()), None) if "=" in line else None
+    if point is None or is_number(point.measurement) or {"=", ":"} & set(point.measurement):
+        return None  # legal, but far more likely a stamp or a first pair of a plotter's line
+    if point.fault:
+        raise ValueError(point.fault)
+    fields = {"measurement": point.measurement, **point.tags}
+    for name, value in point.fields.items():
+        fields[name] = (
+            value.strip('"') if isinstance(value, str) else repr(value).removesuffix(".0")
+        )
+    if point.time_ns is not None:
+        fields["time"] = str(point.time_ns)
+    return [Record(number, fields, tuple(point.tags))]
+
+
 def are_plotted(records: list[Record]) -> bool:
     """Not so `Reading 12: 20.5`, whose names never recur, nor `20.5 mode=3`, which has no stamp."""
     names = [name for record in records for name in record.fields if name != "time"]
@@ -31,7 +49,7 @@ def are_plotted(records: list[Record]) -> bool:
     return recur and falls <= len(counts) // 20  # a board starts again now and then
 
 
-def parse_line(number: int, line: str) -> list[Record] | None:
+def parse_plotted(number: int, line: str) -> list[Record] | None:
     """A unit joins the name, so that readings in two units never share a column."""
     line, fields = line.rstrip(" \t,;|"), dict[str, str]()
     if stamp := _STAMP.match(line):
