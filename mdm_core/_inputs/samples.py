@@ -65,7 +65,7 @@ class Samples:
     def copy(self) -> Self:
         """Only z, u and the intervals are ever changed in place, so the rest are shared."""
         own = self.z.copy(), self.u.copy(), self.interval.copy()
-        rest = self.matrices, self.sigma, self.scale, self.track, self.row, self.source
+        rest: Any = self.matrices, self.sigma, self.scale, self.track, self.row, self.source
         return type(self)(*own, *rest)
 
     def of_channels(self, channels: Ints) -> Self:
