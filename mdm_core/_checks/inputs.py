@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Floats, weighted_total
-from mdm_core._checks.mismatch.advice import Advice
 from mdm_core._checks.mismatch.whiteness import check_whiteness
-from mdm_core._checks.notices import listed
+from mdm_core._checks.notices import Advice, listed
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended

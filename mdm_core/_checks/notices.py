@@ -1,14 +1,21 @@
 """Warnings on an estimator's own work, each with its cause and its remedy."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from mdm_core._arrays import Floats
+from mdm_core._inputs.spec import Spec
 from mdm_core._results import Notice
 
 _COSTLY_LOSS = 6.0  # variance of a window over that of the unbounded one
 _DISAGREEMENT = 6.0
+
+
+class Advice(NamedTuple):
+    notice: Notice
+    spec: Spec | None  # that follows its remedy
 
 
 TERMS_UNAVAILABLE = Notice(

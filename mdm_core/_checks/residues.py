@@ -8,64 +8,65 @@ import numpy as np
 from mdm_core._checks.notices import listed
 from mdm_core._inputs.spec import Spec
 from mdm_core._results import Notice
+from mdm_core._shapes.describe import NOTABLE_KURTOSIS, NOTABLE_SKEWNESS
 
 MIN_RESIDUES = 40
-_MIN_KURTOSIS, _MIN_SKEW = 0.4, 0.25
 _SHAPE_LIMIT = 4.0  # standard errors
 _GRAVE_CHANGE = 2.0  # in variance; a filter's covariance is then off by as much
 _GRAVE_OUTLIERS = 0.03  # the share of readings beyond which the gate is cutting into real noise
 _CATCH_UP = 1000  # samples for which a jump can show in the running means of the scores' size
 
 
-class Scores(NamedTuple):
+class Watched(NamedTuple):
     """What the recursion has kept of one channel."""
 
     name: str
     gate: Any
-    moments: Any
+    scores: Any
     jumped_at: int = 0  # the sample of its latest jump, if any
 
 
-def effective_count(moments: Any) -> float:
+def effective_count(scores: Any) -> float:
     """The effective number of residues, allowing for forgetting."""
-    return moments["weight"] ** 2 / moments["weight_squares"] if moments["second"] > 0 else 0.0
+    return scores["weight"] ** 2 / scores["weight_squares"] if scores["second"] > 0 else 0.0
 
 
-def shape(moments: Any) -> tuple[float, float]:
+def skew_and_kurtosis(scores: Any) -> tuple[float, float]:
     """Return the residues' skewness and excess kurtosis."""
-    variance = moments["second"] / moments["weight"]
-    skew = moments["third"] / moments["weight"] / variance**1.5
-    return float(skew), float(moments["fourth"] / moments["weight"] / variance**2 - 3)
+    variance = scores["second"] / scores["weight"]
+    skew = scores["third"] / scores["weight"] / variance**1.5
+    return float(skew), float(scores["fourth"] / scores["weight"] / variance**2 - 3)
 
 
-def is_non_gaussian(moments: Any) -> bool:
+def _is_non_gaussian(scores: Any) -> bool:
     """Whether skewness or kurtosis is too far from the Gaussian's for chance."""
-    count = effective_count(moments)
+    count = effective_count(scores)
     if count < MIN_RESIDUES:
         return False
-    skew, kurtosis = shape(moments)
+    skew, kurtosis = skew_and_kurtosis(scores)
     # A sample's kurtosis has a long upper tail of its own, until there are thousands in it.
     allowance = 1 + 8 / np.sqrt(count) * (kurtosis > 0)
-    skewed = abs(skew) > max(_SHAPE_LIMIT * np.sqrt(15 / count), _MIN_SKEW)
+    skewed = abs(skew) > max(_SHAPE_LIMIT * np.sqrt(15 / count), NOTABLE_SKEWNESS)
     return bool(
-        skewed or abs(kurtosis) > max(_SHAPE_LIMIT * allowance * np.sqrt(24 / count), _MIN_KURTOSIS)
+        skewed
+        or abs(kurtosis) > max(_SHAPE_LIMIT * allowance * np.sqrt(24 / count), NOTABLE_KURTOSIS)
     )
 
 
-def residue_notices(spec: Spec, channels: list[Scores], oldest: float) -> Iterator[Notice]:
+def residue_notices(spec: Spec, channels: list[Watched], oldest: float) -> Iterator[Notice]:
     """`oldest` is the number of the last sample that the estimate has forgotten."""
     yield from _shape_notice(spec, channels, oldest)
     yield from _outlier_notice(spec, [c for c in channels if c.gate["outlier_at"] > oldest])
     yield from _change_notice(spec, [c for c in channels if _has_changed(c, oldest)])
 
 
-def _has_changed(channel: Scores, oldest: float) -> bool:
+def _has_changed(channel: Watched, oldest: float) -> bool:
     """The scores are large while a filter catches up with a jump, which is no change of noise."""
-    at = channel.moments["changed_at"]
+    at = channel.scores["changed_at"]
     return bool(at > oldest and not (channel.jumped_at and 0 <= at - channel.jumped_at < _CATCH_UP))
 
 
-def _change_notice(spec: Spec, channels: list[Scores]) -> Iterator[Notice]:
+def _change_notice(spec: Spec, channels: list[Watched]) -> Iterator[Notice]:
     """It is serious while the estimate is far from the noise of the latest few hundred samples."""
     if not channels:
         return
@@ -75,17 +76,17 @@ def _change_notice(spec: Spec, channels: list[Scores]) -> Iterator[Notice]:
         remedy = "The estimate follows it."
     else:
         remedy = f"The estimate follows it within a few half-lives of {spec.half_life:g} samples."
-    ratios = np.array([c.moments["recent_size"][1:] / c.moments["size"] for c in channels]) ** 2
+    ratios = np.array([c.scores["recent_size"][1:] / c.scores["size"] for c in channels]) ** 2
     grave = ratios.max() > _GRAVE_CHANGE or ratios.min() < 1 / _GRAVE_CHANGE
     cause = f"The size of the noise on {listed([c.name for c in channels])} has changed."
     yield Notice("noise_changed", f"{cause} {remedy}", "serious" if grave else "note")
 
 
-def _shape_notice(spec: Spec, channels: list[Scores], oldest: float) -> Iterator[Notice]:
+def _shape_notice(spec: Spec, channels: list[Watched], oldest: float) -> Iterator[Notice]:
     # While the weights catch up with a change, the residues are heavy-tailed.
-    changing = {c.name for c in channels if c.moments["changed_at"] > oldest}
-    if odd := [c for c in channels if c.name not in changing and is_non_gaussian(c.moments)]:
-        skew, kurtosis = shape(odd[0].moments)
+    changing = {c.name for c in channels if c.scores["changed_at"] > oldest}
+    if odd := [c for c in channels if c.name not in changing and _is_non_gaussian(c.scores)]:
+        skew, kurtosis = skew_and_kurtosis(odd[0].scores)
         whose = "The findings say" if spec.moments else 'Set "moments": true (--moments) to learn'
         yield Notice(
             "non_gaussian",
@@ -97,7 +98,7 @@ def _shape_notice(spec: Spec, channels: list[Scores], oldest: float) -> Iterator
         )
 
 
-def _outlier_notice(spec: Spec, channels: list[Scores]) -> Iterator[Notice]:
+def _outlier_notice(spec: Spec, channels: list[Watched]) -> Iterator[Notice]:
     if not channels:
         return
     count = sum(int(c.gate["outliers"]) for c in channels)
@@ -108,6 +109,6 @@ def _outlier_notice(spec: Spec, channels: list[Scores]) -> Iterator[Notice]:
     )
     names = listed([c.name for c in channels])
     cause = f"{count} reading(s) of {names} were far outside the noise"
-    many = any(c.gate["outliers"] > _GRAVE_OUTLIERS * c.moments["seen"] + 1 for c in channels)
+    many = any(c.gate["outliers"] > _GRAVE_OUTLIERS * c.scores["seen"] + 1 for c in channels)
     grave = many or spec.outliers == "keep"  # one that is kept can outweigh all the other readings
     yield Notice("outliers", f"{cause}, {fate}", "serious" if grave else "note")

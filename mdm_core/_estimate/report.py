@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator
 
+from mdm_core._arrays import Floats
 from mdm_core._checks import raw_readings, residues
+from mdm_core._checks.correlation import check_correlation
 from mdm_core._checks.delivery import delivery_notices
 from mdm_core._checks.inputs import check_inputs
 from mdm_core._checks.mismatch.advice import advise
+from mdm_core._checks.spacing import check_spacing
 from mdm_core._checks.tracks import for_tracks, track_findings
 from mdm_core._estimate.octaves import from_octaves
 from mdm_core._estimate.recursion import from_recursion
 from mdm_core._estimate.sensor import describe_sensor
 from mdm_core._estimate.table import Results
 from mdm_core._gathered import Gathered
+from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import choose_estimator
 from mdm_core._plain.matrices import (
     Values,
@@ -22,9 +26,7 @@ from mdm_core._plain.matrices import (
 )
 from mdm_core._plain.serve import Plain, plain_filter
 from mdm_core._results import Estimate, Notice
-from mdm_core._shapes.channels import check_channels
 from mdm_core._shapes.describe import describe_shapes
-from mdm_core._shapes.spacing import check_spacing
 
 _ONE_PASS = {"recursion": from_recursion, "octaves": from_octaves}
 
@@ -38,21 +40,12 @@ def report(gathered: Gathered, results: Results) -> Estimate:
     plan, model, table = gathered.plan, results.model, results.table
     samples, dt = gathered.timeline["samples"], gathered.interval()
     parameters, status = table.parameters(), table.status(samples)
-    alpha = table.value[: len(model.parameters)]
+    alpha, lifted = table.value[: len(model.parameters)], filter_values(model, parameters)
     plain, covariance = Plain(), table.known_covariance()
     if status != "warming_up":
-        values, fails = Values(filter_values(model, parameters), covariance), bool(results.mismatch)
+        values, fails = Values(lifted, covariance), bool(results.mismatch)
         plain = plain_filter(gathered, model, values, results.means, results.preset, fails=fails)
-    advice = check_inputs(gathered, filter_values(model, parameters)) if model.G.size else None
-    if results.mismatch and not advice:
-        advice = advise(gathered, results.mismatch, plain.loss)
-    # Of two warnings with one code, the later names the cause more exactly.
-    found = [*results.notices, *([advice.notice] if advice else ()), *_of_data(gathered, results)]
-    warnings = {notice.code: for_tracks(gathered, notice) for notice in (*found, *plain.notices)}
-    suggestion = advice.spec if advice and advice.notice in warnings.values() else None
-    if correlated := check_channels(gathered, results.preset, fails=bool(results.mismatch)):
-        warnings[correlated[0].code], suggestion = correlated[0], suggestion or correlated[1]
-    warnings |= {notice.code: notice for notice in check_spacing(gathered, model)}
+    warnings, suggestion = _warnings(gathered, results, lifted, plain)
     complete = not (results.mismatch or (table.value[len(alpha) :] > 0).any())
     shapes, of_shapes = describe_shapes(gathered, model, results.preset, parameters, complete)
     return Estimate(
@@ -65,7 +58,7 @@ def report(gathered: Gathered, results: Results) -> Estimate:
         R=assemble(alpha, model.BR),
         parameters=parameters,
         covariance=covariance,
-        warnings=tuple(warnings.values()),
+        warnings=warnings,
         states=model.states,
         channels=model.channels,
         filter=plain.filter,
@@ -83,11 +76,27 @@ def report(gathered: Gathered, results: Results) -> Estimate:
     )
 
 
+def _warnings(
+    gathered: Gathered, results: Results, lifted: Floats, plain: Plain
+) -> tuple[tuple[Notice, ...], Spec | None]:
+    """Return them with the spec that they suggest."""
+    advice = check_inputs(gathered, lifted) if results.model.G.size else None
+    if results.mismatch and not advice:
+        advice = advise(gathered, results.mismatch, plain.loss)
+    found = [*results.notices, *([advice.notice] if advice else ()), *_of_data(gathered, results)]
+    # Of two warnings with one code, the later names the cause more exactly.
+    warnings = {notice.code: for_tracks(gathered, notice) for notice in (*found, *plain.notices)}
+    suggestion = advice.spec if advice and advice.notice in warnings.values() else None
+    if advice := check_correlation(gathered, results.preset, suggestion):
+        warnings[advice.notice.code], suggestion = advice
+    return (*warnings.values(), *check_spacing(gathered, results.model)), suggestion
+
+
 def _of_data(gathered: Gathered, results: Results) -> Iterator[Notice]:
     """The warnings on the readings and on their delivery, the most general first."""
     spec, oldest, names = gathered.plan.spec, gathered.oldest, gathered.plan.model.channels
     channels = [
-        residues.Scores(names[c], run.gate[own], run.monitor.scores[own], run.jumps["at"][own, 0])
+        residues.Watched(names[c], run.gate[own], run.monitor.scores[own], run.jumps["at"][own, 0])
         for task, run, _ in gathered.outcomes
         for own, c in enumerate(task.part.channels)
     ]

@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from mdm_core._checks.residues import effective_count, shape
+from mdm_core._checks.residues import effective_count, skew_and_kurtosis
 from mdm_core._estimate.uncertainty import Fitted, at_least, fit_sums, has_enough
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._sums.least_squares import solve
@@ -36,9 +36,9 @@ def fit_weighted(task: Task, run: Run, chunks: Sequence[Samples]) -> Fitted | No
     low, high = np.sort([papers.diagonal(), sandwich.diagonal()], axis=0)
     white = not part.prior.any()
     gaussian = all(
-        abs(shape(moments)[1]) <= _DOUBT * np.sqrt(24 / count)
-        for moments in run.monitor.scores
-        if (count := effective_count(moments))
+        abs(skew_and_kurtosis(scores)[1]) <= _DOUBT * np.sqrt(24 / count)
+        for scores in run.monitor.scores
+        if (count := effective_count(scores))
     )
     if white and gaussian and (high <= _AGREEMENT * low).all():
         return Fitted(solution, papers, gram, ordinary.freedom)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from mdm_core._arrays import overflow_allowed
+from mdm_core._checks.correlation import with_full
 from mdm_core._checks.mismatch.advice import explain
 from mdm_core._checks.mismatch.check import Mismatch
 from mdm_core._estimate.octaves import from_octaves
@@ -17,11 +18,12 @@ from mdm_core._fit.thinning import thin
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.batch import Batch, Counters
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import choose_estimator
-from mdm_core._plan import plan_for
+from mdm_core._inputs.terms import amended, choose_estimator
+from mdm_core._plan import Plan, plan_for
 from mdm_core._results import Estimate
 
 _SAME_PERIOD = 0.02  # the relative difference within which a cycle is one that the spec has
+_MOST_TRIED = 12  # parameters of a second fit, whose cost goes as their square: three axes in full
 
 
 def fit(
@@ -84,11 +86,24 @@ def _fit(fitter: Fitter, spec: Spec | dict[str, Any]) -> tuple[Estimate, Counter
             results = from_recursion(gathered := fitter.converge(plan))
         case "search":
             gathered, results = search(plan, fitter)
-    if results.mismatch and gathered.timeline.tracks is None:
+    if results.mismatch and (full := _passes_when_full(fitter, gathered.plan, results.mismatch)):
+        results = replace(results, mismatch=replace(results.mismatch, full=full))
+    elif results.mismatch and gathered.timeline.tracks is None:
         results = replace(results, mismatch=_sharpened(fitter, gathered, results.mismatch))
     if estimator == "recursion" and (thinned := thin(fitter, gathered, results)):
         return thinned.estimate, gathered.counters()
     return report(gathered, results), gathered.counters()
+
+
+def _passes_when_full(fitter: Fitter, plan: Plan, mismatch: Mismatch) -> Spec | None:
+    """Among coupled channels, noises that correlate pass for coloured ones. A second fit tells."""
+    coupled = mismatch.failure and len(mismatch.failure.part.channels) > 1
+    if not coupled or not (spec := with_full(plan.spec, "QR")):
+        return None
+    full = plan_for(amended(spec, moments=False))
+    if not len(plan.model.parameters) < len(full.model.parameters) <= _MOST_TRIED:
+        return None
+    return None if from_recursion(fitter.converge(full)).mismatch else spec
 
 
 def _sharpened(fitter: Fitter, gathered: Gathered, mismatch: Mismatch) -> Mismatch:

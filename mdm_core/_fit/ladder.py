@@ -139,11 +139,7 @@ class Ladder:
     def _converged(self, steps: Steps, start: Floats) -> Run:
         task = self._task
         iteration = Iteration(task, Run.empty(task), design_near(task, start), ROUGH)
-        while not iteration.done:
-            iteration.begin()
-            iteration.feed(self._samples, steps)  # only a sliding window reads the samples
-            iteration.end()
-        return iteration.run
+        return iteration.converge_on(self._samples, steps).run  # only windows read the samples
 
     def _deviance(self, steps: Steps, alpha: Floats) -> float:
         run = Run.empty(self._task)

@@ -9,13 +9,13 @@ from mdm_core._errors import SpecError
 from mdm_core._inputs.extra_states import with_cycles, with_gauss_markov, with_means
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.noise import (
+    Entries,
     NoiseParameter,
-    Sources,
     check_parameters,
     check_unique,
     expand_noise,
 )
-from mdm_core._inputs.presets import System, default_channels, expand_preset, labelled, numbered
+from mdm_core._inputs.presets import Declared, default_channels, expand_preset, labelled, numbered
 from mdm_core._inputs.spec import ModelSpec, Shorthand, Spec, preset_of
 from mdm_core._inputs.terms import correlation_times, named_terms
 
@@ -29,11 +29,11 @@ def build_model(spec: Spec) -> Model:
     channels = _names(spec.channels, system.channels, "channels")
     D = _shaping(given, "D", m, "channel")
     _check_coordinates(spec, m)
-    w = Sources(system.noises, [unit or None for unit in system.units])
+    w = Entries(system.noises, [unit or None for unit in system.units])
     if given.D is None and (spec.channels or given.preset or spec.coordinates):
-        v = Sources(labelled("r", channels), _units(spec, m))
+        v = Entries(labelled("r", channels), _units(spec, m))
     else:
-        v = Sources(numbered("r_", D.shape[1]) if D.shape[1] > 1 else ["r"], [None] * D.shape[1])
+        v = Entries(numbered("r_", D.shape[1]) if D.shape[1] > 1 else ["r"], [None] * D.shape[1])
     parameters = expand_noise(spec.noise or Shorthand(), w, v)
     if preset_of(spec).still:
         parameters = _without_process_noise(spec, parameters)
@@ -70,7 +70,7 @@ def build_model(spec: Spec) -> Model:
     return model
 
 
-def declared_system(spec: Spec) -> System:
+def declared_system(spec: Spec) -> Declared:
     return expand_preset(spec) if spec.model.preset else _from_matrices(spec)
 
 
@@ -103,7 +103,7 @@ def _check_coordinates(spec: Spec, m: int) -> None:
             )
 
 
-def _from_matrices(spec: Spec) -> System:
+def _from_matrices(spec: Spec) -> Declared:
     given = spec.model
     letter = "A" if given.F is None else "F"
     F, H = np.array(given.F or given.A), np.array(given.H)
@@ -122,7 +122,7 @@ def _from_matrices(spec: Spec) -> System:
         noises = labelled("q", spec.states or [])
     drifts = {"drift" + name.removeprefix("q"): i for i, name in enumerate(noises)}
     states, channels = numbered("x", len(F)), default_channels(spec, len(H))
-    return System(F, E, H, states, channels, noises, [""] * len(noises), drifts)
+    return Declared(F, E, H, states, channels, noises, [""] * len(noises), drifts)
 
 
 def _units(spec: Spec, m: int) -> list[str | None]:

@@ -21,7 +21,7 @@ class NoiseParameter(NamedTuple):
     BS: Floats | None = None  # rows for the declared entries of w, and columns for v
 
 
-class Sources(NamedTuple):
+class Entries(NamedTuple):
     """The entries of the process noise w, or of the measurement noise v."""
 
     names: list[str]  # of their variances
@@ -29,7 +29,7 @@ class Sources(NamedTuple):
 
 
 def expand_noise(
-    noise: list[Structure] | Shorthand, w: Sources, v: Sources
+    noise: list[Structure] | Shorthand, w: Entries, v: Entries
 ) -> list[NoiseParameter]:
     """Return the parameters: for a shorthand Q first, upper triangles by rows."""
     no_Q, no_R = np.zeros((len(w.names),) * 2), np.zeros((len(v.names),) * 2)
@@ -73,18 +73,18 @@ def check_unique(names: list[str], field: str) -> None:
 
 
 def _spell(
-    pattern: Pattern, letter: str, sources: Sources
+    pattern: Pattern, letter: str, entries: Entries
 ) -> Iterator[tuple[str, str | None, Floats]]:
-    size = len(sources.names)
+    size = len(entries.names)
     if pattern == "scalar":
-        yield letter, sources.units[0] if len(set(sources.units)) == 1 else None, np.eye(size)
+        yield letter, entries.units[0] if len(set(entries.units)) == 1 else None, np.eye(size)
         return
     for row in range(size):
         for column in range(row, size if pattern == "full" else row + 1):
             matrix = np.zeros((size, size))
             matrix[row, column] = matrix[column, row] = 1.0
             if row == column:
-                yield sources.names[row], sources.units[row], matrix
+                yield entries.names[row], entries.units[row], matrix
             else:
                 yield f"{letter}_{row + 1}_{column + 1}", None, matrix
 

@@ -12,7 +12,7 @@ _COORDINATES = {"geodetic": ["north", "east", "up"], "polar": ["range", "bearing
 _INTENSITY_UNITS = ("unit²/s", "unit²/s³", "unit²/s⁵")  # by the state driven
 
 
-class System(NamedTuple):
+class Declared(NamedTuple):
     """The declared matrices, and the names that go with them."""
 
     A: Floats
@@ -25,7 +25,7 @@ class System(NamedTuple):
     drifts: dict[str, int]  # the columns of E whose noise can have a mean, by its name
 
 
-def expand_preset(spec: Spec) -> System:
+def expand_preset(spec: Spec) -> Declared:
     """Lay the preset's axes side by side, in the state order [x, vx, y, vy]."""
     axis, channels = preset_of(spec), spec.channels
     order, count = axis.order, _count_axes(spec)
@@ -50,7 +50,7 @@ def expand_preset(spec: Spec) -> System:
         )
     suffixes = [f"_{label}" if count > 1 else "" for label in labels]
     driven = list(axis.noises.values())
-    return System(
+    return Declared(
         A=np.kron(np.eye(count), np.eye(order, k=1)).astype(np.float64),
         E=np.kron(np.eye(count), np.eye(order)[:, driven]).astype(np.float64),
         H=np.kron(measured, np.eye(1, order)).astype(np.float64),

@@ -1,1 +1,1 @@
-"""The shape of each noise source, and structure that the spec leaves out."""
+"""The shape of each noise source, from the sums that `moments` keeps."""

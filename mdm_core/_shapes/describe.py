@@ -16,9 +16,10 @@ from mdm_core._sums.monitor.shape_sums import MAX_SOURCES
 from mdm_core._sums.monitor.sources import source_parameters
 from mdm_core._sums.unbounded.gate import LIMIT
 
-# Less is not worth a sentence, however long the record. `non_gaussian` has the same limits.
-_NOTABLE_SKEWNESS, _NOTABLE_KURTOSIS = 0.25, 0.4
+# Less is not worth a sentence or a warning, however long the record.
+NOTABLE_SKEWNESS, NOTABLE_KURTOSIS = 0.25, 0.4
 _TELLING = 2.0  # an interval of the kurtosis that ends below this rules out Laplace's 3
+_UNIFORM = -1.2  # its kurtosis
 
 
 def describe_shapes(
@@ -113,16 +114,15 @@ def _in_words(shape: Shape, whose: str) -> str:
         traits.append(
             f"has heavy tails, like Student's t with {freedom:.2g} degrees of freedom ({figure})"
         )
-    elif kurtosis > LEAST_KURTOSIS and _is_beyond(_NOTABLE_KURTOSIS, kurtosis, (low, high)):
+    elif kurtosis > LEAST_KURTOSIS and _is_beyond(NOTABLE_KURTOSIS, kurtosis, (low, high)):
         traits.append(f"has {'heavy' if low > 0 else 'light'} tails ({figure})")
-    if _is_beyond(_NOTABLE_SKEWNESS, skewness, shape.skewness_interval or (0, 0)):
+    if _is_beyond(NOTABLE_SKEWNESS, skewness, shape.skewness_interval or (0, 0)):
         traits.append(f"leans {'up' if skewness > 0 else 'down'}wards (skewness {skewness:.2f})")
     if not traits:
-        traits.append(
-            f"looks Gaussian ({figure})"
-            if high < _TELLING
-            else f"cannot be told from Gaussian, nor from heavy-tailed ({figure})"
-        )
+        verdict = "looks Gaussian" if low > _UNIFORM else "has no heavy tails"
+        if high >= _TELLING:
+            verdict = "cannot be told from Gaussian, nor from heavy-tailed"
+        traits.append(f"{verdict} ({figure})")
     return f"{whose} {', and '.join(traits)}."
 
 

@@ -317,6 +317,33 @@ def test_a_stream_of_correlated_series_is_told_to_use_full():
     assert "correlated_channels" not in codes(better)
 
 
+@pytest.mark.parametrize(
+    ("model", "noise", "estimate"),
+    [
+        ({"F": np.eye(2), "H": [[1, 0], [1, 1]]}, {}, fit),
+        ({"F": np.eye(2), "H": np.eye(2)}, {"R": "full"}, streamed),
+    ],
+)
+def test_coupled_channels_that_fail_for_a_diagonal_Q_are_told_to_use_full(model, noise, estimate):
+    rng = np.random.default_rng(0)
+    w, v = (rng.multivariate_normal([0, 0], [[1, rho], [rho, 1]], 8000) for rho in (0.8, 0.7))
+    z = 0.1 * w.cumsum(axis=0) @ np.transpose(model["H"]) + v * bool(noise)
+    z += rng.normal(size=z.shape) * 0.3
+
+    found = estimate({"model": model, "noise": noise}, z)
+
+    assert "model_mismatch" in codes(found)
+    assert found.suggestion["noise"]["Q"] == "full"
+
+
+def test_S_and_moments_take_a_block_of_one_sample():
+    spec, batch = bench.tied("level", "Laplace", 0)
+
+    found = [streamed(spec | {"moments": True}, batch["z"][:count]) for count in (960, 961)]
+
+    assert found[0].shapes[2].skewness == pytest.approx(found[1].shapes[2].skewness, abs=0.01)
+
+
 @pytest.mark.parametrize("block", blocks("docs/shapes.md", "python"), ids=["moments", "S"])
 def test_the_manuals_examples_hold(block):
     exec(block, {})

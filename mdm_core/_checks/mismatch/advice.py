@@ -6,7 +6,7 @@ import numpy as np
 
 from mdm_core._checks.mismatch.check import Mismatch
 from mdm_core._checks.mismatch.diagnosis import Failure, diagnose
-from mdm_core._checks.notices import listed
+from mdm_core._checks.notices import Advice, listed
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.catalogue import AUTOMATIC, MOTIONS, PRESETS, TERMS
 from mdm_core._inputs.spec import Spec, preset_of
@@ -44,11 +44,6 @@ _OF_TRACKS = Cause(
     'A fit of a whole record with the preset "auto", or with "terms": ["correlated"], finds which.',
     otherwise="motion that the model lacks, or errors that last from one reading to the next",
 )
-
-
-class Advice(NamedTuple):
-    notice: Notice
-    spec: Spec | None
 
 
 def advise(gathered: Gathered, mismatch: Mismatch, loss: float) -> Advice:
@@ -90,6 +85,9 @@ def _spoils_the_values(spec: Spec, mismatch: Mismatch, cause: Cause) -> bool:
 def explain(gathered: Gathered, mismatch: Mismatch) -> Cause:
     """Octave sums tell most, where there are any. The scores serve every other model."""
     spec, failure = gathered.plan.spec, mismatch.failure
+    if mismatch.full:
+        remedy = 'Set noise to {"Q": "full", "R": "full"}.'
+        return Cause(remedy, mismatch.full, otherwise="noises that correlate with each other")
     if gathered.timeline.tracks is not None and not (failure and failure.test.mean):
         return _OF_TRACKS  # the scores' pattern over time is cut up, so it shows no cause
     cause = (

@@ -8,6 +8,7 @@ from mdm_core._arrays import Floats
 from mdm_core._checks.mismatch.diagnosis import Failure, is_lag_of_weights
 from mdm_core._checks.mismatch.whiteness import Whiteness, check_whiteness
 from mdm_core._gathered import Gathered
+from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import is_automatic, named_terms, why_no_octaves
 from mdm_core._steps.parts import Part
 from mdm_core._sums.run import Run
@@ -25,6 +26,7 @@ class Mismatch:
     failure: Failure | None = None  # of the worst channel's scores, if those were tested
     periods: tuple[float, ...] = ()  # the exact lengths of its cycles that the spec lacks
     time: float | None = None  # the most likely time constant of its correlated noise
+    full: Spec | None = None  # the spec with a full Q and R, if that passes
 
 
 def check_scores(gathered: Gathered, alpha: Floats) -> Mismatch | None:
@@ -77,8 +79,8 @@ def _failed_tests(gathered: Gathered) -> list[tuple[Part, Run, int, Whiteness]]:
     return [
         (task.part, run, own, test)
         for task, run, _ in gathered.outcomes
-        for own, moments in enumerate(run.monitor.scores)
-        if (test := check_whiteness(moments, decay, channels, gathered.oldest)) and test.fails
+        for own, scores in enumerate(run.monitor.scores)
+        if (test := check_whiteness(scores, decay, channels, gathered.oldest)) and test.fails
     ]
 
 

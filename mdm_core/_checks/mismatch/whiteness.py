@@ -35,19 +35,19 @@ class Whiteness(NamedTuple):
         return np.inf if self.mean else float(np.maximum(ratios, 1 / ratios).max(initial=1.0))
 
 
-def check_whiteness(moments: Any, decay: float, channels: int, oldest: float) -> Whiteness | None:
+def check_whiteness(scores: Any, decay: float, channels: int, oldest: float) -> Whiteness | None:
     """Return None while there are too few scores.
 
     Args:
         oldest: the number of the last sample that the estimate has forgotten.
     """
-    changing = moments["changed_at"] > oldest
-    weights, effective = block_weights(moments["summed"], decay)
+    changing = scores["changed_at"] > oldest
+    weights, effective = block_weights(scores["summed"], decay)
     used = len(weights)
     lengths = LENGTHS[:used]
-    if not used or effective[0] < MIN_RESIDUES or not moments["block_squares"][0] > 0:
+    if not used or effective[0] < MIN_RESIDUES or not scores["block_squares"][0] > 0:
         return None
-    variances = moments["block_squares"][:used] / (weights * lengths)
+    variances = scores["block_squares"][:used] / (weights * lengths)
     ratio = np.maximum(variances / variances[0], 1e-300)
     # Neighbouring blocks share half their scores, which adds half to the variance of their mean
     # square. Dividing by the scores' own mean square takes out the part that depends on kurtosis.
@@ -55,14 +55,14 @@ def check_whiteness(moments: Any, decay: float, channels: int, oldest: float) ->
     normal = (np.cbrt(ratio) - 1 + spread / 9) / np.sqrt(spread / 9)  # Wilson and Hilferty
     failing = (np.abs(normal) > _limit(_FALSE_ALARMS / (channels * used))) & (effective >= 4)
     failing &= np.abs(np.log(ratio)) > (_EXCESS_OF_A_CHANGE if changing else _LEAST_EXCESS)[:used]
-    return Whiteness(lengths, variances, failing, float(effective[0]), _mean(moments, channels))
+    return Whiteness(lengths, variances, failing, float(effective[0]), _mean(scores, channels))
 
 
-def _mean(moments: Any, channels: int) -> float:
+def _mean(scores: Any, channels: int) -> float:
     """The longest scale of all, which a drift shows in first."""
-    if not (count := effective_count(moments)):
+    if not (count := effective_count(scores)):
         return 0.0
-    mean, variance = moments["first"] / moments["weight"], moments["second"] / moments["weight"]
+    mean, variance = scores["first"] / scores["weight"], scores["second"] / scores["weight"]
     return float(mean) if count * mean**2 > variance * _limit(_FALSE_MEANS / channels) ** 2 else 0.0
 
 

@@ -89,6 +89,8 @@ class ShapeSums:
         pieces = np.union1d(edges, np.flatnonzero(draws.misfit | steps.restart))
         for length, examples, kind, starts in _alike(steps, pieces, draws.per_sample):
             recovery = draws.recovery(examples, length)
+            if not len(recovery.owner):  # with S, v is drawn in the step that leads into a sample
+                continue
             rows = recovery.rows if len(examples) == 1 else recovery.rows[kind]
             residues = (rows @ stack_readings(steps, starts, length)[:, :, None])[:, :, 0]
             block = np.searchsorted(edges, starts, side="right") - 1

@@ -4,6 +4,8 @@ With an unbounded window this is Fisher scoring, and its limit is restricted max
 under the constraint that Q and R are positive semidefinite.
 """
 
+from typing import Self
+
 import numpy as np
 
 from mdm_core._arrays import Floats
@@ -128,6 +130,14 @@ class Iteration:
     def finish_with(self, run: Run, design: Design) -> None:
         """Take a run that was made elsewhere as the last pass."""
         self.run, self._main.design, self.done = run, design, True
+
+    def converge_on(self, samples: Samples, steps: Steps) -> Self:
+        """Make all the passes over a record of one chunk."""
+        while not self.done:
+            self.begin()
+            self.feed(samples, steps)
+            self.end()
+        return self
 
     def begin(self) -> None:
         self.run = run = self._start.copy()

@@ -89,12 +89,7 @@ class OnePass:
         iteration = Iteration(
             self.task, self.run, self.design, tolerance, monitored=self._monitored
         )
-        steps = self.task.part.steps(samples)
-        while not iteration.done:
-            iteration.begin()
-            iteration.feed(samples, steps)
-            iteration.end()
-        return iteration
+        return iteration.converge_on(samples, self.task.part.steps(samples))
 
     def _stream(self, samples: Samples) -> Samples:
         task, run = self.task, self.run

@@ -1,8 +1,11 @@
 """Channels that the spec takes for independent, tested against each other."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from mdm_core._arrays import Floats, Ints, transposed
+from mdm_core._checks.notices import Advice
 from mdm_core._errors import SpecError
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.catalogue import PRESETS
@@ -19,22 +22,22 @@ _ROUGHNESS = 0.7  # standard errors by which ranks may show more than the sums t
 _LAGS = 4
 
 
-def check_channels(
-    gathered: Gathered, preset: str | None, *, fails: bool
-) -> tuple[Notice, Spec | None] | None:
-    """Return the warning and a better spec, if scores move together that should not.
+def check_correlation(
+    gathered: Gathered, preset: str | None, advised: Spec | None
+) -> Advice | None:
+    """Warn if scores move together that should not.
 
     Errors of the sensors show from sample to sample, and the process noise in long sums. The
     scores of separate parts should not correlate at all. Those of one part may, but they are
     white, and so correlate alike at both time scales.
 
     Args:
-        fails: whether the model has failed its own check, so that the scores are not white.
+        advised: the spec that another warning suggests, whose remedy is kept.
     """
     plan, parts = gathered.plan, [task.part for task, _, _ in gathered.outcomes]
     names = [name for part in parts for name in part.model.channels]
     noise, several = plan.spec.noise or Shorthand(), plan.model.E.shape[1] > 1
-    within = several and isinstance(noise, Shorthand) and noise.Q != "full" and not fails
+    within = several and isinstance(noise, Shorthand) and noise.Q != "full"
     if len(names) < 2 or not (within or len(parts) > 1):
         return None
     folds = np.concatenate([run.monitor.folds for _, run, _ in gathered.outcomes], dtype=np.float64)
@@ -69,7 +72,9 @@ def check_channels(
         f"{{{wanted}}}.",
         "serious" if abs(size) > _SERIOUS else "note",
     )
-    return notice, _with_full(gathered.plan.spec, preset, full)
+    # Octave sums are kept channel by channel, so "full" cannot go with the terms that need them.
+    spec = advised or (plan.spec if is_linear(plan.spec) else white_spec(plan.spec, preset))
+    return Advice(notice, with_full(spec, full) or advised)
 
 
 def _rough_errors(folds: Floats) -> Floats:
@@ -100,16 +105,13 @@ def _correlations(folds: Floats, a: Ints, b: Ints) -> tuple[Floats, Floats]:
     return rho, np.maximum(effective - 3, 0) * (count >= _LEAST_SUMS)
 
 
-def _with_full(spec: Spec, preset: str | None, full: list[str]) -> Spec | None:
-    """None where the spec lists its own structures, or would outgrow the limits."""
+def with_full(spec: Spec, letters: Iterable[str]) -> Spec | None:
+    """None where the spec lists its own structures, or would no longer work."""
     if isinstance(spec.noise, list):
         return None
-    noise = (spec.noise or Shorthand()).model_dump() | dict.fromkeys(full, "full")
+    noise = (spec.noise or Shorthand()).model_dump() | dict.fromkeys(letters, "full")
     try:
-        # Octave sums are kept channel by channel, so the terms that need them must go.
-        linear = spec if is_linear(spec) else white_spec(spec, preset)
-        better = amended(linear, noise=noise)
-        plan_for(better).check()
+        plan_for(better := amended(spec, noise=noise)).check()
     except SpecError:
         return None
     return better

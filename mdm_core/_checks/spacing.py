@@ -17,8 +17,8 @@ from mdm_core._sums.weights.iteration import ROUGH, Iteration
 _LEAST_SAMPLES = 50
 _UNEVEN = 0.02  # the share of the intervals that differ from the usual one, and by how much
 _TRIED_PARTS = 3  # all channels share the stamps, so a few speak for the rest
-# In deviance. Where the stamps are right, chance gives even steps this lead once in 3,000 records.
-_CLEAR_LEAD = 12.0
+# In deviance. Where the stamps are right, even steps get this lead in 1 record of 400 at most.
+_CLEAR_LEAD = 8.0
 _SERIOUS_LEAD = 0.01  # for each reading: the gain from variances that are a seventh off
 # Where to look for the edge of a deadband among the changes. The higher ones allow for the
 # readings that a logger stores by the clock, changed or not.
@@ -52,7 +52,7 @@ def check_spacing(gathered: Gathered, model: Model) -> Iterator[Notice]:
             return
     octaves = None if is_linear(gathered.plan.spec) else gathered.evidence.octaves
     if octaves and octaves[0].period > 0.95 * np.nanmean(interval):
-        return  # their grid has already taken the samples for even ones
+        return  # their grid has no empty slots, so it has already taken the samples for even ones
     even = head[np.arange(len(head))]
     even.interval[~np.isnan(interval)] = usual if model.continuous else 1.0
     parts = [whole_part(model)] if head.matrices else split_model(model)[:_TRIED_PARTS]
@@ -71,12 +71,7 @@ def check_spacing(gathered: Gathered, model: Model) -> Iterator[Notice]:
 def _deviance(part: Part, samples: Samples, reject: bool) -> float:
     task, samples = Task(part, reject=reject), part.select(samples)
     iteration = Iteration(task, Run.empty(task), None, ROUGH, monitored=False)
-    steps = part.steps(samples)
-    while not iteration.done:
-        iteration.begin()
-        iteration.feed(samples, steps)
-        iteration.end()
-    return iteration.run.deviance
+    return iteration.converge_on(samples, part.steps(samples)).run.deviance
 
 
 def _deadband(z: Floats, interval: Floats) -> float | None:
