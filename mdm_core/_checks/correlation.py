@@ -60,6 +60,7 @@ def check_correlation(
     worst = int(errors.max(axis=1).argmax())
     size = correlation[worst, errors[worst].argmax()]
     quick, slow = (errors[failed] > _HINT).any(axis=0)
+    quick |= coupled[failed].any()  # their test compares the two scales, so either may be off
     if preset and PRESETS[preset].still:
         quick, slow = True, False
     full = [letter for letter, shows in (("Q", slow), ("R", quick)) if shows]
