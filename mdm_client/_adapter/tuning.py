@@ -85,15 +85,17 @@ class Tuning:
         # Numbering from 1 leaves a gap, so that no state is carried over from an earlier run.
         self._made, self._sent = 1, 0
         self._due, self._most, self._rounds, self._opened = self._first, _MOST_SAMPLES, 0, False
-        # The latest unbroken run of samples, the number at which to fit it, and what that found.
+        # The latest samples, the number at which to fit them, and whether errors were seen to last.
         self._latest: deque[_Held] = deque(maxlen=_MOST_SAMPLES)
         self._review_at, self._lasting = 2 * _ENOUGH, False
+        self._tuned_from = 0  # the number of the first sample that a settled filter made
 
     def hold(self, samples: list[Sample], variances: Floats) -> int:
         """Return how many of the oldest had to make room."""
         with self._lock:
             for sample in samples:
                 self._held.append(_Held(self._made, sample, variances))
+                self._latest.append(self._held[-1])
                 self._made += 1
             excess = max(len(self._held) - self._outbox.capacity, 0)
             for _ in range(excess):
@@ -110,21 +112,33 @@ class Tuning:
         return self._release() if self.settled else 0
 
     def _review(self) -> None:
-        """Look for errors that last, whenever the latest samples have doubled or turned over."""
-        made = self._latest[-1].number if self._latest else 0
-        if made < self._review_at or len(self._latest) < min(_ENOUGH, self._most):
+        """Look for errors that last, whenever the latest samples have doubled or turned over.
+
+        Such errors can keep short fits from ever agreeing, so finding them settles the tuning.
+        """
+        if not self._may_thin or (made := self._made) < self._review_at:
             return
         self._review_at = made + min(made, _MOST_SAMPLES)
         # After its first samples, a stream that fits has shown that there is nothing to find.
-        if self._lasting or made <= 2 * _MOST_SAMPLES or _fails(self._estimate):
-            estimate = self._fit(list(self._latest)[-self._most :])
+        if (
+            self.settled
+            and made > 2 * _MOST_SAMPLES
+            and not (self._lasting or _fails(self._estimate))
+        ):
+            return
+        with self._lock:
+            latest = [one for one in self._latest if one.number >= self._tuned_from]
+        if len(latest := _unbroken(latest[-self._most :])) >= _FIRST:
+            estimate = self._fit(latest)
             if self._lasting or estimate.pinned:
+                self.settled = self._lasting = True
                 self._adopt(estimate, None)
 
     def fetch(self) -> Estimate | None:
+        if self._opened:
+            self._review()
         if not self.settled:
             return self._estimate
-        self._review()
         try:
             estimate = self._client.estimate(self._stream)
         except NotFoundError:  # deleted or expired: the next exchange creates it again
@@ -156,15 +170,13 @@ class Tuning:
         learned = estimate.status != "warming_up" and estimate.samples >= _ENOUGH - _FIRST
         if learned and not self._lasting and not (self._may_thin and _fails(estimate)):
             self._adopt(estimate, None)
-            self.settled = True
+            self.settled, self._tuned_from = True, self._made
         self._opened = True
 
     def _try_fit(self, closing: bool) -> None:
         held = self._snapshot()
-        full, held = len(held) >= min(self._most, self._outbox.capacity), held[-self._most :]
-        # Samples that are not finite cannot be sent, nor the state be carried across them.
-        broken = [i for i, one in enumerate(held) if not _is_finite(one.sample)]
-        held = held[broken[-1] + 1 :] if broken else held
+        full = len(held) >= min(self._most, self._outbox.capacity)
+        held = _unbroken(held[-self._most :])
         updates = [one.number for one in held if not np.isnan(one.sample["z"]).all()]
         if len(updates) < (2 * _FIRST if closing else 1 if full else self._due):
             return
@@ -178,7 +190,8 @@ class Tuning:
             if self._rounds == _MANY_ROUNDS:
                 _log.warning("%r, round %d: %s", self._stream, self._rounds, _NOT_SETTLED.message)
         elif closing or full or len(updates) >= self._enough:
-            self._forget(updates[min(_FIRST, len(updates) // 2)])
+            self._tuned_from = updates[min(_FIRST, len(updates) // 2)]
+            self._forget(self._tuned_from)
             self.settled, self._lasting = True, bool(self._may_thin and estimate.pinned)
         else:
             self._due = min(int(_GROWTH * len(updates)), self._enough)
@@ -212,7 +225,6 @@ class Tuning:
             variances = np.append(Q.diagonal()[:noises], estimate.filter["R"].diagonal())
         self._bounds = Lineariser.tolerated(estimate, variances, factors)
         self.variances, self.thinning, self._estimate = variances, thinning, estimate
-        self._lasting |= bool(chosen) and self.settled
 
     def _suits(self, variances: Floats) -> bool:
         low, high = self._bounds
@@ -222,12 +234,7 @@ class Tuning:
         """Queue each stretch of good samples, with a gap for those left out."""
         with self._lock:
             held, self._held = self._held, deque()
-        finite = [one for one in held if _is_finite(one.sample)]
-        good = [one for one in finite if self._suits(one.variances)]
-        for one in finite if self._may_thin else ():
-            if self._latest and one.number != self._latest[-1].number + 1:
-                self._latest.clear()
-            self._latest.append(one)
+        good = [one for one in held if self._suits(one.variances) and _is_finite(one.sample)]
         room = self._outbox.capacity - self._outbox.pending
         self.forgotten += len(held) - len(good)
         for _, group in groupby(enumerate(good[:room]), lambda pair: pair[1].number - pair[0]):
@@ -247,6 +254,12 @@ class Tuning:
             while self._held and self._held[0].number < before:
                 self._held.popleft()
                 self.forgotten += 1
+
+
+def _unbroken(held: list[_Held]) -> list[_Held]:
+    """Samples that are not finite cannot be sent, nor the state be carried across them."""
+    broken = [i for i, one in enumerate(held) if not _is_finite(one.sample)]
+    return held[broken[-1] + 1 :] if broken else held
 
 
 def _stacked(held: list[_Held]) -> dict[str, Any]:
