@@ -169,7 +169,8 @@ class FilterAdapter:
     def apply(self) -> bool:
         """Give the filter the values fetched since the last call. Return whether there were any."""
         if self._nonlinear:
-            return self._nonlinear.kf.tune(self._nonlinear.tuning.variances)
+            kf, tuning = self._nonlinear
+            return kf.tune(tuning.variances, tuning.thinning)
         with self._handover:
             fresh, self._fresh = self._fresh, {}
         for name, matrix in fresh.items():

@@ -69,6 +69,7 @@ class LinearisedFilter:
         self._written = kf.Q, kf.R
         self.driven = self._on_input
         self._first_input: Any = None
+        self._thinning = 0  # the largest so far
 
     def spec(self) -> dict[str, Any]:
         spec = self.lineariser.spec()
@@ -80,8 +81,12 @@ class LinearisedFilter:
             ]
         return spec
 
-    def tune(self, variances: Floats) -> bool:
+    def tune(self, variances: Floats, thinning: int) -> bool:
         """Take new diagonals of Q and R. Return whether they are new."""
+        if thinning > self._thinning > 0:
+            # P has counted those readings as independent, and a large R is slow to mend that.
+            self._kf.P = self._kf.P * thinning / self._thinning
+        self._thinning = max(thinning, self._thinning)
         if variances is self.variances:
             return False
         q, r = np.split(variances, [len(self.Q)])

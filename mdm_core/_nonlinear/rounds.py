@@ -104,6 +104,8 @@ def fit_nonlinear(
     if white.to_dict() != spec.to_dict():  # the filter has no states for coloured noise
         estimate = fit(amended(spec, thinning=1), **last.samples, source=source)
         estimate = replace(estimate, findings=(*estimate.findings, *last.findings))
+    if spec.noise:  # as JSON, for `pinned`
+        fields["noise"] = spec.to_dict()["noise"]
     return _in_own_terms(estimate, last, warnings, fields, biased=biased)
 
 
@@ -278,8 +280,8 @@ def _reworded(notice: Notice, last: _Round) -> Notice:
     if notice.code != "model_mismatch":
         return notice
     effect = "The values may be far off, and the intervals are too narrow."
-    if last.thinning:
-        effect = "filter allows for that, as the findings say, but a better model would gain more."
+    if (last.thinning or 1) > 1:
+        effect = "`filter` allows for that by thinning, but a better model would gain more."
     message = (
         f"The model leaves errors that are not white. {effect} Check f, h and `angles`, or add a "
         'state for what they lack, such as an acceleration. terms=["offset"] finds offsets of the '
