@@ -7,7 +7,8 @@ constants, so is every shape and offset, and the compiler unrolls the loops.
 
 import math
 from collections import Counter
-from functools import lru_cache, reduce
+from collections.abc import Sequence
+from functools import cache, lru_cache, reduce
 from typing import Any, ClassVar, Self, cast
 
 import numba
@@ -22,7 +23,6 @@ from numba.extending import (
     register_model,
     type_callable,
 )
-from numba.np.arrayobj import populate_array
 
 from mdm_core._arrays import Floats
 
@@ -138,22 +138,35 @@ def _view(context: Any, builder: Any, handle: _Handle, value: Any, name: str) ->
         return size[name]
     field = handle.space.ARRAYS[name]
 
-    def times(factor: int, axes: Any) -> Any:
-        return reduce(builder.mul, [size[axis] for axis in axes], cgutils.intp_t(factor))
+    # Kernels make hundreds of views, so each instruction that is saved here shortens compiling.
+    @cache
+    def product(axes: tuple[str, ...]) -> Any:
+        return builder.mul(product(axes[:-1]), size[axes[-1]]) if axes[1:] else size[axes[0]]
 
-    terms = [times(count, axes) for axes, count in field.before.items()]
-    offset = reduce(builder.add, terms, cgutils.intp_t(0))
-    address = builder.gep(builder.extract_value(value, 0), [offset], inbounds=True)
-    view, itemsize = context.make_array(_type_of(field))(context, builder), field.dtype.itemsize
-    populate_array(
-        view,
-        data=builder.bitcast(address, view.data.type),
-        shape=[size[axis] for axis in field.axes] or [cgutils.intp_t(field.length)],
-        strides=[times(itemsize, field.axes[at + 1 :]) for at in range(len(field.axes) or 1)],
-        itemsize=itemsize,
-        meminfo=None,
-    )
-    return view._getvalue()
+    def times(factor: int, axes: Sequence[str]) -> Any:
+        if not axes:
+            return cgutils.intp_t(factor)
+        whole = product(tuple(sorted(axes)))
+        return whole if factor == 1 else builder.mul(whole, cgutils.intp_t(factor))
+
+    terms = [times(count, axes) for axes, count in field.before.items()] or [cgutils.intp_t(0)]
+    address = builder.extract_value(value, 0)
+    address = builder.gep(address, [reduce(builder.add, terms)], inbounds=True)
+    kind, itemsize = _type_of(field), field.dtype.itemsize
+    shape = [size[axis] for axis in field.axes] or [cgutils.intp_t(field.length)]
+    strides = [times(itemsize, field.axes[at + 1 :]) for at in range(len(shape))]
+    members = {
+        "nitems": times(field.length, field.axes),
+        "itemsize": cgutils.intp_t(itemsize),
+        "data": builder.bitcast(address, context.get_data_type(kind.dtype).as_pointer()),
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(builder, strides),
+    }
+    model = context.data_model_manager[kind]
+    view = model.get_value_type()(None)
+    for member, content in members.items():
+        view = model.set(builder, view, content, member)
+    return view
 
 
 def _teach_numba(space: type[Workspace]) -> None:
