@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats, Ints, overflow_allowed
+from mdm_core._errors import MdmError
+from mdm_core._exports.source import Source
 from mdm_core._filtering.forward import JUMP, REJECTED
 from mdm_core._filtering.passes import Passes
 from mdm_core._filtering.rows import Placed, place
@@ -63,29 +65,42 @@ def run_filter(
 ) -> Filtered:
     """Filter and smooth a record held in memory; the other keywords are a batch's fields.
 
-    Spikes are left out and jumps are followed at once, which takes a look at the readings that
-    follow. With `"outliers": "keep"` it is a plain Kalman filter.
+    Spikes and bursts are left out and jumps are followed at once, which takes a look at the
+    readings that follow. With `"outliers": "keep"` it is a plain Kalman filter.
 
     Args:
         Q, R: shaped like an estimate's `filter`. What is not given comes from a fit, and with
-            neither the filter also uses the fit's coloured noise and S.
+            neither the filter also uses the fit's coloured noise and S. Where the fit gives no
+            filter, they are the spec's `current`.
         estimate: a fit of this spec to use, in place of a new one.
         on_progress: called with a number of samples, each time that a pass is so much further.
     """
     spec, record = Spec.parse(spec), Batch(z, **batch)
     if estimate is None and (Q is None or R is None):
         estimate, _ = fit_batches(spec, lambda: [record])
+    elif estimate is not None:
+        _check_fits(spec, estimate)
+    if estimate is not None and estimate.filter is None and spec.current:
+        Q, R = (spec.current.Q if Q is None else Q), (spec.current.R if R is None else R)
     plan = _white_plan(spec, _preset(spec, estimate, Q, R))
     placed = place(plan, record)
     if estimate is not None and Q is None and R is None:
         system = fitted_system(spec, estimate, placed.samples)
     else:
-        if estimate is not None:
+        if estimate is not None and (Q is None or R is None):
             fitted = filter_of(estimate)
             Q, R = (fitted[0] if Q is None else Q), (fitted[1] if R is None else R)
         Q, R = covariance(Q, "Q", plan.model.states), covariance(R, "R", plan.model.channels)
         system = given_system(plan.model, Q, R, placed.dt, placed.samples)
     return _run(system, placed, Passes(on_progress or int), estimate, robust=plan.reject)
+
+
+def _check_fits(spec: Spec, estimate: Any) -> None:
+    if not isinstance(estimate, Estimate):
+        raise MdmError("estimate: give what `fit` returned, or Estimate.from_dict of its JSON.")
+    states = Source.of(spec, estimate).model.states
+    if estimate.filter and len(estimate.filter["Q"]) != len(states):
+        raise MdmError(f"estimate: is not for the states {', '.join(states)}. Give its own spec.")
 
 
 def _preset(spec: Spec, estimate: Estimate | None, Q: Any, R: Any) -> str | None:
@@ -114,7 +129,7 @@ def _run(
     predicted, marks = np.empty((2, count, m)), np.empty((count, m), np.uint8)
     judged = passes.between_jumps if system.pays_for_jumps else passes.robust
     for part in split_system(system, placed.samples):
-        forward = judged(part) if robust else passes.plain(part)
+        forward = judged(part) if robust and len(part.channels) else passes.plain(part)
         marks[:, part.channels] = forward.marks
         predicted[:, :, part.channels] = forward.predicted.swapaxes(0, 1)
         for rows, out in passes.backward(forward):

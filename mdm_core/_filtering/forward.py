@@ -16,7 +16,7 @@ from mdm_core._sums.matrices import copy, row_dot, transform
 from mdm_core._sums.unbounded.annihilate import predict_directions
 
 LIMIT = 6.0  # standard deviations; Gaussian noise passes it twice in a billion readings
-_LONGEST_SPIKE = 4  # readings
+LONGEST_SPIKE = 4  # readings
 _POWER_SPAN = 16  # scores in the recent mean square, which widens the limit where noise has grown
 _POWER_SCATTER = 0.7  # by which steady noise can raise that mean, so that this widens no limit
 _WIDENING = 1.5  # of that mean by each spike; more would outrun its decay at one spike in ten
@@ -27,6 +27,7 @@ SPIKE = 1
 MISLED = 2  # it fixed the state, unchecked, and the readings that follow contradict it
 JUMP = 4  # the first reading after one
 _FIXES = 8
+IN_BURST = 16  # it is in a stretch of bad readings, of which none is a jump or widens the limit
 REJECTED = SPIKE | MISLED
 
 GATE = np.dtype(
@@ -134,7 +135,7 @@ def _update(chunk: Chunk, marks: Any, gate: Any, k: int, predicted: Floats, beli
     """Take in a sample. Return a channel whose readings put the state in doubt, or else -1."""
     for c in range(chunk.z.shape[1]):
         if len(gate):
-            marks[k, c] &= MISLED | JUMP
+            marks[k, c] &= MISLED | JUMP | IN_BURST
         if np.isnan(chunk.z[k, c]) or marks[k, c] & REJECTED:
             continue
         copy(chunk.H[chunk.sense[k], c : c + 1], belief.h)
@@ -144,9 +145,13 @@ def _update(chunk: Chunk, marks: Any, gate: Any, k: int, predicted: Floats, beli
             marks[k, c] |= _FIXES
         elif total == 0 or (total < NO_NEWS * predicted[k, 1, c] ** 2 < np.inf and r == 0):
             continue
+        elif len(gate) and marks[k, c] & IN_BURST:
+            if innovation**2 > LIMIT**2 * gate[c].unit * total:
+                marks[k, c] |= SPIKE
+                continue
         elif len(gate) and not _passes(gate[c], innovation**2 / total, k):
             marks[k, c] |= SPIKE
-            if gate[c].run > (_LONGEST_SPIKE if gate[c].checked else 1):
+            if gate[c].run > (LONGEST_SPIKE if gate[c].checked else 1):
                 return c
             continue
         take_reading(belief, total, r)

@@ -1,17 +1,28 @@
 """A subsystem's passes over a record: forward until its spikes and jumps are known, then back."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from mdm_core._arrays import Floats, Ints
+from mdm_core._arrays import Floats
 from mdm_core._cancel import checkpoint
 from mdm_core._filtering.backward import StepBack, smooth_chunk
 from mdm_core._filtering.belief import Belief
-from mdm_core._filtering.forward import GATE, JUMP, LIMIT, REJECTED, Chunk, History, filter_chunk
+from mdm_core._filtering.forward import (
+    GATE,
+    IN_BURST,
+    JUMP,
+    LIMIT,
+    REJECTED,
+    SPIKE,
+    Chunk,
+    History,
+    filter_chunk,
+)
+from mdm_core._filtering.patterns import AFTER_BURST, bursts, loudness, shifts, spread
 from mdm_core._filtering.subsystem import Subsystem
 
 _WINDOWS = (4, 16, 64)  # readings on each side; they show jumps of 4, 2 and 1 standard deviations
@@ -21,11 +32,12 @@ _STEP = 8.0
 _LEAST_SEARCH = 512.0  # jumps show only once Q is small, so a first step for the worse says little
 _CHANCE = 1.0  # of deviance; it stops Q well short of zero, where the band would be too narrow
 _LOOK = 20_000  # samples
-_MEDIAN_SIZE = 0.6745  # of a standard normal number
+_HONEST = 0.9  # the mean square of the scores, below which a smaller R is worth a second search
 _NO_GATE = np.zeros(0, GATE)
 
 
-class Forward(NamedTuple):
+@dataclass(frozen=True)
+class Forward:
     """A finished pass of the filter. Only each chunk's start is kept, so memory stays small."""
 
     subsystem: Subsystem
@@ -33,13 +45,22 @@ class Forward(NamedTuple):
     predicted: Floats  # (N, 2, m), each reading's prediction and its standard deviation
     starts: list[tuple[int, History]]
 
-    @property
+    @cached_property
     def scores(self) -> Floats:
         """(N, m), the normalised innovations. NaN without a reading or a prediction."""
         mean, std = self.predicted[:, 0], self.predicted[:, 1]
         return np.where((std > 0) & (std < np.inf), (self.subsystem.z - mean) / std, np.nan)
 
+    @cached_property
+    def spreads(self) -> Floats:
+        return np.array([spread(scores) for scores in self.scores.T])
+
     @property
+    def breaks(self) -> bool:
+        """Whether it met what a fit takes for process noise: a jump, or a burst of garbage."""
+        return bool(((self.marks & JUMP != 0) | (self.marks == IN_BURST | SPIKE)).any())
+
+    @cached_property
     def deviance(self) -> float:
         """−2 log likelihood. A spike or a jump costs as much as a score at the limit."""
         scores, total = self.scores, LIMIT**2 * np.count_nonzero(self.marks & (REJECTED | JUMP))
@@ -57,40 +78,40 @@ class Passes:
         self._advance = advance
 
     def plain(self, subsystem: Subsystem) -> Forward:
-        return self._forward(subsystem, np.zeros(subsystem.z.shape, np.uint8), _NO_GATE)
+        return self._forward(subsystem, np.zeros(subsystem.z.shape, np.uint8), None)
 
     def robust(self, subsystem: Subsystem) -> Forward:
-        """Leave out the spikes and open the state at the jumps."""
-        no_marks, units = np.zeros(subsystem.z.shape, np.uint8), np.ones(subsystem.z.shape[1])
-        best = self._forward(subsystem, no_marks.copy(), _gate(units))
-        # Under a Q or an R that is too small every reading looks wild, though none stands out.
-        units = np.array([_spread(own[~np.isnan(own)]) for own in best.scores.T]) ** 2
-        if (units > 2).any():
-            best = self._forward(subsystem, no_marks, _gate(units))
-        for window in _WINDOWS:
-            marks = best.marks & JUMP
-            for c, scores in enumerate(best.scores.T):
-                marks[_shifts(scores, best.marks[:, c], window), c] = JUMP
-            if np.count_nonzero(marks) > np.count_nonzero(best.marks & JUMP):
-                trial = self._forward(subsystem, marks, _gate(units))
-                best = min(best, trial, key=lambda one: one.deviance)
-        return best
+        """Allow for loud stretches, leave out spikes and bursts, and open the state at jumps."""
+        best = self._without_bursts(subsystem)
+        outside_bursts = np.where(best.marks & IN_BURST, np.nan, best.scores)
+        factors = np.column_stack([loudness(scores) for scores in outside_bursts.T])
+        for louder in subsystem.louder(factors) if (factors > 1).any() else ():
+            best = _likelier(best, self._forward(louder, best.marks & IN_BURST))
+        return self._with_small_jumps(best)
 
     def between_jumps(self, subsystem: Subsystem) -> Forward:
-        """A plain filter's Q pays for the jumps. This one takes them at once, and may need less."""
-        best = self.robust(subsystem)
-        if not (best.marks & JUMP).any() and len(subsystem.z) > _LOOK:
+        """A plain filter pays for jumps with its Q and R. This one opens at them instead."""
+        first = self.robust(subsystem)
+        best = self._with_least_Q(first)
+        power = np.nanmean(best.scores[best.marks & REJECTED == 0] ** 2) if best.breaks else 1.0
+        if 0 < power < _HONEST:
+            best = _likelier(best, self._with_least_Q(self._calmer(first.subsystem, 1, 1 / power)))
+        return best
+
+    def _with_least_Q(self, first: Forward) -> Forward:
+        subsystem = first.subsystem
+        if not first.breaks and len(subsystem.z) > _LOOK:
             # Jumps that Q hides altogether are frequent, so the record's start shows them.
             start = replace(subsystem, samples=subsystem.samples[:_LOOK])
-            if not (self.between_jumps(start).marks & JUMP).any():
-                return best
-        lowest, chosen = best.deviance, 1.0
+            if not self._with_least_Q(self._calmer(start, 1)).breaks:
+                return first
+        best, chosen = first, 1.0
 
         def consider(factor: float) -> None:
-            nonlocal best, lowest, chosen
-            trial = self.robust(subsystem.calmer(factor))
-            if (trial.marks & JUMP).any() and trial.deviance < lowest - _CHANCE:
-                best, lowest, chosen = trial, trial.deviance, factor
+            nonlocal best, chosen
+            trial = self._calmer(subsystem, factor)
+            if trial.breaks and trial.deviance < best.deviance - _CHANCE:
+                best, chosen = trial, factor
 
         factor = 1.0
         while factor < _LEAST_SEARCH or factor == chosen:
@@ -99,9 +120,43 @@ class Passes:
             consider(factor)
         return best
 
-    def _forward(self, subsystem: Subsystem, marks: Any, gate: Any) -> Forward:
+    def _calmer(self, subsystem: Subsystem, Q_by: float, R_by: float = 1.0) -> Forward:
+        return self._with_small_jumps(self._without_bursts(subsystem.calmer(Q_by, R_by)))
+
+    def _without_bursts(self, subsystem: Subsystem) -> Forward:
+        first = self._forward(subsystem, np.zeros(subsystem.z.shape, np.uint8))
+        channels = zip(subsystem.z.T, first.predicted[:, 1].T, first.spreads, strict=True)
+        burst = np.column_stack([bursts(z, std * times) for z, std, times in channels])
+        while burst.any():
+            trial = self._forward(subsystem, (burst > 0) * np.uint8(IN_BURST))
+            # It is none if the signal has moved, or if the filter had no state to judge it by.
+            after = burst != np.roll(burst, -AFTER_BURST, axis=0)
+            stayed_away = after & (trial.marks & REJECTED != 0)
+            mistaken = burst[(burst > 0) & (stayed_away | np.isinf(trial.predicted[:, 1]))]
+            if not len(mistaken):
+                return trial
+            burst[np.isin(burst, mistaken)] = 0
+        return first
+
+    def _with_small_jumps(self, best: Forward) -> Forward:
+        # Under a Q or an R that is too small every reading looks wild, though none stands out.
+        subsystem, units = best.subsystem, best.spreads**2
+        if (units > 2).any():
+            best = self._forward(subsystem, best.marks & IN_BURST, units)
+        for window in _WINDOWS:
+            marks = best.marks & (JUMP | IN_BURST)
+            for c, scores in enumerate(best.scores.T):
+                marks[shifts(scores, best.marks[:, c] & REJECTED != 0, window), c] |= JUMP
+            if (marks & ~best.marks).any():
+                best = _likelier(best, self._forward(subsystem, marks, units))
+        return best
+
+    def _forward(self, subsystem: Subsystem, marks: Any, units: Any = 1.0) -> Forward:
+        """`units` are the gate's, for all channels or each. With None, there is no gate."""
         count, m = subsystem.z.shape
-        done = Forward(subsystem, marks, np.empty((count, 2, m)), [])
+        gate = np.zeros(0 if units is None else m, GATE)
+        gate["unit"], gate["power"] = units, 1.0
+        done = Forward(subsystem, marks.copy(), np.empty((count, 2, m)), [])
         start, state = 0, subsystem.first_belief()
         while start < count:
             done.starts.append((start, state))
@@ -143,42 +198,5 @@ class Passes:
             stop = start
 
 
-def _gate(units: Floats) -> Any:
-    gate = np.zeros(len(units), GATE)
-    gate["unit"], gate["power"] = units, 1.0
-    return gate
-
-
-def _spread(values: Floats) -> float:
-    """The standard deviation that outliers do not move, or 1 if that is more."""
-    return max(float(np.median(np.abs(values))) / _MEDIAN_SIZE, 1.0) if len(values) > 16 else 1.0
-
-
-def _shifts(scores: Floats, marks: Any, window: int) -> Ints:
-    """Return where one channel's scores move to one side, too little for any to pass the limit.
-
-    The shift is measured against its own spread over the record, and against the noise nearby, so
-    that neither a model that fits badly nor a loud stretch passes for a row of jumps.
-    """
-    rows = np.flatnonzero(~np.isnan(scores))
-    if len(rows) < 8 * window:
-        return rows[:0]
-    kept = np.where(marks[rows] & REJECTED, 0.0, scores[rows])
-    after, shift = _contrast(kept, window)
-    nearby = uniform_filter1d(np.diff(kept, prepend=0.0) ** 2 / 2, 64 + 2 * window)
-    limit = LIMIT * np.sqrt(np.maximum(nearby, _spread(shift) ** 2))
-    # The filter's catching up is a shift too, but one towards zero.
-    found = (np.abs(shift) > limit) & (after * np.sign(shift) > limit)
-    if not found.any():
-        return rows[:0]
-    # A jump's first readings may have been taken for spikes, so they count in placing it.
-    size = np.abs(_contrast(np.clip(scores[rows], -limit, limit), window)[1])
-    size *= maximum_filter1d(found, 3)
-    return rows[(size > 0) & (size == maximum_filter1d(size, 4 * window + 1))]
-
-
-def _contrast(scores: Floats, window: int) -> tuple[Floats, Floats]:
-    """The sum from each score on, and that less the sum before it, each of variance 1."""
-    totals = np.cumsum(np.pad(scores, (window + 1, window - 1)))
-    sums = (totals[window:] - totals[:-window]) / np.sqrt(window)
-    return sums[window:], (sums[window:] - sums[:-window]) / np.sqrt(2)
+def _likelier(one: Forward, other: Forward) -> Forward:
+    return other if other.deviance < one.deviance else one

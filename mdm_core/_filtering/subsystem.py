@@ -40,11 +40,22 @@ class Subsystem:
         """So that a chunk's tables and history stay near 8 MB each."""
         return int(np.clip(1e6 // (self.first_belief().P.size + 1), 64, 32768))
 
-    def calmer(self, factor: float) -> Self:
-        """With the process noise divided by this."""
+    def calmer(self, Q_by: float, R_by: float = 1.0) -> Self:
+        """With its noises divided by these."""
         system, more = self.system, self.system.per_second
-        more = None if more is None else more / factor
-        return replace(self, system=replace(system, W=system.W / factor, per_second=more))
+        more = None if more is None else more / Q_by
+        system = replace(system, W=system.W / Q_by, V=system.V / R_by, per_second=more)
+        return replace(self, system=system)
+
+    def louder(self, factors: Floats) -> list[Self]:
+        """With each reading's noise so many times larger, and with the process noise too."""
+        sigma, scale = (
+            1.0 if own is None else own for own in (self.samples.sigma, self.samples.scale)
+        )
+        return [
+            replace(self, samples=replace(self.samples, sigma=sigma * factors)),
+            replace(self, samples=replace(self.samples, scale=scale * factors.max(axis=1))),
+        ]
 
     def first_belief(self) -> History:
         """Before the first sample, which is a restart and so sees to all but the means."""

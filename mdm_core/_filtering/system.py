@@ -61,9 +61,14 @@ def filter_of(estimate: Estimate) -> tuple[Floats, Floats]:
         unknown = ", ".join(one.name for one in estimate.parameters if one.value is None)
         cause, remedy = f"The record gives no value for {unknown}", "declare some parameters known"
         if estimate.status == "warming_up":  # as it also is while the readings never change
-            cause = f"{estimate.samples:,} samples are too few to fit, or vary too little"
+            cause = (
+                f"The readings of {estimate.samples:,} sample(s) are too few to fit, or too alike"
+            )
             remedy = "a longer record"
-        raise MdmError(f"{cause}, so there is no filter to run. Give Q and R, or {remedy}.")
+        raise MdmError(
+            f"{cause}, so there is no filter to run. Give Q and R as current (--current), "
+            f"or {remedy}."
+        )
     return estimate.filter["Q"], estimate.filter["R"]
 
 

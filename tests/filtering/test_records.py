@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from mdm_core import fit, run_filter
+from mdm_core import MdmError, fit, run_filter
 from mdm_core._filtering.subsystem import Subsystem
 
 LEVEL = {"model": {"preset": "level"}}
@@ -55,6 +55,59 @@ def test_much_garbage_is_left_out_and_taken_for_no_jump(every):
 
     assert not result.jumps.any()
     assert rms(result.smoothed[:, 0] - truth) < 0.3
+
+
+@pytest.mark.parametrize("kind", ["garbage", "a code", "offset noise"])
+@pytest.mark.parametrize("length", [6, 12])
+def test_a_burst_of_bad_readings_is_left_out_even_where_it_spoils_the_fit(kind, length):
+    rng = np.random.default_rng(length)
+    truth, bad = walk(rng, 2000, 0.01), np.arange(2000) % 700 // length == 20
+    wild = {"garbage": rng.uniform(50, 1023, 2000), "a code": -999}
+    wild["offset noise"] = truth + rng.normal(60, 10, 2000)
+
+    result = run_filter(LEVEL, np.where(bad, wild[kind], truth + rng.normal(size=2000)))
+
+    assert result.rejected[:, 0].tolist() == bad.tolist() and not result.jumps.any()
+    assert rms(result.smoothed[:, 0] - truth) < 0.3
+    assert 0.5 < nees(result, truth) < 2
+
+
+def test_a_steep_ramp_is_no_burst():
+    truth = 30.0 * np.clip(np.arange(600) - 300, 0, 15)
+    z = truth + np.random.default_rng(12).normal(size=600)
+
+    result = run_filter(LEVEL, z, Q=0.01, R=1)
+
+    assert np.abs(result.smoothed[320:, 0] - truth[320:]).max() < 2
+
+
+def test_huge_jumps_leave_the_band_honest():
+    rng = np.random.default_rng(13)
+    truth = np.repeat(np.cumsum(1e4 * rng.choice([-1, 1], 40)), 50)
+
+    assert 0.5 < nees(run_filter(LEVEL, truth + rng.normal(size=2000)), truth) < 2
+
+
+def test_the_band_is_honest_where_a_half_life_has_forgotten_louder_noise():
+    rng = np.random.default_rng(14)
+    truth = walk(rng, 3000, 0.01)
+    z = truth + rng.normal(size=3000) * np.repeat([10, 1], 1500)
+
+    assert 0.5 < nees(run_filter(LEVEL | {"half_life": 100}, z), truth) < 2
+
+
+def test_a_record_too_short_to_fit_is_run_with_the_current_values():
+    result = run_filter(LEVEL | {"current": {"Q": [[0]], "R": [[1]]}}, [1.0, 2.0, 3.0])
+
+    assert result.estimate.filter is None
+    assert_allclose(result.filtered[:, 0], [1, 1.5, 2])
+
+
+def test_an_estimate_of_another_spec_is_refused():
+    z = np.random.default_rng(15).normal(size=100)
+
+    with pytest.raises(MdmError, match="Give its own spec"):
+        run_filter({"model": {"preset": "constant_velocity"}}, z, estimate=fit(LEVEL, z))
 
 
 def test_keeping_outliers_gives_a_plain_filter():
@@ -120,6 +173,17 @@ def test_a_sensors_correlated_noise_is_filtered_out_with_an_honest_band(named):
     followed = run_filter(LEVEL | {"wander": "signal"}, z)
     assert rms(result.smoothed[:, 0] - truth) < 0.5 * rms(followed.smoothed[:, 0] - truth)
     assert 0.6 < nees(result, truth) < 1.6
+
+
+def test_a_thinned_fit_gives_a_band_that_allows_for_errors_that_last():
+    rng = np.random.default_rng(16)
+    truth = walk(rng, 4000, 0.01)
+    z = truth + gauss_markov(rng, 4000, 1, 4)
+
+    thinned, plain = run_filter(LEVEL | {"thinning": 8}, z), run_filter(LEVEL, z)
+
+    assert rms(thinned.smoothed[:, 0] - truth) < 0.6 * rms(plain.smoothed[:, 0] - truth)
+    assert 0.5 < nees(thinned, truth) < 2
 
 
 def test_a_long_cycle_and_a_drift_are_part_of_the_signal():

@@ -42,15 +42,13 @@ def draw_run(path: Path, spec: Spec, batch: Batch, run: Filtered) -> None:
 
 def draw_fit(path: Path, spec: Spec, estimate: Estimate, spool: Spool) -> None:
     """A part that this record cannot give costs neither the rest nor the fit."""
-    sections, parts = (
-        [],
-        {
-            "smoothed signal": _smoothed,
-            "Allan deviation": _deviations,
-            "residues": _residues,
-            "estimates over time": _courses,
-        },
-    )
+    parts = {
+        "smoothed signal": _smoothed,
+        "Allan deviation": _deviations,
+        "residues": _residues,
+        "estimates over time": _courses,
+    }
+    sections = []
     for name, part in parts.items():
         try:
             sections.append(part(spec, estimate, spool))

@@ -62,15 +62,18 @@ def describe_run(estimate: Estimate, run: Filtered, scores: Scores) -> str:
     unknown = [
         s for s, std in zip(run.states, run.smoothed_std.T, strict=True) if min(std) == np.inf
     ]
+    # `jumps` says why the Q to give a filter is so large.
+    warnings = [w for w in estimate.warnings if w.severity == "serious" or w.code == "jumps"]
     parts = [
         f"{estimate.samples:,} samples, outliers {run.rejected.sum():,}, jumps {run.jumps.sum():,}",
         "\n".join(map(wrapped, estimate.findings)),
         *_filter_values(estimate, all_of_them=True),
+        "" if estimate.filter else "The record gives no Q and R, so the current ones were used.",
         _scores("predicting a reading", scores.prediction),
         _scores("against the truth", scores.truth),
         "NEES is the squared error over the filter's own variance: 1 is honest.",
         wrapped(_UNKNOWN.format(", ".join(unknown))) if unknown else "",
-        *(wrapped(warning_line(w)) for w in estimate.warnings if w.severity == "serious"),
+        *(wrapped(warning_line(warning)) for warning in warnings),
     ]
     return "\n\n".join(filter(None, parts))
 
