@@ -47,9 +47,10 @@ def fitted_system(spec: Spec, estimate: Estimate, samples: Samples) -> System:
     if thinned or not (coloured or shaped or further or estimate.S is not None):
         plain = given_system(model, Q, R, estimate.dt, samples)
         return replace(plain, pays_for_jumps=follows and not thinned)
-    alpha = filter_values(model, estimate.parameters)
+    alpha = np.nan_to_num(filter_values(model, estimate.parameters))  # S alone may be unknown
     W, V = weighted_total(alpha, model.BQ), weighted_total(alpha, model.BR)
-    system = System(model, W, V, S=weighted_total(alpha, model.BS) if model.has_S else None)
+    S = weighted_total(alpha, model.BS)
+    system = System(model, W, V, S=S if S.any() else None)
     if not coloured:
         return system
     system = _with_states(system, decaying_states(source))

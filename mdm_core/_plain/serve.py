@@ -95,7 +95,7 @@ def _gate(gathered: Gathered, design: Design) -> float:
     part = np.minimum(filters.prediction_error(jumping)[0] / claimed, 0.99 * real)
     usual, fade = np.sqrt(real - part), np.clip(filters.left[0].diagonal(), 0, 1)
     limits = quantiles * usual
-    for c in np.flatnonzero(part > 0):
+    for c in np.flatnonzero((part > 0) & (jumps.rate > 0)):  # a coupled channel may have none
         size = np.sqrt(part[c] * (1 - fade[c] ** 2) / jumps.rate[c])
         spare = (1 - _PASSED) / jumps.rate[c]  # readings that each jump may have past the gate
         reach = fade[c] ** int(spare) * max(-NormalDist().inv_cdf(min(spare, 1) / 2), 1)

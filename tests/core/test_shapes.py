@@ -344,6 +344,18 @@ def test_S_and_moments_take_a_block_of_one_sample():
     assert found[0].shapes[2].skewness == pytest.approx(found[1].shapes[2].skewness, abs=0.01)
 
 
+def test_an_S_that_an_unknown_input_hides_does_not_stop_the_filter():
+    model = {"F": np.eye(2), "H": [[1, 0], [1, 1]], "G": [[1], [0]], "input": "unknown"}
+    noise = [{"Q": np.eye(2)}, {"R": np.eye(2)}, {"S": [[1, 0], [0, 0]]}]
+    w, v = np.random.default_rng(0).normal(size=(2, 500, 2))
+    z, spec = w.cumsum(axis=0) @ np.transpose(model["H"]) + v, {"model": model, "noise": noise}
+
+    assert np.isnan(fit(spec, z).S[0, 0])
+    assert_allclose(
+        run_filter(spec, z).filtered, run_filter(spec | {"noise": noise[:2]}, z).filtered, atol=0.01
+    )
+
+
 @pytest.mark.parametrize("block", blocks("docs/shapes.md", "python"), ids=["moments", "S"])
 def test_the_manuals_examples_hold(block):
     exec(block, {})

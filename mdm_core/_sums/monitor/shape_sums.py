@@ -65,7 +65,7 @@ class ShapeSums:
         starts = np.flatnonzero(age % _block_length(model) == 0)
         for sums in self._fading().values():
             sums *= self._decay**fresh
-        self._alpha[:] = alpha
+        self._alpha[:] = np.nan_to_num(alpha, posinf=0, neginf=0)  # without weights, no residues
         self._sum_up(samples, starts)
         self._open = samples[k[starts[-1] :]]  # a copy: the caller reuses its arrays
 
