@@ -14,7 +14,7 @@ from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
 from mdm_core._sums.run import Run, Task
 from mdm_core._sums.weights.one_pass import OnePass
-from mdm_core._terms.evidence import Evidence
+from mdm_core._terms.evidence import OctaveEvidence
 
 _HALF_LIVES = 8  # after which an event has left the estimate
 
@@ -43,7 +43,7 @@ class Gathered:
     shaping: Mapping[str, Sequence[Outcome]] = field(default_factory=dict)  # see Plan.shape_plans
 
     @cached_property
-    def evidence(self) -> Evidence:
+    def evidence(self) -> OctaveEvidence:
         """Copies, since the stream moves on."""
         kept = {
             c: octaves.copy()
@@ -59,7 +59,7 @@ class Gathered:
                 named = np.array([np.count_nonzero(run.jumps[k], axis=1) for k in ("step", "kick")])
                 share = named / np.maximum(named.sum(axis=0), 1) * run.jumps["unused"]
                 jumps[:, task.part.channels] = share * run.jumps["count"] / run.count
-        return Evidence(plan.spec, plan.model.channels, period, octaves, plan.presets, jumps)
+        return OctaveEvidence(plan.spec, plan.model.channels, period, octaves, plan.presets, jumps)
 
     @property
     def irregular(self) -> bool:

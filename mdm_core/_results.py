@@ -9,7 +9,7 @@ from mdm_core._arrays import Floats
 from mdm_core._errors import ExportError
 
 if TYPE_CHECKING:
-    from mdm_core._terms.evidence import Evidence
+    from mdm_core._terms.evidence import OctaveEvidence
 
 Status = Literal["warming_up", "ready", "unidentifiable"]
 Window = int | Literal["unbounded"]
@@ -127,7 +127,7 @@ class Estimate:
     shapes: tuple[Shape, ...] = ()  # with the spec's `moments`
     S: Floats | None = None  # the covariance of w (Q's rows) with v, where the spec has one
     sensor: Sensor | None = field(default=None, repr=False)
-    _evidence: "Evidence | None" = field(default=None, repr=False)
+    _evidence: "OctaveEvidence | None" = field(default=None, repr=False)
 
     def allan(self) -> dict[str, Any]:
         """Return each channel's measured Allan deviation and the model's, ready for JSON."""

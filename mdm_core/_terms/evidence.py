@@ -26,7 +26,7 @@ from mdm_core._terms.results import ChannelNoise, NoFit, Terms, parameter_names
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class OctaveEvidence:
     spec: Spec
     channels: tuple[str, ...]
     period: float | None  # seconds between samples
