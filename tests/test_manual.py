@@ -37,9 +37,11 @@ def test_the_readmes_curl_session_gives_the_estimate_that_it_shows(service_url):
         assert served["interval"] == pytest.approx(written["interval"], rel=0.05)
 
 
-def test_the_readmes_fit_says_what_it_shows(monkeypatch):
-    (command,) = [block for block in blocks("README.md", "sh") if "mdm fit" in block]
-    monkeypatch.chdir(ROOT)
+@pytest.mark.parametrize("name", ["mdm filter", "mdm fit"])
+def test_the_readmes_commands_say_what_it_shows(name, monkeypatch, tmp_path):
+    (command,) = [block for block in blocks("README.md", "sh") if name in block]
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
 
     outcome = mdm(*command.split()[1:])
 
