@@ -61,7 +61,8 @@ def _channel(
     entry = _power_laws(tau, source.model.channels[c], *laws)
     coloured = np.array(model_curve(source.preset, terms, period, tau)["model"])
     entry["allan_deviation"] = np.hypot(entry["allan_deviation"], coloured)
-    entry |= {"terms": terms, "measured": None, "bias_instability": None}
+    entry["terms"] = terms
+    entry |= dict.fromkeys(("measured", "bias_instability", "bias_instability_tau"))
     if curve and curve["tau"]:
         entry["measured"] = {name: curve[name] for name in ("tau", "deviation", "interval")}
         entry["bias_instability"], entry["bias_instability_tau"] = curve["bias_instability"]

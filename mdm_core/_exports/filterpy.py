@@ -3,7 +3,7 @@
 from typing import Any
 
 from mdm_core._exports.kalman import kalman_filter, notes_on_use
-from mdm_core._exports.plain import further_states, is_diagonal, plain_noise
+from mdm_core._exports.plain import axis_densities, further_states
 from mdm_core._exports.source import Source
 from mdm_core._exports.text import Export, as_json
 from mdm_core._inputs.catalogue import NO_PRESET, PRESETS
@@ -19,13 +19,10 @@ def write(source: Source) -> Export:
         "B": kalman.B if kalman.B.size else None,
         **notes_on_use(source, kalman),
     }
-    if preset.is_tracker and not further_states(source):
-        intensity, order = plain_noise(source)[0], preset.order
-        densities = intensity.diagonal().reshape(-1, order)
-        if is_diagonal(intensity) and not densities[:, :-1].any():
-            document["Q_continuous_white_noise"] = [
-                {"dim": order, "dt": kalman.dt, "spectral_density": q} for q in densities[:, -1]
-            ]
+    if preset.is_tracker and not further_states(source) and (densities := axis_densities(source)):
+        document["Q_continuous_white_noise"] = [
+            {"dim": preset.order, "dt": kalman.dt, "spectral_density": q} for q in densities
+        ]
     if source.model.coordinates == "polar":
         # R is in range and bearing, so a linear filter given this H would be wrong in silence.
         document |= {"H": None, "H_position": kalman.H, "angle_unit": source.spec.angle_unit}

@@ -51,6 +51,28 @@ def plain_noise(source: Source) -> tuple[Floats, Floats]:
     return intensity / np.outer(units, units) / estimate.dt, R
 
 
+def axis_densities(source: Source) -> list[float] | None:
+    """For models that drive each axis's last state alone. None if Q couples the axes.
+
+    Jumps in the other states must then become a wider band. Noise on the k-th state gives a filter
+    the bandwidth (intensity / (r dt))^(1/2k). For two states, the sum below keeps the position's
+    gain.
+    """
+    (intensity, R), order = plain_noise(source), PRESETS[source.preset].order
+    if not is_like(np.diag(intensity.diagonal()), intensity):
+        return None
+    # Across the beam, a radar's noise in metres depends on the range. Take it as alike.
+    variances = np.full(len(R), R[0, 0]) if source.model.coordinates == "polar" else R.diagonal()
+    axes, densities = intensity.diagonal().reshape(-1, order), []
+    for own, white in zip(axes, variances * source.period, strict=True):
+        density = own[-1]
+        if own[:-1].any() and white:
+            squares = (own / white) ** (1 / np.arange(1, order + 1))
+            density = white * (squares[-1] + squares[:-1].sum() / 2) ** order
+        densities.append(float(density))
+    return densities
+
+
 def over(A: Floats, intensity: Floats, dt: float) -> Floats:
     """The covariance that the states gain in this time."""
     moves = discretise(A, intensity[None, None], np.empty((1, len(A), 0)), np.array([dt]))
@@ -61,7 +83,3 @@ def is_like(one: Floats, other: Floats) -> bool:
     """Whether two covariances differ by round-off alone, whatever the units of their states."""
     spread = np.sqrt(np.abs(other.diagonal()))
     return bool((np.abs(one - other) <= 1e-9 * np.outer(spread, spread)).all())
-
-
-def is_diagonal(matrix: Floats) -> bool:
-    return is_like(np.diag(matrix.diagonal()), matrix)

@@ -36,7 +36,8 @@ class Source:
         if is_automatic(spec) and not any(mean.value for mean in estimate.means):
             means = []
         white = amended(spec, preset=preset, terms=means, correlation_time=None)
-        if spec.model.preset == "auto" and not spec.coordinates:  # its choice names them otherwise
+        if spec.model.preset == "auto" and len(estimate.channels) > 1 and not spec.coordinates:
+            # The parameters are labelled by these, and the chosen preset has other default names.
             white = amended(white, channels=spec.channels or list(estimate.channels))
         model = build_model(white)
         parameters = {parameter.name: parameter for parameter in estimate.parameters}
