@@ -72,6 +72,7 @@ class Sensor(TypedDict):
     step: float | None  # a filter's: the interval that was asked for, or else that one
     terms: list[ChannelTerms | None]  # empty where they were not fitted
     jumps: NotRequired[list[list[float]]]  # what they add to the states' covariance in a sample
+    relative: NotRequired[bool]  # samples have brought a sigma, a scale or matrices
     gyro: NotRequired[list[int]]  # an IMU's three channels
     unit_fault: NotRequired[str | None]  # why an IMU's readings cannot be in SI units
 

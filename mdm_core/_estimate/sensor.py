@@ -20,6 +20,9 @@ def describe_sensor(gathered: Gathered, results: Results) -> Sensor:
     terms = [_terms(noise) for noise in ((is_imu or not white) and evidence.noise()) or ()]
     step = period if gathered.dt is None else float(gathered.dt)
     sensor = Sensor(period=period, step=step, terms=terms)
+    varying = any(one.run.monitor.time_varying for one in gathered.outcomes)
+    if varying and spec.coordinates != "polar":  # whose own matrices always vary
+        sensor["relative"] = True
     if (jumps := Jumps(gathered)).squares.any():
         n = len(model.states)
         change = (

@@ -9,6 +9,11 @@ import numpy as np
 from mdm_core._errors import ExportError
 from mdm_core._exports.source import Source
 
+_RELATIVE = (
+    "The samples brought a sigma, a scale or matrices. These figures are for a sigma and a scale "
+    "of 1: multiply R by the square of each sample's sigma, and Q and R by that of its scale."
+)
+
 
 @dataclass(frozen=True)
 class Export:
@@ -21,6 +26,8 @@ class Export:
 def as_json(document: dict[str, Any], source: Source) -> Export:
     """One member a line, so that a matrix does not take a line per entry."""
     document = document | {"warnings": [warning.code for warning in source.estimate.warnings]}
+    if source.sensor.get("relative"):
+        document["note"] = _RELATIVE
     try:
         members = [
             f'  "{key}": {json.dumps(value, default=np.ndarray.tolist, allow_nan=False)}'
@@ -34,6 +41,8 @@ def as_json(document: dict[str, Any], source: Source) -> Export:
 def as_yaml(lines: list[str], source: Source) -> Export:
     """No text of the user's goes in, so there is nothing to quote."""
     warnings = [f"# Warning from the estimate: {w.code}" for w in source.estimate.warnings]
+    if source.sensor.get("relative"):
+        warnings.append(f"# {_RELATIVE}")
     return Export("\n".join([*warnings, *lines, ""]), "application/yaml")
 
 

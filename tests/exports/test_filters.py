@@ -162,7 +162,9 @@ def test_stone_soup_follows_jumps_that_its_models_have_no_noise_for():
     whole = exported(spec, estimate, "filterpy")
     run = in_stone_soup(exported(spec, estimate, "stonesoup"), z, 0 * z)
 
-    assert "Q_continuous_white_noise" not in whole
+    nearest = whole | {"Q": Q_continuous_white_noise(**whole["Q_continuous_white_noise"][0])}
+    assert not np.allclose(nearest["Q"], whole["Q"], rtol=0.1)
+    assert_allclose(in_filterpy(nearest, z), run, rtol=1e-6, atol=1e-6)
     assert rms(run, truth) < 1.15 * rms(in_filterpy(whole, z), truth)
 
 
@@ -172,6 +174,24 @@ def test_auto_keeps_its_channels_names_when_it_chooses_a_tracker():
     estimate = fit(spec, z)
 
     assert exported(spec, estimate, "opencv")["states"] == list(estimate.states)
+
+
+def test_autos_lone_channel_has_the_name_that_earlier_releases_exported():
+    spec = {"model": {"preset": "auto", "dt": DT}}
+    estimate = fit(spec, target(1000, 1, 1) + noise(1000, seed=3))
+
+    assert exported(spec, estimate, "filterpy")["channels"] == ["x"]
+
+
+@pytest.mark.parametrize("field", ["sigma", "scale", "track"])
+def test_figures_that_are_relative_to_each_sample_say_so(field):
+    z = target(500, 1, 1) + noise(500, seed=2)
+    estimate = through_json(fit(TRACKER, z, **{field: 1 + np.arange(500) // 100}))
+
+    for format in ("filterpy", "opencv", "stonesoup", "robot_localization"):
+        text = export(TRACKER, estimate, format).text
+        assert ("for a sigma and a scale of 1" in text) == (field != "track")
+        assert exported(TRACKER, estimate, format)
 
 
 def test_opencv_is_honest_on_tracks_of_every_size_once_it_is_scaled():
@@ -276,4 +296,3 @@ def test_a_filter_with_a_q_of_another_shape_is_exported_whole():
     assert_allclose(entries, np.diag([7, 0, 0, 0, 0, 0, 2, 1e-6] + [0] * 7).ravel(), atol=1e-14)
     assert_allclose(exported(spec, estimate, "filterpy")["Q"], Q(DT), rtol=1e-12)
     assert_allclose(exported(spec, bursty, "filterpy")["Q"], Q(3.0), rtol=1e-9, atol=1e-15)
-    assert "Q_continuous_white_noise" not in exported(spec, estimate, "filterpy")
