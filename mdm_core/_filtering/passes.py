@@ -31,7 +31,7 @@ _WINDOWS = (4, 16, 64)  # readings on each side; they show jumps of 4, 2 and 1 s
 _STEP = 8.0
 _LEAST_SEARCH = 512.0  # jumps show only once Q is small, so a first step for the worse says little
 _CHANCE = 1.0  # of deviance; it stops Q well short of zero, where the band would be too narrow
-_LOOK = 20_000  # samples
+_LOOK = 20_000  # samples that are searched first, to spare a long record without jumps
 _HONEST = 0.9  # the mean square of the scores, below which a smaller R is worth a second search
 _NO_GATE = np.zeros(0, GATE)
 
@@ -93,8 +93,8 @@ class Passes:
         """A plain filter pays for jumps with its Q and R. This one opens at them instead."""
         first = self.robust(subsystem)
         best = self._with_least_Q(first)
-        power = np.nanmean(best.scores[best.marks & REJECTED == 0] ** 2) if best.breaks else 1.0
-        if 0 < power < _HONEST:
+        used = best.scores[(best.marks & REJECTED == 0) & ~np.isnan(best.scores)]
+        if best.breaks and used.any() and (power := np.mean(used**2)) < _HONEST:
             best = _likelier(best, self._with_least_Q(self._calmer(first.subsystem, 1, 1 / power)))
         return best
 
@@ -125,8 +125,8 @@ class Passes:
 
     def _without_bursts(self, subsystem: Subsystem) -> Forward:
         first = self._forward(subsystem, np.zeros(subsystem.z.shape, np.uint8))
-        channels = zip(subsystem.z.T, first.predicted[:, 1].T, first.spreads, strict=True)
-        burst = np.column_stack([bursts(z, std * times) for z, std, times in channels])
+        mean, std = first.predicted[:, 0], first.predicted[:, 1] * first.spreads
+        burst = np.column_stack(list(map(bursts, subsystem.z.T, mean.T, std.T)))
         while burst.any():
             trial = self._forward(subsystem, (burst > 0) * np.uint8(IN_BURST))
             # It is none if the signal has moved, or if the filter had no state to judge it by.

@@ -40,14 +40,16 @@ def loudness(scores: Floats) -> Floats:
     return np.asarray(maximum_filter1d(growth, 3)[block_of])
 
 
-def bursts(z: Floats, std: Floats) -> Ints:
+def bursts(z: Floats, predicted: Floats, std: Floats) -> Ints:
     """Give the rows of each likely burst of bad readings a number, and the others 0.
 
     A burst is a short chain of changes beyond the limit. It is given the next few rows too, which
     show whether the readings have come back.
     """
     rows = np.flatnonzero(~np.isnan(z))
-    at = rows[1:][np.abs(np.diff(z[rows])) > LIMIT * np.minimum(std[rows[1:]], std[rows[:-1]])]
+    # A fast target's readings change much, and so do the innovations of a filter that was misled.
+    changes = np.minimum(np.abs(np.diff(z[rows])), np.abs(np.diff((z - predicted)[rows])))
+    at = rows[1:][changes > LIMIT * np.minimum(std[rows[1:]], std[rows[:-1]])]
     linked, edges = np.diff(at) <= _UNDONE, np.zeros(len(z) + AFTER_BURST, np.int64)
     edges[at[:-1][linked]] += 1
     edges[at[1:][linked] + AFTER_BURST] -= 1

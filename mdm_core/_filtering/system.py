@@ -19,7 +19,9 @@ from mdm_core._plain.matrices import filter_values
 from mdm_core._results import Estimate
 from mdm_core._steps.discretise import discretise
 
-_EXACT = 1e-6  # of a correlation: what a matrix may be off by, from having been printed
+# Both are of a correlation.
+_EXACT = 1e-6  # within which an intensity must give Q
+_TYPED = 1e-2  # by which a matrix typed with few digits may be lopsided or indefinite
 
 
 @dataclass(frozen=True)
@@ -115,9 +117,10 @@ def _sizes(matrix: Floats) -> Floats:
 
 
 def _is_covariance(matrix: Floats) -> bool:
-    # A singular Q that was printed with three digits is a little indefinite, and does no harm.
     scaled = matrix / _sizes(matrix)
-    return bool(np.abs(scaled - scaled.T).max() < _EXACT and np.linalg.eigvalsh(scaled)[0] > -0.01)
+    return bool(
+        np.abs(scaled - scaled.T).max() <= _TYPED and np.linalg.eigvalsh(scaled)[0] >= -_TYPED
+    )
 
 
 def _behind(shaped: Floats, shaping: Floats) -> Floats:

@@ -20,14 +20,14 @@ from mdm_core import (
 )
 from service.api import batches
 from service.api.schemas.queries import FilterQuery, FitQuery, RecordQuery, interval_for
-from service.readers.specs import spec_with
+from service.readers.specs import spec_with, split_list
 from service.readers.table import Contents, Limits
 from service.readers.wire.errors import BodyError
 from service.readers.wire.json_text import read_json
 from service.records.fitting import each_group, fit_rows
 from service.records.overview import overview
 from service.records.scores import Scores, filter_batch, score
-from service.records.table import Columns, as_csv, columns_of, of_groups
+from service.records.table import Columns, as_csv, columns_of, labels_of, of_groups
 
 _JSON = "application/json"
 
@@ -90,15 +90,16 @@ def filter_file(body: bytes, query: FilterQuery, limits: Limits) -> Reply:
     def as_json(_: str, batch: Batch) -> Reply:
         estimate, _counters, notes = fit_rows(spec, [batch])
         run = filter_batch(spec, batch, estimate=estimate)
-        scores = score(spec, batch, run, query.truth.split(",") if query.truth else ())
-        time = columns_of(spec, batch, run).get("time")
+        scores = score(spec, batch, run, split_list(query.truth) if query.truth else ())
+        time = labels_of(batch).get("time")
         return _json(_states(run, scores) | _about(contents, notes) | {"time": time})
 
     if query.format != "csv":
         return _for_each_group(contents, query, as_json)
     results = each_group(contents.groups, as_table)
     tables = {group: one for group, one in results.items() if not isinstance(one, MdmError)}
-    return _csv(of_groups(query.group_by, tables) if query.group_by else [tables[""]])
+    counts = {group: len(batch.z) for group, batch in contents.groups.items()}
+    return _csv(of_groups(query.group_by, counts, tables) if query.group_by else [tables[""]])
 
 
 def _spec_and_batch(document: Any, limits: Limits) -> tuple[Spec, Batch]:

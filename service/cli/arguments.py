@@ -1,6 +1,7 @@
 """The options that the commands on a file share: the model, and how to read the file."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
@@ -92,4 +93,6 @@ def new_file(text: str) -> Path:
         raise argparse.ArgumentTypeError(f"there is no folder {path.parent}")
     if path.is_dir():
         raise argparse.ArgumentTypeError(f"{text} is a folder; name a file")
+    if text != "-" and not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise argparse.ArgumentTypeError(f"you may not write {text}; name another place")
     return path

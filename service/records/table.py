@@ -17,13 +17,19 @@ _BLOCK = 20_000  # rows
 _INFINITE = np.finfo(np.float64).max  # stands in for infinity, which JSON's writer lacks
 
 
-def columns_of(spec: Spec, batch: Batch, run: Filtered) -> Columns:
-    """The time and track, each state, and each channel with what became of its readings."""
+def labels_of(batch: Batch) -> Columns:
+    """The time in seconds and the track, where a file has them."""
     columns: Columns = {}
     if batch.time_unit == "ns" and isinstance(batch.t, np.ndarray):
         columns["time"] = (batch.t.astype(np.longdouble) / 10**9).astype(np.float64)
     if isinstance(batch.track, np.ndarray):
         columns["track"] = batch.track
+    return columns
+
+
+def columns_of(spec: Spec, batch: Batch, run: Filtered) -> Columns:
+    """The time and track, each state, and each channel with what became of its readings."""
+    columns = labels_of(batch)
     for i, state in enumerate(run.states):
         for field in ("filtered", "filtered_std", "smoothed", "smoothed_std"):
             columns[f"{state}_{field}"] = getattr(run, field)[:, i]
@@ -37,12 +43,15 @@ def columns_of(spec: Spec, batch: Batch, run: Filtered) -> Columns:
     return columns
 
 
-def of_groups(title: str, groups: Mapping[str, Columns]) -> list[Columns]:
-    """Put each group's name first. "auto" may have given the groups different states."""
-    names = dict.fromkeys(name for columns in groups.values() for name in columns)
+def of_groups(title: str, counts: Mapping[str, int], done: Mapping[str, Columns]) -> list[Columns]:
+    """Put each group's name first, and keep the rows of one that gave no result, with empty cells.
+
+    "auto" may have given the groups different states.
+    """
+    names = dict.fromkeys(name for columns in done.values() for name in columns)
     tables = []
-    for group, columns in groups.items():
-        count = len(next(iter(columns.values())))
+    for group, count in counts.items():
+        columns = done.get(group, {})
         own = {name: columns.get(name, np.broadcast_to(np.nan, count)) for name in names}
         tables.append({title + "_" * (title in names): np.broadcast_to(group, count), **own})
     return tables

@@ -10,6 +10,7 @@ from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
 from mdm_core import run_filter
+from service.cli.output import plot
 from tests.support.command import mdm, save
 
 COUNT = 1500
@@ -24,6 +25,13 @@ def probe(tmp_path):
     z = truth + rng.normal(size=COUNT) + 60 * (np.arange(COUNT) == 300)
     z[1000:1010] = np.nan
     return save(tmp_path / "probe.csv", "time_s,temp,true", range(COUNT), z, truth), z, truth
+
+
+@pytest.fixture
+def few_points(monkeypatch):
+    """Each point of a plot's course is an estimate of its own."""
+    monkeypatch.setattr(plot, "_POINTS", 4)
+    monkeypatch.setattr(plot, "_POINTS_OF_AUTO", 2)
 
 
 def scores_of(outcome, kind):
@@ -79,6 +87,17 @@ def test_groups_share_a_table_and_get_a_picture_each(tmp_path):
     assert len(list(tmp_path.glob("run-*.png"))) == 2
 
 
+def test_a_group_that_gives_no_result_keeps_its_rows(tmp_path):
+    z = np.random.default_rng(6).normal(size=103)
+    path = save(tmp_path / "two.csv", "device,value", ["a"] * 3 + ["b"] * 100, z)
+
+    outcome = mdm("filter", path, *LEVEL, "--group-by", "device", "--output", "-")
+
+    table = pd.read_csv(io.StringIO(outcome.out))
+    assert table["level_smoothed"].isna().tolist() == (table["device"] == "a").tolist()
+    assert len(table) == 103 and "too few" in outcome.err
+
+
 def test_tracks_keep_their_rows_and_an_unknown_speed_is_infinite(tmp_path):
     rng, frames = np.random.default_rng(3), np.repeat(np.arange(8), 50)
     truth = np.tile(rng.normal(0, 100, 50), 8) + frames * np.tile(rng.normal(size=50), 8)
@@ -131,7 +150,7 @@ def test_a_mistake_is_refused_and_nothing_is_lost(probe, monkeypatch, options, m
     assert probe[0].read_bytes() == before
 
 
-def test_a_fits_plot_begins_with_the_signal_and_shows_the_residues(probe, tmp_path):
+def test_a_fits_plot_begins_with_the_signal_and_shows_the_residues(probe, tmp_path, few_points):
     mdm("fit", probe[0], *LEVEL, "--columns", "temp", "--moments", "--plot", tmp_path / "fit.svg")
 
     picture = (tmp_path / "fit.svg").read_text(encoding="utf-8")
@@ -140,7 +159,7 @@ def test_a_fits_plot_begins_with_the_signal_and_shows_the_residues(probe, tmp_pa
     assert places == sorted(places)
 
 
-def test_polar_readings_are_plotted_with_no_model_named(tmp_path):
+def test_polar_readings_are_plotted_with_no_model_named(tmp_path, few_points):
     position = 200 + 500 * np.exp(1j * np.arange(200) / 150)
     noise = np.random.default_rng(5).normal(size=(2, 200))
     z = np.abs(position) + noise[0], np.angle(position) + 0.01 * noise[1]

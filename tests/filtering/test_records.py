@@ -72,6 +72,17 @@ def test_a_burst_of_bad_readings_is_left_out_even_where_it_spoils_the_fit(kind, 
     assert 0.5 < nees(result, truth) < 2
 
 
+def test_a_burst_is_found_on_a_target_that_moves_far_at_each_step():
+    rng, k = np.random.default_rng(17), np.arange(1000)
+    truth, bad = np.cumsum(walk(rng, 1000, 0.001)) + 20 * k, k // 10 == 50
+
+    result = run_filter(
+        {"model": {"preset": "constant_velocity"}}, truth + rng.normal(size=1000) + 100 * bad
+    )
+
+    assert result.rejected[:, 0].tolist() == bad.tolist() and not result.jumps.any()
+
+
 def test_a_steep_ramp_is_no_burst():
     truth = 30.0 * np.clip(np.arange(600) - 300, 0, 15)
     z = truth + np.random.default_rng(12).normal(size=600)

@@ -44,7 +44,10 @@ def filter_file(args: argparse.Namespace) -> None:
     with spooled(args) as (spec, spools, table):
         report = report_on_each(args, spools, work)
     if args.output:
-        _write(args.output, of_groups(args.group_by, tables) if args.group_by else [tables[""]])
+        counts = {group: spool.rows for group, spool in spools.items()}
+        _write(
+            args.output, of_groups(args.group_by, counts, tables) if args.group_by else [tables[""]]
+        )
     else:
         note("To get the states, give --output FILE.")
     print(report, file=sys.stderr if args.output == _STDOUT else sys.stdout)
