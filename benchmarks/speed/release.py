@@ -9,7 +9,7 @@ from benchmarks._table import Table
 from benchmarks.speed.timing import MDM, ROOT, Finished, least, python
 from mdm_core.examples import simulate, tracker
 
-TARGET = 1.2
+TARGET = 1.15
 SINGLE_UPDATES = """
 import sys, time, mdm_core
 readings, stamped = [float(line) for line in open(sys.argv[1])], sys.argv[2] == "True"
