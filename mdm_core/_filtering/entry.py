@@ -133,6 +133,9 @@ def _run(
         marks[:, part.channels] = forward.marks
         predicted[:, :, part.channels] = forward.predicted.swapaxes(0, 1)
         for rows, out in passes.backward(forward):
+            # Before the first good reading any value would do, but zero may be far from them all.
+            blind = np.isinf(out[:, 0, 1]).all(axis=1)
+            out[blind, 0, 0] = out[blind, 1, 0]
             own = np.split(np.moveaxis(out, 0, 2), [len(part.states)], axis=3)
             states[:, :, rows, part.states], signal[:, :, rows, part.channels] = own
 

@@ -83,6 +83,15 @@ def test_a_burst_is_found_on_a_target_that_moves_far_at_each_step():
     assert result.rejected[:, 0].tolist() == bad.tolist() and not result.jumps.any()
 
 
+def test_a_first_reading_that_is_left_out_leaves_a_value_near_the_others():
+    z = np.r_[0, 500 + np.random.default_rng(18).normal(size=50)]
+
+    result = run_filter(LEVEL, z, Q=0.01, R=1)
+
+    assert result.rejected[0, 0] and result.filtered_std[0, 0] == np.inf
+    assert abs(result.filtered[0, 0] - 500) < 2
+
+
 def test_a_steep_ramp_is_no_burst():
     truth = 30.0 * np.clip(np.arange(600) - 300, 0, 15)
     z = truth + np.random.default_rng(12).normal(size=600)
