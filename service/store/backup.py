@@ -25,7 +25,7 @@ from service.store.redis.database import Database, Script
 from service.store.redis.failures import WrongType
 
 _FORMAT = 2
-_READABLE_FORMATS = (1, _FORMAT)  # which differ only in the format of the streams within
+_READABLE_FORMATS = (1, _FORMAT)  # The hashes and states within have versions of their own.
 _STREAMS_PER_PIPELINE = 100
 _WRONG_SHAPE = (AttributeError, KeyError, StopIteration, TypeError, ValueError)
 

@@ -133,6 +133,18 @@ def test_lists_and_gauges_go_by_severity(server, http, on_marked):
     assert [key for key in gauges["hurt"] if "serious" in key] == ["serious_warning stuck_values"]
 
 
+def test_the_warnings_that_the_last_release_stored_are_judged_anew(server, http, on_marked):
+    on_marked("estimate", lambda each: replace(each, warnings=(Notice("outliers", "", "note"),)))
+    fill(http, a=MARKED)
+    info = json.loads(server.client.hget("mdm:{stream:a}", "info"))
+    del info["serious"]  # It knew no severities.
+    server.client.hset("mdm:{stream:a}", "info", json.dumps(info | {"warnings": ["at_boundary"]}))
+
+    assert ok(http.get("/v1/streams?severity=serious"))["streams"] == []
+    (row,) = ok(http.get("/v1/streams"))["streams"]
+    assert (row["warnings"], row["severity"]) == (["outliers"], "note")
+
+
 def test_current_values_can_be_patched_in_and_their_cost_is_a_gauge(http):
     ok(http.put("/v1/streams/a", json=SPEC), 201)
     ok(push(http, "a", walk(20_000).tolist()))
@@ -214,6 +226,9 @@ def test_streams_of_the_last_release_serve_the_same_even_after_its_patch_fault(
         patched.setattr(fleet, "_ESTIMATES_SECONDS", 0)
         patched.setattr(scrapes, "_OVERTIME_SECONDS", 60)
         gauges = scrape(http)
+        patched.setattr(scrapes, "_recall", None)  # What it found is in Redis now.
+        again = scrape(http)
+    assert all(again[name] == gauges[name] for name in SERVED if again[name]["stale"])
     assert sum(each["stale"] for each in gauges.values()) == len(SERVED) - 1
 
     for name, before in SERVED.items():

@@ -8,7 +8,7 @@ JSON that gauges show. They can always be computed again, so what cannot be read
 """
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any, NamedTuple, Self
 
@@ -61,11 +61,6 @@ class Figures(NamedTuple):
 def source_of(state: bytes) -> str:
     """Names all that an estimate depends on: the state, and the release that reads it."""
     return hashlib.sha1(_RELEASE + state, usedforsecurity=False).hexdigest()[:16]
-
-
-async def read(database: Database, stream_ids: Sequence[str]) -> list[Any]:
-    """Return what `Figures.unpack` takes."""
-    return await database.run([("HGET", key_of(each), "figures") for each in stream_ids])
 
 
 async def save(database: Database, figures: Mapping[str, Figures]) -> None:

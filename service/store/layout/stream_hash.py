@@ -9,7 +9,7 @@ mdm:{stream:ID}   format    the version of this layout
                   claim     a starved writer's right to go next, see `writes.attempt`
 
 Everything is stored by name, so a later release can add a field with a default and keep the
-format. Format 1 has the same fields, and is marked 2 by its first write.
+format. The state has a version of its own. A hash of format 1 is marked 2 by its first write.
 """
 
 import math
@@ -39,7 +39,7 @@ class Condition(NamedTuple):
 
     status: str  # an estimate's, or "damaged"
     warnings: tuple[str, ...] = ()  # their codes
-    notes: tuple[str, ...] = ()  # those of the codes that are not serious
+    serious: tuple[str, ...] = ()  # those of the codes that are
     reason: str | None = None  # why it is damaged
 
     @classmethod
@@ -47,12 +47,8 @@ class Condition(NamedTuple):
         if isinstance(outcome, DamagedStream):
             return cls("damaged", reason=str(outcome))
         codes = tuple(dict.fromkeys(warning.code for warning in outcome.warnings))
-        serious = {warning.code for warning in outcome.warnings if warning.severity == "serious"}
-        return cls(outcome.status, codes, tuple(code for code in codes if code not in serious))
-
-    @property
-    def serious(self) -> tuple[str, ...]:
-        return tuple(code for code in self.warnings if code not in self.notes)
+        serious = (warning.code for warning in outcome.warnings if warning.severity == "serious")
+        return cls(outcome.status, codes, tuple(dict.fromkeys(serious)))
 
 
 @dataclass
@@ -65,8 +61,8 @@ class Info:
     point_samples: int = 0
     # These four are the `Condition` at that point, or at a later patch.
     status: str = "warming_up"
-    warnings: tuple[str, ...] | None = None  # None if not known
-    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] | None = None
+    serious: tuple[str, ...] | None = None  # None if an earlier release judged the stream
     reason: str | None = None
     samples: int = 0
     bad_rows: int = 0
@@ -79,11 +75,11 @@ class Info:
 
     @property
     def condition(self) -> Condition:
-        return Condition(self.status, self.warnings or (), self.notes, self.reason)
+        return Condition(self.status, self.warnings or (), self.serious or (), self.reason)
 
     @condition.setter
     def condition(self, condition: Condition) -> None:
-        self.status, self.warnings, self.notes, self.reason = condition
+        self.status, self.warnings, self.serious, self.reason = condition
 
     @property
     def began(self) -> float:

@@ -158,7 +158,7 @@ def _snapshot(stream_id: str, stored: StoredStream, dt: float | None) -> Snapsho
     except Exception as error:
         if dt is None or not isinstance(error, MdmError):
             raise DamagedStream.of(stream_id, error) from error
-        with contained(stream_id):
+        with contained(stream_id):  # `dt` is to blame only if there is an estimate without it.
             estimator.estimate()
         raise
     digest = Digest(etag_of(stored.version, dt), json, Condition.of(estimate), stored.info.updated)

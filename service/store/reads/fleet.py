@@ -15,7 +15,7 @@ from service.store.layout import stream_hash
 from service.store.layout.index import Index
 from service.store.layout.stream_hash import Condition, StoredStream
 from service.store.reads.estimates import Estimates, FleetEstimate, etag_of
-from service.store.reads.scrapes import Scraper
+from service.store.reads.scrapes import scrape
 from service.store.redis.database import Database
 from service.store.threads import off_loop
 
@@ -73,7 +73,6 @@ class Selection(NamedTuple):
 class Fleet:
     def __init__(self, database: Database, index: Index, estimates: Estimates) -> None:
         self._database, self._index, self._estimates = database, index, estimates
-        self._scraper = Scraper(database, estimates)
 
     async def summaries(self, selection: Selection) -> Page[Summary]:
         found, next_cursor = await self._select(selection)
@@ -107,9 +106,7 @@ class Fleet:
     async def scrape(self, selection: Selection, dt: float | None) -> Page[FleetEstimate]:
         deadline = time.monotonic() + _ESTIMATES_SECONDS
         found, next_cursor = await self._select(selection, at_least=selection.limit)
-        scraped = {
-            row.id: row for row in await self._scraper.scrape(_readable(found), dt, deadline)
-        }
+        scraped = await scrape(self._database, self._estimates, _readable(found), dt, deadline)
         rows = [scraped.get(each) or FleetEstimate(each, reason=str(found[each])) for each in found]
         return Page(rows, next_cursor, await self._index.count())
 
@@ -177,10 +174,13 @@ class Fleet:
         if latest and latest.updated > info.point_time:
             known, as_of = latest.condition, latest.updated
         else:
-            is_current = info.updated == info.point_time and info.warnings is not None
+            is_current = info.updated == info.point_time and info.serious is not None
             known, as_of = info.condition, math.inf if is_current else info.point_time
-        others = tuple(dict.fromkeys(code for code in known.warnings if code != _DROPPED))
-        return known._replace(warnings=others + (_DROPPED,) * info.dropping), as_of
+        warnings, serious = (
+            tuple(dict.fromkeys(c for c in codes if c != _DROPPED)) + (_DROPPED,) * info.dropping
+            for codes in (known.warnings, known.serious)
+        )
+        return known._replace(warnings=warnings, serious=serious), as_of
 
     def _summary(self, stream_id: str, stored: StoredStream | DamagedStream) -> Summary:
         known, _ = self._known(stream_id, stored)

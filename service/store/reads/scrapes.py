@@ -43,6 +43,10 @@ class _Entry:
         return bool(self.reason or (self.figures and self.figures.source == self.source))
 
     @property
+    def needs_recall(self) -> bool:
+        return not (self.figures or self.reason) and self.stored.info.point_samples > 0
+
+    @property
     def as_of(self) -> float:
         return self.figures.updated if self.figures else -math.inf
 
@@ -68,13 +72,13 @@ class _Entry:
 
     def recall(self, packed_history: object) -> None:
         """Earlier releases stored no figures, but their last history point has the parameters."""
-        parameters, info = [], self.stored.info
-        with suppress(DamagedStream), contained(self.id):
-            if isinstance(packed_history, bytes):
-                names = [p.name for p in analyze(self.stored.estimator(self.id).spec).parameters]
-                with suppress(history.DamagedHistory):
-                    parameters = history.last_parameters(packed_history, names)
-        self.figures = Figures.of(self._outline() | {"parameters": parameters}, "", info.point_time)
+        if not isinstance(packed_history, bytes):
+            return
+        with suppress(DamagedStream), contained(self.id), suppress(history.DamagedHistory):
+            names = [p.name for p in analyze(self.stored.estimator(self.id).spec).parameters]
+            known = self._outline() | {"parameters": history.last_parameters(packed_history, names)}
+            # Saved, or each scrape of a large fleet would spend its time here and not on estimates.
+            self.figures, self.is_new = Figures.of(known, "", self.stored.info.point_time), True
 
     def row(self) -> FleetEstimate:
         updated = self.stored.info.updated
@@ -92,35 +96,32 @@ class _Entry:
         return {"status": known.status, "samples": samples, "warnings": warnings}
 
 
-class Scraper:
-    def __init__(self, database: Database, estimates: Estimates) -> None:
-        self._database, self._estimates = database, estimates
+async def scrape(
+    database: Database,
+    estimates: Estimates,
+    streams: dict[str, StoredStream],
+    dt: float | None,
+    deadline: float,
+) -> dict[str, FleetEstimate]:
+    """`deadline` is on the monotonic clock. One estimate is begun however late it is."""
+    entries = [_Entry(name, stored, estimates.latest(name, dt)) for name, stored in streams.items()]
+    for share in _shares(entries):
+        await off_loop(_start, share, await _read(database, share, "figures"), dt)
+    for share in _shares([e for e in entries if e.needs_recall]):
+        await off_loop(_recall, share, await _read(database, share, "history"), deadline)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(max(deadline - time.monotonic(), 0) + _OVERTIME_SECONDS):
+            for entry in sorted((e for e in entries if not e.is_current), key=lambda e: e.as_of):
+                entry.take(await estimates.digest(entry.id, entry.stored, dt), entry.source)
+                if time.monotonic() > deadline:
+                    break
+    for share in _shares([each for each in entries if each.is_new and dt is None]):
+        await figures.save(database, {e.id: e.figures for e in share if e.figures})
+    return {entry.id: entry.row() for entry in entries}
 
-    async def scrape(
-        self, streams: dict[str, StoredStream], dt: float | None, deadline: float
-    ) -> list[FleetEstimate]:
-        """`deadline` is on the monotonic clock. One estimate is begun however late it is."""
-        latest = self._estimates.latest
-        entries = [_Entry(name, stored, latest(name, dt)) for name, stored in streams.items()]
-        for share in _shares(entries):
-            packed = await figures.read(self._database, [each.id for each in share])
-            await off_loop(_start, share, packed, dt)
-        outdated = sorted((e for e in entries if not e.is_current), key=lambda e: e.as_of)
-        for share in _shares(
-            [e for e in outdated if not e.figures and e.stored.info.point_samples]
-        ):
-            commands = [("HGET", key_of(each.id), "history") for each in share]
-            await off_loop(_recall, share, await self._database.run(commands), deadline)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(max(deadline - time.monotonic(), 0) + _OVERTIME_SECONDS):
-                for entry in outdated:
-                    digest = await self._estimates.digest(entry.id, entry.stored, dt)
-                    entry.take(digest, entry.source)
-                    if time.monotonic() > deadline:
-                        break
-        for share in _shares([each for each in entries if each.is_new and dt is None]):
-            await figures.save(self._database, {e.id: e.figures for e in share if e.figures})
-        return [entry.row() for entry in entries]
+
+async def _read(database: Database, entries: list[_Entry], field: str) -> list[Any]:
+    return await database.run([("HGET", key_of(each.id), field) for each in entries])
 
 
 def _shares(entries: list[_Entry]) -> list[list[_Entry]]:
