@@ -39,8 +39,7 @@ class _Writer:
         if is_frame(z):
             z, fields = yield from self._unpacked(z, fields)
             z = z[0] if len(z) == 1 else z
-            if "t" in fields:
-                fields["t"] = fields["t"][0] if len(fields["t"]) == 1 else fields["t"]
+            fields = _of_only_row(fields)
         yield from self._write(one_sample(z, fields))
 
     @operation
@@ -89,6 +88,12 @@ class _Writer:
             # A service that hangs until the timeout may take a fifth of the caller's time at most.
             now_s = time.monotonic()
             self._resting_until_s = now_s + max(_LEAST_REST_S, 4 * (now_s - started_s))
+
+
+def _of_only_row(fields: Any) -> Any:
+    """A frame of one row comes with columns of one entry, where `append` takes the entry."""
+    columns = {name: fields.get(name) for name in ("t", "track", "scale", "source")}
+    return fields | {name: c[0] for name, c in columns.items() if type(c) is list and len(c) == 1}
 
 
 class Writer(_Writer, Blocking):

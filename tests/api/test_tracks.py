@@ -75,6 +75,8 @@ def test_the_query_labels_a_whole_batch(http, create):
     ok(http.post(f"{path}/measurements?track=77", json={"z": 1, "track": 77, "scale": 1}))
     refused(http.post(f"{path}/measurements?track=1", json={"z": 1, "track": 2}), 422, "differ")
     refused(http.post(f"{path}/measurements?scale=size", json=[1]), 400, "scale", "table")
+    sighting = np.rec.fromarrays([[1.0], ["car"], ["lamp"]], names="z,track,source")
+    ok(http.post(f"{path}/measurements", content=npy(sighting)))
     for labels in (np.array([b"\xff"]), np.array([2**31], "u4").view("U1")):
         body = npy(np.rec.fromarrays([[1.0], labels], names="z,track"))
         refused(http.post(f"{path}/measurements", content=body), 400, "track", "valid")
@@ -135,7 +137,9 @@ def test_the_client_and_its_writer_take_a_frame_at_a_time(service_url, name, exp
                 writer.extend(Z[at], t=frame, track=TRACK[at], scale=SCALE[at])
                 writer.extend([], t=frame, track=[], scale=[])  # Nothing was detected.
         with client.writer(name + "append") as writer:
-            for z, t, label, size in ROWS:
+            row = pd.DataFrame(BATCH)[:1]
+            writer.append(row[["z"]], t=row.t, track=row.track, scale=row.scale)
+            for z, t, label, size in ROWS[1:]:
                 writer.append(z, t=t, track=str(label) if t % 2 else label, scale=size)
 
         for way in ("push", "extend", "append"):

@@ -15,7 +15,7 @@ from service.readers.wire.errors import BodyError
 NPY_MAGIC = b"\x93NUMPY"
 
 _MAX_HEADER_BYTES = 2048
-_KINDS = {"t": "fiuM", "track": "fiuUS"}  # of the dtypes that need not be plain numbers
+_KINDS = {"t": "fiuM", "track": "fiuUS", "source": "fiuUS"}  # of dtypes that need not be numbers
 _REMEDY = "Send what numpy.save writes for an array of numbers, one row per sample."
 
 
@@ -26,22 +26,21 @@ def read_npy(body: bytes) -> Batch:
         return Batch(array)
     for name in {"seq", "sender", "time_unit"}.intersection(array.dtype.names):
         raise BodyError(f"{name}: is one value for the whole batch. Give it as ?{name}=.")
-    batch = Batch.parse({name: array[name] for name in array.dtype.names})
-    if batch.track is not None and batch.track.dtype.kind in "US":
-        batch.track = _as_text(batch.track)
-    return batch
+    return Batch.parse({name: _decoded(name, array[name]) for name in array.dtype.names})
 
 
-def _as_text(labels: Any) -> Any:
+def _decoded(name: str, column: Any) -> Any:
     """Any bytes can stand where the header promises text, and NumPy would not check them."""
-    order = "be" if labels.dtype.str.startswith(">") else "le"
-    encoding = "utf-8" if labels.dtype.kind == "S" else f"utf-32-{order}"
-    raw = np.ascontiguousarray(labels).view(f"V{labels.itemsize}").ravel().tolist()
+    if column.dtype.kind not in "US":
+        return column
+    order = "be" if column.dtype.str.startswith(">") else "le"
+    encoding = "utf-8" if column.dtype.kind == "S" else f"utf-32-{order}"
+    raw = np.ascontiguousarray(column).view(f"V{column.itemsize}").ravel().tolist()
     try:
         text = {label: label.decode(encoding).rstrip("\0") for label in set(raw)}
     except UnicodeDecodeError:
-        raise BodyError(f"track: a label is not valid {encoding}. Send text or integers.") from None
-    return np.array([text[label] for label in raw], dtype=object).reshape(labels.shape)
+        raise BodyError(f"{name}: is not valid {encoding}. Send text or integers.") from None
+    return np.array([text[label] for label in raw], dtype=object).reshape(column.shape)
 
 
 def _view(body: bytes) -> Any:
