@@ -29,9 +29,9 @@ def track_findings(gathered: Gathered) -> Iterator[str]:
         )
     if tracks.unlinked:
         yield (
-            f"{tracks.unlinked} samples came while {tracks.most_live} other tracks were live, "
-            "which is the limit. They count, but could not be joined to their tracks' others. That "
-            "widens the intervals and biases nothing. A fit of a whole record has no such limit."
+            f"{tracks.unlinked} samples could not be joined to their tracks: they came late, or "
+            f"while {tracks.most_live} others were live, which is the limit. They count and bias "
+            "nothing, but add no precision. A fit of a whole record joins them all."
         )
 
 

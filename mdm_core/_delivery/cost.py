@@ -13,7 +13,7 @@ from mdm_core._plan import Plan
 from mdm_core._sums.run import Task
 
 # Each push stores the waiting samples, and each estimate works through them.
-_BUFFER_SAMPLES, _BUFFER_BYTES, _BUFFER_WORK = 10_000, 1_000_000, 5.0
+_BUFFER_BYTES, _BUFFER_WORK = 1_000_000, 5.0
 
 
 class SampleCost(NamedTuple):
@@ -47,10 +47,18 @@ def _part_cost(task: Task) -> SampleCost:
     return SampleCost(steady, unsteady, irregular)
 
 
-@lru_cache(maxsize=256)
 def buffer_capacity(plan: Plan) -> int:
-    """How many samples may wait for late ones, or for the rest of their track."""
-    cost, model = sample_cost(plan), plan.model
-    # A row has a label and an interval beside its values. Fewer than 64 would reorder nothing.
-    size = 48 + 8 * (len(model.H) + model.known_inputs)
-    return int(max(min(_BUFFER_SAMPLES, _BUFFER_BYTES / size, _BUFFER_WORK / sum(cost)), 64))
+    """How many samples may wait for late ones. Each has a label and an interval."""
+    return _capacity(plan, 10_000, 48)
+
+
+def track_capacity(plan: Plan) -> int:
+    """How many may wait for the rest of their track. Each has a stamp, a slot and a scale."""
+    return _capacity(plan, 30_000, 18)
+
+
+@lru_cache(maxsize=256)
+def _capacity(plan: Plan, most: int, bytes_beside_values: int) -> int:
+    size = bytes_beside_values + 8 * (len(plan.model.H) + plan.model.known_inputs)
+    affordable = min(most, _BUFFER_BYTES / size, _BUFFER_WORK / sum(sample_cost(plan)))
+    return int(max(affordable, 64))  # fewer would reorder nothing

@@ -1,13 +1,13 @@
 """The tracks that a stream knows: which of their rows are new, and when a piece is complete.
 
-Every decision depends on the samples alone, so the pieces do not depend on their batching.
+The pieces depend on the order of the rows, and not on their batching.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats, Ints
+from mdm_core._arrays import Bools, Floats, Ints
 from mdm_core._delivery.arrivals import (
     CLASH,
     DUPLICATE,
@@ -20,7 +20,7 @@ from mdm_core._delivery.arrivals import (
 from mdm_core._delivery.ledger import folded
 from mdm_core._jit import compiled, kernel
 
-KNOWN_TRACKS, LIVE_TRACKS = 4096, 1000
+KNOWN_TRACKS, LIVE_TRACKS = 4096, 3000
 # A piece loses as many readings as there are states, which at this length is about 1%.
 LONGEST_PIECE = 256
 # A round is the usual number of samples from one of a track's to its next: one frame, for a
@@ -30,7 +30,9 @@ _FIRST_ROUND = 2.0**15  # assumed until a track goes on, so that a crowded first
 _ROUND_SPAN = 1024  # samples in its mean
 _SWEEP_EVERY = 256  # samples between looks for idle tracks, and the least that makes one idle
 _YOUNG = 16  # rows, up to which an earlier stamp is a late sample and not another track
-_ANOTHER = -1  # in place of a verdict: the row is new, and its label now stands for another track
+# Two more verdicts on a new row.
+_ANOTHER = -1  # its label now stands for another track
+_ALONE = -2  # the piece that it belongs in has been used
 
 ROSTER = np.dtype(
     [
@@ -41,7 +43,8 @@ ROSTER = np.dtype(
         ("round", "<f8"),
         ("rounds", "<i8"),  # behind that mean
         ("restarted_at", "<i8"),  # `samples` when a label last began again with other readings
-        ("unlinked", "<i8"),  # samples that found no room, and so became pieces of their own
+        ("ages", "<i8", LONGEST_PIECE + 1),  # how many were a track's first, its second, and so on
+        ("unlinked", "<i8"),  # samples that were late or found no room: pieces of their own
     ]
 )
 TRACK = np.dtype(
@@ -53,6 +56,7 @@ TRACK = np.dtype(
         ("fingerprint", "<u4"),  # of its first row
         ("channels", "<u4"),  # read at `last`
         ("rows", "<i2"),  # held
+        ("age", "<i2"),  # rows in all its pieces, up to LONGEST_PIECE
         ("live", "?"),
         ("replayed", "?"),  # whether its first row has come again since its latest new one
     ]
@@ -72,10 +76,13 @@ class Rows(NamedTuple):
 
 
 @kernel
-def enter(rosters: Any, tracks: Any, rows: Rows, labels: Any, most_live: int, room: int) -> None:
+def enter(
+    rosters: Any, tracks: Any, rows: Rows, labels: Any, unseen: Bools, most_live: int, room: int
+) -> None:
     """Judge the batch with these labels, which say what their numbers have shown.
 
     Args:
+        unseen: which of its rows have a stamp that no track has used, and so are no resends.
         room: how many rows may be held.
     """
     roster, held = rosters[0], len(rows.t) - len(labels)
@@ -92,18 +99,23 @@ def enter(rosters: Any, tracks: Any, rows: Rows, labels: Any, most_live: int, ro
             verdict = NEW
             _time_round(roster, tracks[slot])
         else:
-            verdict = _judge(roster, tracks[slot], rows, rows.newest[slot], k, label)
+            verdict = _judge(roster, tracks[slot], rows, slot, k, label, unseen[k - held])
         if verdict >= DUPLICATE:
             label.verdict[STAMP] = verdict
+            continue
+        rows.track[k], key = slot, rows.track[k]
+        if verdict == _ALONE:
+            _set_apart(roster, rows, k)
             continue
         track, t = tracks[slot], rows.t[k]
         # A long piece ends only between stamps, unless the stamps have stopped moving.
         if verdict == _ANOTHER or track.rows >= LONGEST_PIECE * (1 if t > track.last else 2):
             _complete(roster, tracks, rows, slot)
         if verdict == _ANOTHER or t < track.first:
-            track.key, track.first, track.fingerprint = rows.track[k], t, label.fingerprint
+            track.key, track.first, track.fingerprint = key, t, label.fingerprint
         if verdict == _ANOTHER or t > track.last:
             track.last, track.channels = t, 0
+        track.age *= verdict != _ANOTHER
         track.channels |= folded(label.channels) if t == track.last else 0
         roster.samples += 1
         track.seen_at, track.replayed = roster.samples, False
@@ -112,15 +124,6 @@ def enter(rosters: Any, tracks: Any, rows: Rows, labels: Any, most_live: int, ro
             _complete(roster, tracks, rows, _longest(tracks))
         if roster.samples % _SWEEP_EVERY == 0:
             _retire_idle(roster, tracks, rows)
-
-
-@kernel
-def complete_all(rosters: Any, tracks: Any, rows: Rows) -> None:
-    """End every piece, in the order of their first rows."""
-    for k in range(len(rows.t)):
-        rows.before[k], rows.newest[rows.track[k]] = rows.newest[rows.track[k]], k
-    for slot in rows.track:
-        _complete(rosters[0], tracks, rows, slot)
 
 
 @compiled
@@ -149,7 +152,7 @@ def _time_round(roster: Any, track: Any) -> None:
 
 
 @compiled
-def _judge(roster: Any, track: Any, rows: Rows, newest: int, k: int, label: Any) -> int:
+def _judge(roster: Any, track: Any, rows: Rows, slot: int, k: int, label: Any, unseen: bool) -> int:
     """Return the verdict on a row that is not ahead of its track."""
     t, earliest, taken = rows.t[k], track.last, False
     if t == track.first and label.fingerprint == track.fingerprint:
@@ -157,7 +160,7 @@ def _judge(roster: Any, track: Any, rows: Rows, newest: int, k: int, label: Any)
         return DUPLICATE
     if t == track.last and label.channels and not folded(label.channels) & track.channels:
         return NEW  # the stamp's other channels, even if its piece has been used meanwhile
-    j = newest
+    j = rows.newest[slot]
     while j >= 0:
         earliest, equal = min(earliest, rows.t[j]), rows.t[j] == t
         for c in range(rows.z.shape[1] if equal else 0):
@@ -179,9 +182,10 @@ def _judge(roster: Any, track: Any, rows: Rows, newest: int, k: int, label: Any)
         return CLASH if taken and not apart else NEW
     if t < track.first:
         return NEW if 0 < track.rows < _YOUNG and earliest == track.first else _ANOTHER
-    # Its time has been used. That makes it a resend, unless its number says otherwise.
-    newly_numbered = label.key[NUMBER] >= 0 and label.verdict[NUMBER] == NEW
-    return _ANOTHER if newly_numbered and not track.replayed else DUPLICATE
+    # Its time has been used. That makes it a resend, unless its number or stamp says otherwise.
+    if label.key[NUMBER] >= 0 and label.verdict[NUMBER] == NEW and not track.replayed:
+        return _ANOTHER
+    return _ALONE if unseen else DUPLICATE
 
 
 @compiled
@@ -196,13 +200,21 @@ def _hold(roster: Any, tracks: Any, rows: Rows, slot: int, k: int, most_live: in
         stalest = _stalest(tracks)
         if roster.samples - tracks[stalest].seen_at > _CROWDED_ROUNDS * _round(roster):
             _retire(roster, tracks, rows, stalest)
-    if not track.live and roster.live < most_live:
-        track.live, roster.live = True, roster.live + 1
-    rows.track[k], rows.before[k], rows.newest[slot] = slot, rows.newest[slot], k
+    if not track.live and roster.live >= most_live:
+        _set_apart(roster, rows, k)
+        return
+    roster.live, track.live = roster.live + (not track.live), True
+    rows.before[k], rows.newest[slot] = rows.newest[slot], k
     track.rows, roster.held = track.rows + 1, roster.held + 1
-    if not track.live:
-        roster.unlinked += 1
-        _complete(roster, tracks, rows, slot)
+    roster.ages[track.age] += 1
+    track.age = min(track.age + 1, LONGEST_PIECE)
+
+
+@compiled
+def _set_apart(roster: Any, rows: Rows, k: int) -> None:
+    rows.piece[k] = rows.completed[0]
+    rows.completed[0] += 1
+    roster.unlinked += 1
 
 
 @compiled

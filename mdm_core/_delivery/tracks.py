@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Fields, Ints
+from mdm_core._arrays import Bools, Fields, Ints
 from mdm_core._delivery import roster
 from mdm_core._delivery.arrivals import DUPLICATE, NEW, Arrivals, records, restored
-from mdm_core._delivery.cost import buffer_capacity
+from mdm_core._delivery.cost import track_capacity
 from mdm_core._delivery.pieces import intervals, starts_of, whole_tracks
 from mdm_core._delivery.roster import KNOWN_TRACKS, LIVE_TRACKS, LONGEST_PIECE, ROSTER, TRACK, Rows
 from mdm_core._inputs.samples import Samples, join_samples
@@ -18,7 +18,8 @@ from mdm_core._plan import Plan
 _RECENT = 255  # intervals from which the usual one is taken
 # A batch this long may have more tracks than are known, so the last few are known as a whole.
 _LONG_BATCH, _DIGESTS = 64, 64
-_ARRAYS = ("t", "recent", "ages", "digests")
+_MARKS = 512  # frames back, among which a late one is told from a resend
+_ARRAYS = ("t", "recent", "digests", "marks")
 
 
 def _none() -> Ints:
@@ -36,21 +37,25 @@ class Tracks:
     roster: Any = field(default_factory=lambda: records(ROSTER, ROSTER.itemsize))
     known: Any = field(default_factory=lambda: records(TRACK, 0))
     recent: Ints = field(default_factory=_none)  # intervals within tracks, in nanoseconds
-    # How many samples were the first of their piece, the second, and so on. The last has the rest.
-    ages: Ints = field(default_factory=lambda: np.zeros(LONGEST_PIECE + 1, np.int64))
     digests: Ints = field(default_factory=_none)
+    marks: Ints = field(default_factory=_none)  # the highest that were used, in order
 
     def fields(self) -> Fields:
         fields = {name: getattr(self, name) for name in ("roster", "known", *_ARRAYS)}
-        held = {} if self.held is None else {"held": self.held.fields()}
-        return {"stamped": np.array(self.stamped), **fields, **held}
+        if self.held is not None and self.held.track is not None:  # small, as each push stores it
+            lean = {"interval": np.empty(0), "track": self.held.track.astype(np.int16)}
+            fields["held"] = self.held.fields() | lean
+        return {"stamped": np.array(self.stamped), **fields}
 
     @classmethod
     def from_fields(cls, plan: Plan, stored: Fields) -> Self:
+        if held := stored.get("held"):
+            full = {"interval": np.zeros(len(held["z"])), "track": held["track"].astype(np.int64)}
+            held = Samples.from_fields(held | full)
         return cls(
             plan,
             bool(stored["stamped"]),
-            Samples.from_fields(stored["held"]) if "held" in stored else None,
+            held,
             roster=restored(stored["roster"], ROSTER),
             known=restored(stored["known"], TRACK),
             **{name: stored[name].copy() for name in _ARRAYS if name in stored},
@@ -60,11 +65,16 @@ class Tracks:
     def most_live(self) -> int:
         """Fewer for a wide or costly model, so that each has room for a piece that tells much."""
         states = max((len(part.model.F) for part in self.plan.parts), default=1)
-        return max(min(LIVE_TRACKS, buffer_capacity(self.plan) // (states + 4)), 1)
+        return max(min(LIVE_TRACKS, track_capacity(self.plan) // (states + 4)), 1)
 
     @property
     def unlinked(self) -> int:
         return int(self.roster["unlinked"][0])
+
+    @property
+    def ages(self) -> Ints:
+        """How many samples were a track's first, its second, and so on. The last has the rest."""
+        return np.asarray(self.roster["ages"][0])
 
     @property
     def typical_interval(self) -> float | None:
@@ -84,60 +94,76 @@ class Tracks:
         if self.held is not None:
             samples = join_samples(self.held, samples, self.plan.model)
         t = batch.t if self.stamped else first + np.cumsum(batch.verdicts == NEW)
-        after, rows = self._opened(samples, np.concatenate([self.t, t]), digests)
-        room = buffer_capacity(self.plan)
-        roster.enter(after.roster, after.known, rows, batch.labels, self.most_live, room)
-        waits = rows.piece < 0
-        waits[len(self.t) :] &= batch.verdicts == NEW
-        return after._parted(samples, rows, waits)
+        t, marks = np.concatenate([self.t, t]), _marks(batch)
+        # The kernel changes copies, with room for every track.
+        spare = bytes((KNOWN_TRACKS - len(self.known)) * TRACK.itemsize)
+        known, totals = records(TRACK, self.known.tobytes() + spare), restored(self.roster, ROSTER)
+        assert samples.track is not None
+        piece, before, newest = (np.full(size, -1) for size in (len(t), len(t), KNOWN_TRACKS))
+        rows = Rows(t, samples.z, samples.track.copy(), piece, before, newest, np.zeros(1, int))
+        limits = self.most_live, track_capacity(self.plan)
+        roster.enter(totals, known, rows, batch.labels, self._unseen(marks), *limits)
+
+        samples, used = replace(samples, track=rows.track), batch.verdicts == NEW
+        waits = piece < 0
+        waits[len(self.t) :] &= used
+        after = replace(
+            self,
+            held=samples[waits] if waits.any() else None,
+            t=t[waits],
+            roster=totals,
+            known=known[: totals["entered"][0]],
+            digests=digests,
+            marks=np.union1d(self.marks, marks[used])[-_MARKS:],
+        )
+        return after._as_pieces(samples, t, piece)
 
     def flush(self) -> tuple[Self, list[Samples]]:
         """Return all that is held. Tracks that go on will do so in new pieces."""
-        if self.held is None:
+        if self.held is None or self.held.track is None:
             return self, []
-        after, rows = self._opened(self.held, self.t, self.digests)
-        roster.complete_all(after.roster, after.known, rows)
-        return after._parted(self.held, rows, rows.piece < 0)
+        totals, known = restored(self.roster, ROSTER), restored(self.known, TRACK)
+        totals["held"] = known["rows"] = 0
+        after = replace(self, held=None, t=_none(), roster=totals, known=known)
+        _, first, which = np.unique(self.held.track, return_index=True, return_inverse=True)
+        return after._as_pieces(self.held, self.t, first[which])
 
     def whole(self, record: Arrivals) -> tuple[Self, list[Samples]]:
         """Return a whole record's tracks, each as one piece."""
         samples, rows = whole_tracks(record, self.plan.model)
-        return self._counted(samples, record.t[rows]), [samples] if len(samples) else []
+        place, totals = np.arange(len(samples)), restored(self.roster, ROSTER)
+        age = place - np.maximum.accumulate(place * np.isnan(samples.interval))
+        totals["ages"] += np.bincount(age.clip(max=LONGEST_PIECE), minlength=LONGEST_PIECE + 1)
+        after = replace(self, roster=totals, recent=self._recent_with(samples, record.t[rows]))
+        return after, [samples] if len(samples) else []
 
-    def _opened(self, samples: Samples, t: Ints, digests: Ints) -> tuple[Self, Rows]:
-        """Return a copy for the kernels to change, and their view of the rows."""
-        assert samples.track is not None
-        spare = bytes((KNOWN_TRACKS - len(self.known)) * TRACK.itemsize)
-        known = records(TRACK, self.known.tobytes() + spare)
-        piece, before, newest = (np.full(size, -1) for size in (len(t), len(t), KNOWN_TRACKS))
-        rows = Rows(t, samples.z, samples.track.copy(), piece, before, newest, np.zeros(1, int))
-        totals = restored(self.roster, ROSTER)
-        return replace(self, roster=totals, known=known, digests=digests), rows
+    def _unseen(self, marks: Ints) -> Bools:
+        """Which rows' marks have surely not been used, neither before nor earlier in the batch."""
+        begins = starts_of(marks)
+        distinct, first = np.unique(marks[begins], return_index=True)
+        remembered = len(self.marks) < _MARKS or distinct > self.marks[0]
+        unseen = np.zeros(begins.sum(), dtype=bool)
+        unseen[first] = remembered & ~np.isin(distinct, self.marks)
+        return unseen[begins.cumsum() - 1]
 
-    def _parted(self, samples: Samples, rows: Rows, waits: Any) -> tuple[Self, list[Samples]]:
-        """Keep the rows that wait, and put the others together as pieces."""
-        samples = replace(samples, interval=np.zeros(len(samples)), track=rows.track)
-        after = replace(
-            self,
-            held=samples[waits] if waits.any() else None,
-            t=rows.t[waits],
-            known=self.known[: self.roster["entered"][0]],
-        )
-        due = np.flatnonzero(rows.piece >= 0)
+    def _as_pieces(self, samples: Samples, t: Ints, piece: Ints) -> tuple[Self, list[Samples]]:
+        """Put the rows that have a piece's number together, in order of that and of time."""
+        due = np.flatnonzero(piece >= 0)
         if not len(due):
-            return after, []
-        due = due[np.lexsort((rows.t[due], rows.piece[due]))]
-        pieces, t, begins = samples[due], rows.t[due], starts_of(rows.piece[due])
+            return self, []
+        due = due[np.lexsort((t[due], piece[due]))]
+        pieces, t, begins = samples[due], t[due], starts_of(piece[due])
         pieces.interval = intervals(pieces, t if self.stamped else None, begins, self.plan.model)
-        return after._counted(pieces, t), [pieces]
+        return replace(self, recent=self._recent_with(pieces, t)), [pieces]
 
-    def _counted(self, pieces: Samples, t: Ints) -> Self:
-        place = np.arange(len(pieces))
-        age = place - np.maximum.accumulate(place * np.isnan(pieces.interval))
-        ages = self.ages + np.bincount(age.clip(max=LONGEST_PIECE), minlength=len(self.ages))
-        rising = np.flatnonzero(pieces.interval > 0)[-_RECENT:] if self.stamped else place[:0]
-        recent = np.concatenate([self.recent, np.abs(t[rising] - t[rising - 1])])[-_RECENT:]
-        return replace(self, ages=ages, recent=recent)
+    def _recent_with(self, pieces: Samples, t: Ints) -> Ints:
+        rising = np.flatnonzero(self.stamped & (pieces.interval > 0))[-_RECENT:]
+        return np.concatenate([self.recent, np.abs(t[rising] - t[rising - 1])])[-_RECENT:]
+
+
+def _marks(batch: Arrivals) -> Ints:
+    """Each row's stamp, with a hash of its channels for the last byte, as those may come apart."""
+    return np.asarray(batch.t & ~0xFF | batch.labels["fingerprint"] >> 24)
 
 
 def _digest(batch: Arrivals) -> int:

@@ -138,6 +138,30 @@ def test_frames_that_overtake_each_other_are_put_in_order():
     assert_near(estimator.estimate(), values(fit(SPEC, **MIXED)), errors=0.3)
 
 
+@pytest.mark.parametrize("channels", [[1, 1], [np.nan, 1]])
+def test_a_frame_that_comes_after_its_pieces_were_used_counts_once(channels):
+    record, estimator = simulate_tracks(5, 400, begin_within=1), Estimator(PLANE)
+    sent = [frame | {"z": np.outer(frame["z"], [1, 1])} for frame in frames(record)]
+    late = sent[100] | {"z": sent[100]["z"] * channels}
+    sent[100]["z"][:, ~np.isnan(channels)] = np.nan
+    for frame in sent:
+        if not np.isnan(frame["z"]).all():
+            estimator.update(**frame)
+
+    assert [estimator.update(**late).accepted for _ in range(2)] == [5, 0]
+    assert [estimator.update(**sent[k]).duplicates for k in (99, 101, 300)] == [5, 5, 5]
+    assert_near(estimator.estimate(), TRUTH.repeat(2))
+
+
+def test_the_comparison_goes_by_the_age_of_tracks_and_not_of_pieces():
+    record = simulate_tracks(LIVE_TRACKS + 500, 40, begin_within=1)
+    spec = SPEC | {"current": {"Q": motion_noise(0.004), "R": [[0.01]]}}
+
+    ratios = [how(spec, **record).comparison["error_ratio"] for how in (fit, streamed)]
+
+    assert ratios[1] == pytest.approx(ratios[0], rel=0.05)
+
+
 @pytest.mark.parametrize("estimate", [fit, streamed])
 def test_a_second_video_may_give_out_the_same_labels(estimate):
     videos = [simulate_tracks(40, 60, begin_within=3, seed=seed) for seed in range(2)]
@@ -177,7 +201,7 @@ def test_tracks_past_the_limit_are_taken_and_bias_nothing(live):
     estimate = estimator.estimate()
 
     assert accepted == estimate.samples == 15 * live
-    assert len(estimator.to_bytes()) < 600_000
+    assert len(estimator.to_bytes()) < 300 * LIVE_TRACKS
     assert_near(estimate, TRUTH)
     assert estimate.parameters[0].std_error < 0.06 * TRUTH[0]
     assert ("which is the limit" in " ".join(estimate.findings)) == (live > LIVE_TRACKS)
