@@ -3,6 +3,7 @@
 N samples, n states, m channels, p parameters, k inputs.
 """
 
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,11 +50,18 @@ def fill_from(stored: Fields, targets: Fields) -> None:
             continue
         if isinstance(target, dict):
             fill_from(source, target)
-        elif source.dtype == target.dtype and source.shape == target.shape:
-            if target.size:  # as bytes: NumPy would copy a record entry by entry
-                target.reshape(-1).view(np.uint8).data[:] = source.tobytes()
-        else:
+        elif source.shape != target.shape or not same_type(source.dtype, target.dtype):
             _fill_common(source, target)
+        elif target.dtype.names is None:
+            target[...] = source
+        elif target.size:  # as bytes: NumPy would copy a record entry by entry
+            np.frombuffer(target, np.uint8).data[:] = source.tobytes()
+
+
+@lru_cache(maxsize=1024)
+def same_type(first: Any, second: Any) -> bool:
+    """Cached, as NumPy compares the types of records entry by entry."""
+    return bool(first == second)
 
 
 def _fill_common(source: Any, target: Any) -> None:

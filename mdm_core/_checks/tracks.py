@@ -36,14 +36,24 @@ def track_findings(gathered: Gathered) -> Iterator[str]:
 
 
 def for_tracks(gathered: Gathered, notice: Notice) -> Notice:
-    """Tracks follow each other in the sums, so their differences look like changes in time."""
-    if notice.code != "noise_changed" or gathered.timeline.tracks is None:
+    """Reword a warning whose usual cause is not the likely one with tracks."""
+    if (tracks := gathered.timeline.tracks) is None:
         return notice
-    return replace(
-        notice,
-        message=f"The size of the noise differs from track to track, or over time. {_REMEDY} "
-        "To follow a change over time, set half_life to the samples of a few hundred tracks.",
-    )
+    message, window = notice.message, gathered.plan.window or 0
+    longest = np.count_nonzero(tracks.ages)
+    if notice.code == "noise_changed":  # tracks follow each other in the sums
+        message = (
+            f"The size of the noise differs from track to track, or over time. {_REMEDY} "
+            "To follow a change over time, set half_life to the samples of a few hundred tracks."
+        )
+    elif notice.code == "jumps":
+        message += (
+            " In a tracker's output, a jump is mostly a label that passed to another object. For "
+            "the objects' own motion take `Q`, which only jumps of a few standard deviations raise."
+        )
+    elif notice.code == "window_too_short" and longest < min(window, len(tracks.ages)):
+        message = f"No track is as long as the window of {window}. Leave it out."
+    return replace(notice, message=message)
 
 
 def _differing(gathered: Gathered) -> list[str]:

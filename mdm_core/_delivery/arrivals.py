@@ -2,12 +2,11 @@
 
 import zlib
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Floats, Ints, fill_from
+from mdm_core._arrays import Floats, Ints, fill_from, same_type
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.frames import plain_batch
@@ -19,6 +18,8 @@ from mdm_core._jit import inlined, kernel
 MAX_SEQ = 2**62  # so that a number plus a count stays within 64 bits
 _MAX_SENDER = 200
 _BARE_LABELS = 256  # samples that are labelled, of a batch with neither stamps nor numbers
+_NO_STAMPS = np.empty(0, np.int64)
+_SEVERAL = (list, tuple, range, np.ndarray)
 
 # numba compiles a function anew for each literal and each width of integer that it is called with.
 # So the arguments of compiled functions are made this one type.
@@ -55,16 +56,11 @@ def records(dtype: Any, content: bytes | int) -> Any:
 
 def restored(stored: Any, dtype: Any) -> Any:
     """Return a copy of stored records with today's entries."""
-    if _are_equal(stored.dtype, dtype):
+    if same_type(stored.dtype, dtype):
         return records(dtype, stored.tobytes())
     target = np.zeros(len(stored), dtype)
     fill_from({"records": stored}, {"records": target})
     return target
-
-
-@lru_cache(maxsize=256)
-def _are_equal(first: Any, second: Any) -> bool:
-    return bool(first == second)
 
 
 @dataclass(eq=False, slots=True)
@@ -82,6 +78,11 @@ class Arrivals:
     @property
     def t(self) -> Any:
         return self.labels["key"][:, STAMP]
+
+    @property
+    def seq(self) -> int:
+        """The first sample's number, or -1."""
+        return int(self.labels["key"].item(0, NUMBER))
 
     @property
     def track(self) -> Ints | None:
@@ -111,19 +112,16 @@ def check_batch(batch: Batch, model: Model) -> Arrivals:
     t, count = _NO_STAMPS, len(samples.z)
     if batch.t is not None or batch.time_unit is not None:
         t = to_nanoseconds([] if batch.t is None else batch.t, batch.time_unit)
-    if len(t) == 1 and isinstance(batch.track, list | tuple | range | np.ndarray):
+    if len(t) == 1 and isinstance(batch.track, _SEVERAL):
         t = t.repeat(count)  # a frame's detections
     if batch.t is not None and len(t) != count:
         raise BatchError(f"t: has {len(t)} stamps for {count} samples. Give one for each.")
-    own = sum([1 << MATRICES.index(name) for name in samples.matrices])
+    own = sum(1 << MATRICES.index(name) for name in samples.matrices) if samples.matrices else 0
     # With neither stamps nor numbers all samples are new, and a few labels tell enough.
     labelled = count if len(t) or seq >= 0 or batch.track is not None else min(count, _BARE_LABELS)
     labels = records(LABEL, labelled * LABEL.itemsize)
     _label(labels, samples.z, t, seq, sender, own)
     return Arrivals(samples, labels, len(t) > 0)
-
-
-_NO_STAMPS = np.empty(0, np.int64)
 
 
 def _seq(seq: Any) -> int:

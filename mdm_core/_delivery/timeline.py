@@ -14,7 +14,6 @@ from mdm_core._delivery.arrivals import (
     LATE,
     MAX_SEQ,
     NEW,
-    NUMBER,
     Arrivals,
     check_batch,
     joined,
@@ -83,8 +82,7 @@ class Timeline:
 
     def __getitem__(self, count: str) -> Any:
         """A field of the state or of its position, by name."""
-        state = self.state if count in _COUNTS else self.state["position"]
-        return state[count].item()
+        return (self.state if count in _COUNTS else self.state["position"])[count].item()
 
     @property
     def waiting(self) -> int:
@@ -194,10 +192,9 @@ class Timeline:
     def _with_scales(self, due: list[Samples]) -> list[Samples]:
         """Give a sample that has neither readings nor a scale the scale of the one before."""
         for samples in due:
-            self.only_scaled = (
-                not (samples.scale is None or samples.matrices) and samples.sigma is None
-            )
+            self.only_scaled = False
             if samples.scale is not None and len(samples):
+                self.only_scaled = not samples.matrices and samples.sigma is None
                 scale = np.append(self._scale, samples.scale)
                 known = np.maximum.accumulate(np.arange(len(scale)) * ~np.isnan(scale))
                 samples.scale = scale[known[1:]]
@@ -214,11 +211,11 @@ class Timeline:
 
     def _judge_numbers(self, batch: Arrivals) -> bool:
         """Mark what the numbers of a batch with tracks rule out. Return whether any were missed."""
-        if (first := int(batch.labels["key"][0, NUMBER])) < 0:
+        if batch.seq < 0:
             return False
         before = restored(self.state, sift.STATE)
         follows = batch.labels["sender"][0] == self["sender"]
-        skipped = follows and first > self["number"] + 1
+        skipped = follows and batch.seq > self["number"] + 1
         sift.place(self.state, batch.labels, batch.samples.z, batch.samples.interval, _EVEN, False)
         # Only the ledger's part in that stands: the batch is counted once its tracks have spoken.
         for name in _TALLY:
@@ -231,7 +228,7 @@ class Timeline:
 
     def _count_tracks(self, batch: Arrivals, due: list[Samples]) -> Receipt:
         receipt = Receipt(*sift.count_judged(self.state, batch.labels, batch.stamped))
-        if batch.labels["key"][0, NUMBER] < 0:
+        if batch.seq < 0:
             self.state["next_seq"] += receipt.accepted
         if batch.stamped and receipt.accepted:
             position = self.state["position"]
@@ -250,15 +247,14 @@ class Timeline:
 
     def _place_at_once(self, batch: Arrivals) -> tuple[list[Samples], Receipt]:
         due, samples = self._end_wait(), batch.samples
+        count = len(samples.z)
         placing = self.state, batch.labels, samples.z, samples.interval, self._motion
-        if not batch.stamped and batch.labels["key"][0, NUMBER] < 0:
+        if not batch.stamped and batch.seq < 0:
             sift.place_bare(*placing)
-            return [*due, samples], Receipt(len(batch), 0, 0, self["samples"])
+            return [*due, samples], Receipt(count, 0, 0, self["samples"])
         receipt = Receipt(*sift.place(*placing, batch.stamped))
         if receipt.accepted:
-            due.append(
-                samples if receipt.accepted == len(batch) else samples[batch.verdicts == NEW]
-            )
+            due.append(samples if receipt.accepted == count else samples[batch.verdicts == NEW])
         return due, receipt
 
     def _end_wait(self) -> list[Samples]:

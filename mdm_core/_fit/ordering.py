@@ -34,7 +34,7 @@ class Order:
 
 
 def _numbering(batch: Arrivals) -> tuple[int, int]:
-    return int(batch.labels["sender"][0]), int(batch.labels["key"][0, NUMBER])
+    return int(batch.labels["sender"][0]), batch.seq
 
 
 def by_number(batches: list[Arrivals]) -> list[Arrivals]:

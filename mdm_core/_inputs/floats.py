@@ -19,8 +19,8 @@ def to_floats(value: Any, field: str, *, missing: bool = False) -> Floats | None
     Args:
         missing: whether null and NaN are allowed.
     """
-    few = value if type(value) is list and len(value) <= _FEW else [value]
-    if all(map(_is_usable, few)):
+    few = type(value) is list and len(value) <= _FEW
+    if all(map(_is_usable, value)) if few else _is_usable(value):
         return np.array(value)  # a single push, where NumPy's calls would be most of the cost
     array = _convert(value, field)
     if array is None:

@@ -46,6 +46,9 @@ def plain_batch(batch: "Batch", channels: Sequence[str] | None) -> "Batch":
         t = _only_column(t, "t")
     if _library(z):
         columns, stamps = _split_time(z, channels or ())
+        for name in LABELS:  # as one label for all rows, it would pool the tracks
+            if isinstance(label := getattr(batch, name), str) and label in dict(columns):
+                raise BatchError(f"{name}: {label!r} is a column of z. Give it as z[{label!r}].")
         if t is None and stamps is not None:
             t = stamps
         z = _numbers(_by_name(columns, channels or (), "z"), "z", z)

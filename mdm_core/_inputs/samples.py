@@ -1,6 +1,6 @@
 """A batch checked against a model, as arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -43,7 +43,7 @@ class Samples:
             self.z[rows],
             self.u[rows],
             self.interval[rows],
-            {name: stack[rows] for name, stack in self.matrices.items()},
+            {name: stack[rows] for name, stack in self.matrices.items()} if self.matrices else {},
             None if self.sigma is None else self.sigma[rows],
             None if self.scale is None else self.scale[rows],
             None if self.track is None else self.track[rows],
@@ -70,7 +70,8 @@ class Samples:
 
     def of_channels(self, channels: Ints) -> Self:
         sigma = None if self.sigma is None else self.sigma[:, channels]
-        return replace(self, z=self.z[:, channels], sigma=sigma)
+        own = self.z.take(channels, 1), self.u, self.interval, self.matrices, sigma
+        return type(self)(*own, self.scale, self.track, self.row, self.source)
 
     def fields(self) -> Fields:
         given = {name: array for name in _OPTIONAL if (array := getattr(self, name)) is not None}
@@ -98,10 +99,11 @@ def read_samples(batch: Batch, model: Model) -> Samples:
     if model.coordinates:
         _check_positions(z, model)
     u = _read_inputs(batch, model, len(z), shapes["G"][:, 1] if "G" in shapes else None)
-    sigma, scale = _read_sigma(batch.sigma, z), _read_scale(batch.scale, z)
+    sigma = None if batch.sigma is None else _read_sigma(batch.sigma, z)
+    scale = None if batch.scale is None else _read_scale(batch.scale, z)
     track = None if batch.track is None else to_keys(batch.track, len(z), "track")
     source = None if batch.source is None else to_keys(batch.source, len(z), "source")
-    return Samples(z, u, np.empty(len(z)), matrices, sigma, scale, track, source=source)
+    return Samples(z, u, np.empty(len(z)), matrices, sigma, scale, track, None, source)
 
 
 def _check_positions(z: Floats, model: Model) -> None:
@@ -117,10 +119,8 @@ def _check_positions(z: Floats, model: Model) -> None:
         )
 
 
-def _read_sigma(value: Any, z: Floats) -> Floats | None:
+def _read_sigma(value: Any, z: Floats) -> Floats:
     """Take one figure for the batch, for each sample or for each reading, in the shape of z."""
-    if value is None:
-        return None
     sigma = to_floats(value, "sigma", missing=True)
     count, m = z.shape
     if sigma is not None and sigma.shape == (count,):
@@ -143,10 +143,8 @@ def _read_sigma(value: Any, z: Floats) -> Floats | None:
     return sigma
 
 
-def _read_scale(value: Any, z: Floats) -> Floats | None:
+def _read_scale(value: Any, z: Floats) -> Floats:
     """A sample without readings may have NaN, which the timeline fills from the one before."""
-    if value is None:
-        return None
     scale = to_floats(value, "scale", missing=True)
     if scale is None or scale.shape not in ((), (len(z),), (len(z), 1)):
         raise BatchError(

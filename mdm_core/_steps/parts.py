@@ -13,6 +13,8 @@ from mdm_core._steps.discretise import Moves, discretise, lead_out, repeat, with
 from mdm_core._steps.staircase import is_faintly_observable, staircase
 from mdm_core._steps.steps import Steps
 
+_NO_TRACKS = np.empty(0, np.int64)
+
 
 class Part:
     """Some of a model's states, channels and parameters, which form a problem of their own."""
@@ -24,6 +26,7 @@ class Part:
         self.BQ, self.BR, self.known = model.BQ, model.BR, model.known
         self.Q, self.R = congruence(model.E, self.BQ), congruence(model.D, self.BR)
         self.prior = model.prior
+        self._reading = np.ascontiguousarray(model.H[None]), self.R[None]
         self.moves_over = lru_cache(maxsize=4)(self._moves_over)
 
     @cached_property
@@ -58,20 +61,22 @@ class Part:
         own, count = extend(self.model, samples.matrices, samples.sigma), len(samples)
         restart = np.isnan(samples.interval)
         intervals, first = samples.interval, np.zeros(count, np.int64)  # row of a table
-        if restart.any():
+        if np.count_nonzero(restart):  # far quicker than `any`, on a small batch
             unused = self.usual_interval if restart[-1] else intervals[-1]
             intervals = np.where(restart, unused, intervals)
+        even = not np.count_nonzero(intervals != intervals[0])
         # Jittered intervals have too little in common to be worth sorting.
-        if own.keys() & {"F", "G", "E"} or (count > 64 and len(set(intervals[:64].tolist())) > 48):
+        jittered = not even and count > 64 and len(set(intervals[:64].tolist())) > 48
+        if jittered or (own and own.keys() & {"F", "G", "E"}):
             move, (moves, overflowed) = np.arange(count), self._moves(intervals, own)
-        elif (intervals == intervals[0]).all():
+        elif even:
             move, (moves, overflowed) = first, self.moves_over(intervals[0])
         else:
             distinct, move = np.unique(intervals, return_inverse=True)
             moves, overflowed = self._moves(distinct, {})
-        if overflowed.any():
+        if np.count_nonzero(overflowed):
             restart |= overflowed[move]
-        H, R = self._reading_matrices(own, count)
+        H, R = self._reading_matrices(own, count) if own else self._reading
         sense = np.arange(count) if len(H) > 1 else first
         if (sigma := samples.sigma) is not None:
             H, R = H[sense], R[sense] * (sigma[:, :, None] * sigma[:, None, :])[:, None]
@@ -96,7 +101,7 @@ class Part:
             R=R,
             prior=self.prior,
             diffuse=self.model.diffuse,
-            track=np.empty(0, np.int64) if samples.track is None else samples.track,
+            track=_NO_TRACKS if samples.track is None else samples.track,
         )
         if samples.scale is not None:
             steps = _scaled(steps, samples.scale)
@@ -146,7 +151,7 @@ class Part:
         return moves, overflowed
 
     def _reading_matrices(self, own: dict[str, Floats], count: int) -> tuple[Floats, Floats]:
-        H, R = np.ascontiguousarray(self.model.H[None]), self.R[None]
+        H, R = self._reading
         if not own.keys() & {"H", "D"}:
             return H, R
         H = np.ascontiguousarray(own["H"]) if "H" in own else np.repeat(H, count, axis=0)

@@ -24,7 +24,7 @@ _SIZE = struct.Struct("<I")
 _MAX_LAYOUT = 2**22
 _BYTE = np.dtype(np.uint8)
 
-# Each path is text when it is written, and its names when it is read.
+# Each path is text when it is written. When it is read, it is its group's number and its name.
 _Layout = tuple[tuple[Any, np.dtype[Any], tuple[int, ...] | None], ...]
 
 
@@ -48,22 +48,22 @@ def pack_fields(fields: Fields) -> bytes:
 
 def unpack_fields(data: bytes | memoryview) -> Fields:
     """The arrays are read-only views of `data`."""
-    fields: Fields = {}
     try:
         position = _SIZE.size + _SIZE.unpack_from(data)[0]
-        layout, lengths = _read_layout(bytes(data[_SIZE.size : position]))
+        nesting, layout, lengths = _read_layout(bytes(data[_SIZE.size : position]))
         sizes = iter(lengths.unpack_from(data, position))
         position += lengths.size
-        for path, dtype, row in layout:
-            group = fields
-            for name in path[:-1]:
-                group = group.setdefault(name, {})
+        groups: list[Fields] = [{}]
+        for parent, name in nesting:
+            groups[parent][name] = inner = {}
+            groups.append(inner)
+        for (group, name), dtype, row in layout:
             shape = () if row is None else (next(sizes), *row)
-            group[path[-1]] = array = np.ndarray(shape, dtype, data, position)
+            groups[group][name] = array = np.ndarray(shape, dtype, data, position)
             position += array.nbytes
     except (struct.error, zlib.error, TypeError, ValueError):
         raise damaged("it ends early, or its list of fields cannot be read") from None
-    return fields
+    return groups[0]
 
 
 def _gather(
@@ -96,12 +96,21 @@ def _write_layout(layout: _Layout) -> tuple[bytes, struct.Struct]:
 
 
 @lru_cache(maxsize=1024)
-def _read_layout(text: bytes) -> tuple[_Layout, struct.Struct]:
+def _read_layout(text: bytes) -> tuple[list[tuple[int, str]], _Layout, struct.Struct]:
+    """Also return each group's parent and name. They are numbered from 1, after the whole."""
     entries = json.loads(zlib.decompressobj().decompress(text, _MAX_LAYOUT))
+    groups: dict[tuple[int, str], int] = {}
+
+    def place(path: str) -> tuple[int, str]:
+        group, (*outer, name) = 0, path.split("/")
+        for each in outer:
+            group = groups.setdefault((group, each), len(groups) + 1)
+        return group, name
+
     layout = tuple(
-        (tuple(path.split("/")), descr_to_dtype(descr), None if row is None else tuple(row))
+        (place(path), descr_to_dtype(descr), None if row is None else tuple(row))
         for path, descr, row in entries
     )
     if any(dtype.hasobject or min(row or [0]) < 0 for _, dtype, row in layout):
         raise ValueError("only numbers are stored")
-    return layout, _lengths(layout)
+    return list(groups), layout, _lengths(layout)

@@ -110,12 +110,12 @@ class Estimator:
                 raised.
         """
         timeline, arrivals = self._timeline, self._timeline.check(batch)
-        before, self._flushed, sent = timeline.snapshot(), None, len(arrivals)
+        before, self._flushed = timeline.snapshot(), None
         try:
             due, receipt = timeline.place(arrivals)
             if not due or (len(due) == 1 and self._inbox.put(due[0])):
                 return receipt
-            samples = self._after_inbox(due)
+            samples, sent = self._after_inbox(due), len(arrivals)
             del arrivals  # its labels take more memory than the samples
             if max_work is not None:
                 earlier = timeline["steps"] - len(samples)
@@ -183,8 +183,8 @@ class Estimator:
         return Gathered(self._plan, *seen, dt, shaping=shaping)
 
     def _after_inbox(self, due: list[Samples]) -> Samples:
-        samples = self._inbox.samples()
-        for later in due:
+        samples, *rest = [self._inbox.samples(), *due] if self._inbox.count or not due else due
+        for later in rest:
             samples = join_samples(samples, later, self._plan.model)
         return samples
 

@@ -312,6 +312,12 @@ def test_the_comparison_is_what_filters_that_start_with_each_track_would_do(leng
         assert estimate.comparison["error_ratio"] == pytest.approx(real, rel=0.08)
 
 
+def test_a_window_longer_than_every_track_is_named():
+    (warning,) = fit(SPEC | {"window": 9}, **simulate_tracks(50, 8)).warnings
+
+    assert "No track is as long as the window of 9" in warning.message
+
+
 def test_whole_pixels_are_not_taken_for_a_stuck_sensor():
     record = simulate_tracks(300, 20)
     pixels = np.rint(100 * record["track"] + np.random.default_rng(0).normal(size=6000))
@@ -337,6 +343,7 @@ def test_a_source_is_carried_to_the_wire():
         ({"z": [1, 2], "t": [9, 9], "track": [1, 2], "scale": [1, 2, 3]}, "scale: does not match"),
         ({"z": [np.ones(5)] * 2, "t": np.arange(10)}, "t: z is a list of 2 records"),
         ({"z": [np.ones(5)] * 2, "t": [np.arange(5), [1]]}, "This is in record 1"),
+        ({"z": pd.DataFrame({"x": [1], "id": [4]}), "track": "id"}, "Give it as z['id']"),
         ({"z": list(np.ones((9, 2)))}, "the model has 1 channels"),
     ],
 )
