@@ -55,8 +55,7 @@ def unpack_fields(data: bytes | memoryview) -> Fields:
         position += lengths.size
         groups: list[Fields] = [{}]
         for parent, name in nesting:
-            groups[parent][name] = inner = {}
-            groups.append(inner)
+            groups.append(groups[parent].setdefault(name, {}))
         for (group, name), dtype, row in layout:
             shape = () if row is None else (next(sizes), *row)
             groups[group][name] = array = np.ndarray(shape, dtype, data, position)
