@@ -82,7 +82,7 @@ def enter(
     """Judge the batch with these labels, which say what their numbers have shown.
 
     Args:
-        unseen: which of its rows have a stamp that no track has used, and so are no resends.
+        unseen: which of its rows fill a gap in the stamps of all tracks, and so are no resends.
         room: how many rows may be held.
     """
     roster, held = rosters[0], len(rows.t) - len(labels)
@@ -103,16 +103,16 @@ def enter(
         if verdict >= DUPLICATE:
             label.verdict[STAMP] = verdict
             continue
-        rows.track[k], key = slot, rows.track[k]
+        track, t = tracks[slot], rows.t[k]
+        if verdict == _ANOTHER or t < track.first:
+            track.key, track.first, track.fingerprint = rows.track[k], t, label.fingerprint
+        rows.track[k] = slot
         if verdict == _ALONE:
             _set_apart(roster, rows, k)
             continue
-        track, t = tracks[slot], rows.t[k]
         # A long piece ends only between stamps, unless the stamps have stopped moving.
         if verdict == _ANOTHER or track.rows >= LONGEST_PIECE * (1 if t > track.last else 2):
             _complete(roster, tracks, rows, slot)
-        if verdict == _ANOTHER or t < track.first:
-            track.key, track.first, track.fingerprint = key, t, label.fingerprint
         if verdict == _ANOTHER or t > track.last:
             track.last, track.channels = t, 0
         track.age *= verdict != _ANOTHER
@@ -181,7 +181,9 @@ def _judge(roster: Any, track: Any, rows: Rows, slot: int, k: int, label: Any, u
     if track.rows and t >= earliest:
         return CLASH if taken and not apart else NEW
     if t < track.first:
-        return NEW if 0 < track.rows < _YOUNG and earliest == track.first else _ANOTHER
+        if 0 < track.rows < _YOUNG and earliest == track.first:
+            return NEW
+        return _ALONE if unseen else _ANOTHER
     # Its time has been used. That makes it a resend, unless its number or stamp says otherwise.
     if label.key[NUMBER] >= 0 and label.verdict[NUMBER] == NEW and not track.replayed:
         return _ANOTHER

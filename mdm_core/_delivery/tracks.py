@@ -138,12 +138,12 @@ class Tracks:
         return after, [samples] if len(samples) else []
 
     def _unseen(self, marks: Ints) -> Bools:
-        """Which rows' marks have surely not been used, neither before nor earlier in the batch."""
+        """Which marks are above the lowest, and came neither before nor earlier in the batch."""
         begins = starts_of(marks)
         distinct, first = np.unique(marks[begins], return_index=True)
-        remembered = len(self.marks) < _MARKS or distinct > self.marks[0]
+        lowest = (self.marks if len(self.marks) else marks)[0]
         unseen = np.zeros(begins.sum(), dtype=bool)
-        unseen[first] = remembered & ~np.isin(distinct, self.marks)
+        unseen[first] = (distinct > lowest) & ~np.isin(distinct, self.marks)
         return unseen[begins.cumsum() - 1]
 
     def _as_pieces(self, samples: Samples, t: Ints, piece: Ints) -> tuple[Self, list[Samples]]:

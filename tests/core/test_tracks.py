@@ -153,6 +153,22 @@ def test_a_frame_that_comes_after_its_pieces_were_used_counts_once(channels):
     assert_near(estimator.estimate(), TRUTH.repeat(2))
 
 
+@pytest.mark.parametrize("numbered", [False, True])
+def test_frames_that_are_long_delayed_and_resent_count_once(numbered):
+    record, rng = simulate_tracks(200, (3, 60), missed=0.1), np.random.default_rng(5)
+    sent, estimator, seq = frames(record), Estimator(SPEC), 0
+    for frame in sent if numbered else ():
+        frame["seq"], seq = seq, seq + len(frame["z"])
+    which = np.r_[: len(sent), rng.integers(5, len(sent), 50)]
+    delay = rng.uniform(0, 60, len(which)) * (rng.random(len(which)) < 0.2) * (which > 4)
+
+    for k in which[np.argsort(which + delay)]:
+        estimator.update(**sent[k])
+
+    assert estimator.samples == len(record["z"])
+    assert_near(estimator.estimate(), TRUTH)
+
+
 def test_the_comparison_goes_by_the_age_of_tracks_and_not_of_pieces():
     record = simulate_tracks(LIVE_TRACKS + 500, 40, begin_within=1)
     spec = SPEC | {"current": {"Q": motion_noise(0.004), "R": [[0.01]]}}
