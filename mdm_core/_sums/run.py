@@ -17,7 +17,7 @@ from mdm_core._sums.kernel import step_taker
 from mdm_core._sums.least_squares import Design, Sums, new_sums
 from mdm_core._sums.monitor.monitor import Monitor
 from mdm_core._sums.spread import Spread, spread_from, with_steps
-from mdm_core._sums.unbounded.filter import Filter, Step, new_filter, step_sizes
+from mdm_core._sums.unbounded.filter import Filter, Step, new_filter, step_sizes, with_present_names
 from mdm_core._sums.unbounded.gate import new_gate
 from mdm_core._sums.unbounded.jumps import JUMPS
 from mdm_core._sums.unbounded.recursion import FINISHED, Rules, Trace, new_trace
@@ -133,6 +133,7 @@ class Run:
         return {"count": count, "monitor": self.monitor.fields(), **self._arrays(), **more}
 
     def restore(self, stored: Fields) -> None:
+        stored = stored | {"filter": with_present_names(stored["filter"])}
         fill_from(stored, self._arrays() | {"jumps": self.jumps})
         self.count = int(stored["count"])
         self.monitor.restore(stored["monitor"])

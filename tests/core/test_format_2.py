@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 from mdm_core import Estimator
+from mdm_core._stored import state
+from mdm_core._stored.fields import pack_fields, unpack_fields
 from tests.support.records import streamed
 
 FOLDER = Path(__file__).with_name("format_2")
@@ -67,6 +69,19 @@ def test_a_state_opens_knows_its_resends_and_goes_on(name):
             assert got.value == pytest.approx(fresh.value, abs=0.2 * fresh.std_error)
             assert got.std_error == pytest.approx(fresh.std_error, rel=0.2)
             assert bool(got.changed_at) == bool(fresh.changed_at)
+
+
+def test_fields_that_were_renamed_keep_their_values():
+    stored = state.unpack((FOLDER / "clock.bin").read_bytes())
+    fields = unpack_fields(stored.stream)
+    old = fields["parts"]["0"]["run"]["filter"]
+    old["status"], old["shadow"] = old["status"].copy(), np.eye(2)
+    old["status"]["shadow_rank"], old["status"]["shadow_age"] = 2, 3
+
+    now = state.unpack_stream(stored.plan, pack_fields(fields)).parts[0].run.filter
+
+    assert now.status[["recent_rank", "recent_age"]].tolist() == [(2, 3)]
+    assert now.recent_basis.tolist() == [[1, 0], [0, 1]]
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats
+from mdm_core._arrays import Bools, Fields, Floats
 from mdm_core._jit import compiled, inlined
 from mdm_core._sums.least_squares import Design, Sums
 from mdm_core._sums.matrices import fill
@@ -104,6 +104,13 @@ class Step(Filter):
 
 def new_filter(n: int, p: int) -> Filter:
     return Filter.zeros(n, p, p * (p + 1) // 2)
+
+
+def with_present_names(stored: Fields) -> Fields:
+    """A stored filter of format 2 says "shadow" for "recent"."""
+    if "shadow" not in stored:
+        return stored
+    return stored | {"status": stored["status"].view(_STATUS), "recent_basis": stored["shadow"]}
 
 
 @lru_cache(maxsize=256)
