@@ -23,7 +23,7 @@ class Watched(NamedTuple):
     name: str
     gate: Any
     scores: Any
-    jumped_at: int = 0  # the sample of its latest jump, if any
+    jumps: Any
 
 
 def effective_count(scores: Any) -> float:
@@ -62,8 +62,12 @@ def residue_notices(spec: Spec, channels: list[Watched], oldest: float) -> Itera
 
 def _has_changed(channel: Watched, oldest: float) -> bool:
     """The scores are large while a filter catches up with a jump, which is no change of noise."""
-    at = channel.scores["changed_at"]
-    return bool(at > oldest and not (channel.jumped_at and 0 <= at - channel.jumped_at < _CATCH_UP))
+    scores, named = channel.scores, channel.jumps["at"]
+    if scores["changed_at"] <= oldest:
+        return False
+    since = scores["changed_at"] - named[named > 0]
+    after_one = channel.jumps["count"] > len(since) or ((since >= 0) & (since < _CATCH_UP)).any()
+    return bool(not after_one or scores["lasting_at"] > oldest)
 
 
 def _change_notice(spec: Spec, channels: list[Watched]) -> Iterator[Notice]:

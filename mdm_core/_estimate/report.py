@@ -96,7 +96,7 @@ def _of_data(gathered: Gathered, results: Results) -> Iterator[Notice]:
     """The warnings on the readings and on their delivery, the most general first."""
     spec, oldest, names = gathered.plan.spec, gathered.oldest, gathered.plan.model.channels
     channels = [
-        residues.Watched(names[c], run.gate[own], run.monitor.scores[own], run.jumps["at"][own, 0])
+        residues.Watched(names[c], run.gate[own], run.monitor.scores[own], run.jumps[own])
         for task, run, _ in gathered.outcomes
         for own, c in enumerate(task.part.channels)
     ]

@@ -144,3 +144,22 @@ def test_a_jump_is_measured_in_its_scale_and_a_new_track_is_none():
 
     assert_allclose(told(estimate), [[30, 1551]], atol=1, rtol=0)
     assert estimate.filter["Q"][0, 0] == pytest.approx(30**2 / len(K), rel=0.15)
+
+
+@ESTIMATORS
+def test_steps_that_a_fast_filter_soon_lets_in_are_jumps_too(estimator):
+    wandering = noise(1).cumsum()
+
+    estimate = estimator(LEVEL, z=wandering + 0.3 * noise() + 9 * (K >= 1000) - 9 * (K >= 2000))
+
+    assert_allclose(told(estimate), [[9, 1001], [-9, 2001]], atol=2.5, rtol=0)
+    assert "outliers" not in codes(estimate)
+
+
+@ESTIMATORS
+@pytest.mark.parametrize("rise", [1, 3])
+def test_many_steps_are_no_change_of_noise_and_hide_none(estimator, rise):
+    steps = np.tile(np.repeat([0, 4, -16, -12], 250), 6)
+    z = steps + np.append(noise(), rise * noise(1))
+
+    assert ("noise_changed" in codes(estimator(LEVEL, z=z))) == (rise > 1)

@@ -26,6 +26,7 @@ SCORES = np.dtype(
     [
         ("seen", "<i8"),
         ("changed_at", "<i8"),  # the latest sample at which the noise was off its usual size, or 0
+        ("lasting_at", "<i8"),  # the same, by the longest average alone
         ("size", "<f8"),  # mean absolute score
         ("size_squared", "<f8"),
         ("recent_size", "<f8", len(_SPANS)),
@@ -65,8 +66,8 @@ def observe(channels: Any, folds: Any, scores: Floats, first: int, decay: float)
                 _add_powers(channels[c], score, decay)
                 _add_blocks(channels[c], score, decay)
                 _add_size(channels[c], min(abs(score), _CLIP / 2))
-                if channels[c].seen & (_LOOK_EVERY - 1) == 0 and _size_is_off(channels[c]):
-                    channels[c].changed_at = first + k
+                if channels[c].seen & (_LOOK_EVERY - 1) == 0:
+                    _note_change(channels[c], first + k)
 
 
 @compiled
@@ -132,10 +133,10 @@ def _add_size(h: Any, size: float) -> None:
 
 
 @inlined
-def _size_is_off(h: Any) -> bool:
+def _note_change(h: Any, sample: int) -> None:
     usual = h.size * h.size
     # Laplace noise has a spread of 1.0 times `usual`. Much more comes of the change itself.
-    spread, off = min(h.size_squared - usual, 1.2 * usual), False
+    spread = min(h.size_squared - usual, 1.2 * usual)
     for j in range(len(_SPANS)):
         excess = h.recent_size[j] - h.size
         # A cheap first look, which spares nearly every score the roots and logarithms below.
@@ -143,8 +144,10 @@ def _size_is_off(h: Any) -> bool:
             # The cube root makes the average near normal; the limit grows with the chances had.
             normal = 3 * h.size * ((h.recent_size[j] / h.size) ** (1 / 3) - 1)
             limit = (7 + 1.5 * np.log(h.seen / _SPANS[j])) * _persistence(h)
-            off |= _SPANS[j] * normal**2 > spread * limit
-    return off
+            if _SPANS[j] * normal**2 > spread * limit:
+                h.changed_at = sample
+                if j == len(_SPANS) - 1:
+                    h.lasting_at = sample
 
 
 @compiled

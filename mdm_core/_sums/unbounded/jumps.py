@@ -68,7 +68,7 @@ def judge_run(
         one_side &= (jumps.far[i] > 0) == (jumps.far[0] > 0)
     for i in range(count):
         squares += (jumps.far[i] - mean - slope * (i - middle)) ** 2
-    scatter = np.sqrt(squares / (count - 2))
+    scatter = np.sqrt(squares / max(count - 2, 1))
     if jumps.returning or not (one_side and scatter < max(3 * spread, abs(mean) / 5)):
         return
     if abs(slope) * np.sqrt(leverage) < 3.5 * max(scatter, spread):

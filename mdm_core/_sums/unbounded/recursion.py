@@ -24,6 +24,7 @@ _GIVEN_READINGS = 3
 # A filter that leaves less of a step in its next innovation takes it up as process noise. Nor can
 # it tell one from the start of a steep rise, whose rest a restart would lose.
 _SLOW = 0.8
+_STILL_THERE = 0.75  # of a rejected reading's innovation; the reading after a spike has far less
 
 
 class Rules(NamedTuple):
@@ -125,6 +126,8 @@ def recurse(
             if s.spread[c]:
                 channel, trace.scores[k, c] = gate[min(c, len(gate) - 1)], s.scores[c]
                 if c != worst:
+                    if channel.exceedances:
+                        _note_end_of_run(s, gate, jumps, c, rules, k)
                     admit(channel, s.scores[c])
                 due |= hold(channel, s.scores[c])
         if due:
@@ -149,6 +152,16 @@ def _note_outlier(
             spread = s.spread[c] / unit
             judge_run(jumps[c], gate[c], count, spread, sample, rules.reject, rules.decay)
     return lasting, in_doubt
+
+
+@compiled
+def _note_end_of_run(s: Step, gate: Any, jumps: Any, c: int, rules: Rules, k: int) -> None:
+    """A fast filter's limit widens with each rejection, and soon lets a jump's readings in."""
+    own, unit = min(c, len(gate) - 1), rules.scale[k] if len(rules.scale) else 1.0
+    count, sample = gate[own].exceedances, rules.first + k
+    if rules.reject and s.e[c] / unit / jumps[own].far[0] > _STILL_THERE:
+        note_far(jumps[own], count, s.e[c] / unit, sample)
+        judge_run(jumps[own], gate[own], count + 1, s.spread[c] / unit, sample, True, rules.decay)
 
 
 @compiled
