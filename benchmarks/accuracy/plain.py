@@ -85,6 +85,10 @@ def white(rng: Rng, count: int) -> np.ndarray:
     return rng.normal(size=count)
 
 
+def with_gaps(rng: Rng, count: int) -> np.ndarray:
+    return np.where(rng.random(count) < 0.3, np.nan, white(rng, count))
+
+
 def markov(variance: float, time: float) -> Simulation:
     pole = np.exp(-1 / time)
     return lambda rng, n: lfilter([np.sqrt(variance * (1 - pole**2))], [1, -pole], white(rng, n))
@@ -138,6 +142,9 @@ CASES = {
     "sine of period 500, auto": Case(_AUTO, sine(5, 500)),
     "sine of period 500, level": Case(_LEVEL, sine(5, 500)),
     "sine of period 20, level": Case(_LEVEL, sine(5, 20)),
+    "weak sine of period 16, level": Case(_LEVEL, sine(1, 16)),
+    "sine, 30% missing, auto": Case(_AUTO, sine(12, 230), with_gaps),
+    "square wave, auto": Case(_AUTO, lambda rng, n: 10 * np.sign(sine(1, 250)(rng, n))),
     "sine with its period named": Case(_LEVEL | {"periods": [500]}, sine(5, 500)),
     "steps of 20, level": Case(_LEVEL, steps(20, 500)),
     "steps of 20, auto": Case(_AUTO, steps(20, 500)),
@@ -158,6 +165,9 @@ CASES = {
         {"model": {"F": [[1]], "H": [[1]]}, "correlation_time": 20}, walk(1e-3), _WANDERING, True
     ),
     "sensor wanders, tracker": Case(_TRACKER | _NAMED, walk(1e-7, 2), _WANDERING, True),
+    "sensor wanders, 30% missing": Case(
+        _LEVEL | _NAMED, walk(1e-3), both(with_gaps, markov(1, 20)), True
+    ),
     "sensor wanders, steps": Case(_LEVEL | _NAMED, steps(20, 2000), _WANDERING, True),
     "right level": Case(_LEVEL, walk(1e-3)),
     "right tracker": Case(_TRACKER, walk(1e-4, 2)),
@@ -185,8 +195,9 @@ def measure(case: Case, seed: int, samples: int, estimator: Callable[..., Estima
         assert comparison
         ratios.append(comparison["error_ratio"] * error / error_of(z, truth, factor * Q, r))
     predicted, _, spread, claimed = run_plain(z, chain(len(Q))[0], Q, r)
-    passed = np.mean(np.abs(z - predicted) < estimate.gate * np.sqrt(spread))
-    return Found(error / least_error(z, truth, len(Q)), error**2 / claimed[-1], passed, ratios)
+    passed = np.mean(np.abs(z - predicted) < estimate.gate * np.sqrt(spread), where=~np.isnan(z))
+    nees = error**2 / claimed[samples // 2 :].mean()
+    return Found(error / least_error(z, truth, len(Q)), nees, passed, ratios)
 
 
 # The columns of each recording. They are taken as evenly spaced.

@@ -24,11 +24,7 @@ def describe_sensor(gathered: Gathered, results: Results) -> Sensor:
     if varying and spec.coordinates != "polar":  # whose own matrices always vary
         sensor["relative"] = True
     if (jumps := Jumps(gathered)).squares.any():
-        n = len(model.states)
-        change = (
-            model.F[:n, :n] * (period or 1) if model.continuous else model.F[:n, :n] - np.eye(n)
-        )
-        sensor["jumps"] = jumps.covariance(model.H[:, :n], change).tolist()
+        sensor["jumps"] = jumps.covariance(model, period or 1.0).tolist()
     if is_imu:
         alpha = results.table.value[: len(model.parameters)]
         densities = np.sqrt(alpha @ model.variances * (period or 1.0))

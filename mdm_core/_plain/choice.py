@@ -18,9 +18,16 @@ _MOST_Q_OVER_R = 2.0**14  # the gain is then all but 1, and R is still clear of 
 # Predictions can be checked against the readings, and errors cannot. So the least error is sought
 # only among filters whose predictions are this near the best, in variance.
 _AS_GOOD = 1.07
+_FASTEST_SIGNAL = 1 / 5  # cycles per sample; the bands above tell the floor
 
 
-Rung = tuple[int, float, Power]  # which filter, the factor on its Q and R, and what it faces
+class Rung(NamedTuple):
+    """The filter that was chosen from a ladder."""
+
+    which: int
+    scale: float  # the factor on its Q and R
+    power: Power  # what it faces
+    innovation: float = np.nan  # the variance, if it was measured
 
 
 class Ladder(NamedTuple):
@@ -54,27 +61,37 @@ def ladder_of(preset: str) -> Ladder:
     return Ladder(filters, intensities, 1 / rungs.max(axis=1))
 
 
-def follow_signal(ladder: Ladder, measured: Measured, jumps: Floats) -> Rung | None:
+def follow_signal(ladder: Ladder, measured: Measured, jumps: Floats, read: float) -> Rung | None:
     """The best filter for a signal of any kind.
 
     None if the best filter may remember more than the stretches between restarts show.
+
+    Args:
+        jumps: the Q that `measured` lacks.
+        read: the share of samples that have a reading.
     """
     filters = ladder.filters
+    jumping = filters.motion.power(jumps, np.zeros((1, 1))).signal.real
 
     def power(fastest: float) -> Power:
         signal, sensor = measured.power(fastest)
-        return Power(signal + jumps, sensor)
+        return Power(signal + jumping, sensor)
 
     real = filters.prediction_error(power(1.0))[:, 0]
     real = np.where(ladder.memory <= measured.longest, real, np.inf)
     memory = ladder.memory[real.argmin()]
     if measured.broken and memory > measured.longest / 2:
         return None
-    # What is much faster than the best predictor can follow is no part of the signal.
-    split = power(min(1 / (2 * memory), 1 / 5))
+    # What is much faster than the best predictor can follow is no part of the signal, unless it
+    # is a cycle.
+    fastest = min(1 / (2 * memory), _FASTEST_SIGNAL)
+    split = power(_FASTEST_SIGNAL if measured.has_peak_above(fastest) else fastest)
+    if read < 1:  # to a filter, fewer readings are as noisier ones
+        real += filters.prediction_error(Power(0.0, split.sensor * (1 / read - 1)))[:, 0]
+        split = split._replace(sensor=split.sensor / read)
     near = (real <= _AS_GOOD * real.min()) & (ladder.memory <= 4 * max(memory, 1))
     best = int(np.where(near, filters.error(split)[:, 0], np.inf).argmin())
-    return best, float(real[best] / filters.S[best, 0, 0]), split
+    return Rung(best, float(real[best] / filters.S[best, 0, 0]), split, float(real[best]))
 
 
 def least_error(filters: Filters, power: Power, Q: Floats | None) -> tuple[int, float]:

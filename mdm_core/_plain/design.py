@@ -7,19 +7,17 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._gathered import Gathered
-from mdm_core._inputs.catalogue import PRESETS, highest_order
+from mdm_core._inputs.catalogue import MOTIONS, PRESETS, highest_order
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.terms import correlation_times, is_linear, wander_of, why_no_octaves
 from mdm_core._plain import choice, spectrum
 from mdm_core._plain.jumps import Jumps
-from mdm_core._plain.matrices import Values, filter_noise, regular
+from mdm_core._plain.matrices import Values, regular, state_noise
 from mdm_core._plain.steady import Motion, Power, grid_for
 from mdm_core._results import FilterNoise, Mean
 from mdm_core._steps.discretise import discretise
 from mdm_core._terms.results import ChannelNoise, NoFit
-
-_MOSTLY = 0.8  # of the samples; a channel that is read less often has too many gaps to measure
 
 
 class Design:
@@ -27,6 +25,7 @@ class Design:
 
     Attributes:
         coloured: whether they did, so that it mattered whose the slow variation is.
+        shortfall: with "auto", the RMS error of its predictions over that with one more state.
     """
 
     def __init__(
@@ -44,7 +43,7 @@ class Design:
         self.step = gathered.timeline.mean_interval() or 1.0  # seconds in a sample
         self.samples = min(gathered.timeline["steps"], gathered.plan.half_life or np.inf)
         self.tracks = gathered.timeline.tracks
-        self.jumps, self.coloured = Jumps(gathered), False
+        self.jumps, self.coloured, self.shortfall = Jumps(gathered), False, 1.0
         # Samples that bring their own matrices may have little to do with the spec's.
         varying = any(one.run.monitor.time_varying for one in gathered.outcomes)
         varying &= not gathered.timeline.only_scaled  # a common factor leaves the gains alone
@@ -58,11 +57,7 @@ class Design:
         self._axes: dict[int, Floats] = {}  # a preset's intensities, where they replace both
         self.follows_jumps = thinning == 1 and (bool(preset) or not varying)
         if self.follows_jumps and self.jumps.squares.any():
-            change = (
-                model.F[:n, :n] * self.step if model.continuous else model.F[:n, :n] - np.eye(n)
-            )
-            self.jump_Q = self.jumps.covariance(model.H[:, :n], change)
-        self._white = self.over(self.step)
+            self.jump_Q = self.jumps.covariance(model, self.step)
         if thinning > 1 or not self.steady:
             return
         named = {mean.name: mean.value or 0.0 for mean in means}
@@ -76,8 +71,7 @@ class Design:
 
     def over(self, dt: float) -> FilterNoise:
         """With the Q for this interval."""
-        white = filter_noise(self.model, self._values.lifted, dt)
-        Q = white["Q"] if white else np.full_like(self.jump_Q, np.nan)
+        Q = state_noise(self.model, self._values.lifted, dt)
         Q = self._factor * (Q + self.jump_Q * (dt / self.step))
         for c, intensities in self._axes.items():
             order = len(intensities)
@@ -100,8 +94,9 @@ class Design:
 
     @cached_property
     def power(self) -> Power:
-        """What any filter faces. Choosing a filter for coloured noise adds that noise to it."""
-        return self.motion.power(self._white["Q"], self.spread_out(self._white["R"]))
+        """What any filter faces. Each choice of other values first puts its own noise in here."""
+        white = self.over(self.step)
+        return self.motion.power(white["Q"], self.spread_out(white["R"]))
 
     def _choose_axis(self, c: int, fit: ChannelNoise | None, drift: float) -> None:
         """For one channel of a preset. `fit` is given where the recursion's values will not do."""
@@ -111,51 +106,60 @@ class Design:
         slow = bool(misfit or self.model.correlated_states or drift)
         # The model leaves these out of its noise, but a plain filter has to follow them.
         unmodelled = signal and bool(preset.still or self._gathered.plan.spec.periods)
-        if not (slow or unmodelled or self.jumps.rate[c]):
+        if not (slow or unmodelled or (fit and self.jumps.rate[c])):
             return
         ladder, order = choice.ladder_of(str(self._preset)), preset.order
-        jumps = np.diag(np.append(self.jumps.squares[:, c], 0.0)[:order])
-        found = self._by_measure(c, ladder, jumps) if signal else None
+        found = self._by_measure(c, str(self._preset)) if signal else None
+        if found and self._gathered.plan.spec.model.preset == "auto" and order < len(MOTIONS):
+            richer = self._by_measure(c, MOTIONS[order]) or found
+            self.shortfall = max(self.shortfall, np.sqrt(found.innovation / richer.innovation))
         # Terms that were fitted only to explain a failure would take the signal for noise.
         fit = None if signal and is_linear(self._gathered.plan.spec) else fit
         if not found and ((fit and misfit) or self.model.correlated_states or drift):
-            found = self._by_terms(c, ladder, jumps, fit, drift)
-        if not (found and 0 < found[1] < np.inf):
+            found = self._by_terms(c, ladder, fit, drift)
+        if not (found and 0 < found.scale < np.inf):
             return
-        (rung, scale, power), self.coloured = found, self.coloured or slow
+        (rung, scale, power, _), self.coloured = found, self.coloured or slow
+        self.power.signal[:, c, c], self.power.sensor[:, c, c] = (p[:, 0, 0] for p in power)
         per_second = scale / self.step ** (2 * np.arange(order) + 1)
         self._axes[c] = ladder.intensities[rung] * per_second * (rung >= 0)
         self.R[c, c] = scale * self.read[c]
-        self.power.signal[:, c, c], self.power.sensor[:, c, c] = (p[:, 0, 0] for p in power)
 
-    def _by_measure(self, c: int, ladder: choice.Ladder, jumps: Floats) -> choice.Rung | None:
+    def _axis_jumps(self, c: int, order: int) -> Floats:
+        """The Q of one sample that stands for them."""
+        return np.diag(np.append(self.jumps.squares[:, c], 0.0)[:order])
+
+    def _by_measure(self, c: int, preset: str) -> choice.Rung | None:
         gathered, octaves = self._gathered, self._gathered.evidence.octaves
-        if not octaves or gathered.irregular or self.read[c] < _MOSTLY:
+        if not octaves or gathered.irregular:
             return None
-        orders = range(len(jumps), highest_order(str(gathered.plan.spec.model.preset)) + 2)
+        order = PRESETS[preset].order
+        orders = range(order, highest_order(str(gathered.plan.spec.model.preset)) + 2)
         if not octaves[c].curve(orders[-1]).variance.any():
             return None
-        jumping = ladder.filters.motion.power(jumps, np.zeros((1, 1))).signal.real
-        return choice.follow_signal(ladder, spectrum.Measured(octaves[c], orders), jumping)
+        measured, jumps = spectrum.Measured(octaves[c], orders), self._axis_jumps(c, order)
+        return choice.follow_signal(choice.ladder_of(preset), measured, jumps, self.read[c])
 
     def _by_terms(
-        self, c: int, ladder: choice.Ladder, jumps: Floats, fit: ChannelNoise | None, drift: float
+        self, c: int, ladder: choice.Ladder, fit: ChannelNoise | None, drift: float
     ) -> choice.Rung:
-        (Q, r, terms), order = self._axis_terms(c, fit), len(jumps)
-        power = ladder.filters.motion.power(Q + jumps, np.array([[r / self.read[c]]]))
+        Q, r, terms = self._axis_terms(c, fit)
+        order = len(Q)
+        Q = Q + self._axis_jumps(c, order)
+        power = ladder.filters.motion.power(Q, np.array([[r / self.read[c]]]))
         power = self._share(power, terms.slow[:, None])
         power.signal[:, 0, 0] += terms.signal
         power.sensor[:, 0, 0] += terms.sensor
         if self.wander == "signal" or not PRESETS[str(self._preset)].at_rest:
             power.signal[:, 0, 0] += spectrum.ramp(drift * self.step**order, order)
         if power.signal.any():
-            real = Q + jumps if self.wander == "sensor" else None
-            return *choice.least_error(ladder.filters, power, real), power
+            real = Q if self.wander == "sensor" else None
+            return choice.Rung(*choice.least_error(ladder.filters, power, real), power)
         # With nothing to follow, a filter has no Q and no rung. It averages all the readings,
         # and claims R over their number.
         rung = np.abs(np.log(ladder.memory / (self.samples / 2))).argmin()
         error, claimed = ladder.filters.error(power)[rung, 0], ladder.filters.claimed[rung, 0]
-        return -1, float(2 * error / claimed), power
+        return choice.Rung(-1, float(2 * error / claimed), power)
 
     def _axis_terms(self, c: int, fit: ChannelNoise | None) -> tuple[Floats, float, spectrum.Terms]:
         """Return an axis's own Q with time in samples, its r, and the power of its other terms."""
@@ -190,7 +194,7 @@ class Design:
     def _choose_whole(self) -> None:
         """For any model with correlated noise."""
         self.coloured, self.power = True, self._share(self.power, self._correlated())
-        Q, R = self._white["Q"], self.spread_out(self.R)
+        Q, R = self.over(self.step)["Q"], self.spread_out(self.R)
         if not Q.any():  # the filter averages all the readings, so the slowest noise counts
             self.R = self.R + np.diag(self._correlated()[0] / self.motion.grid.width[0])
             return

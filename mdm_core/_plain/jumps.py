@@ -6,6 +6,7 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._gathered import Gathered
+from mdm_core._inputs.model import Model
 from mdm_core._results import Notice
 from mdm_core._sums.unbounded.jumps import JUMPS
 
@@ -25,16 +26,16 @@ class Jumps:
                 self.squares[:, channels] = _mean_squares(run.jumps, run.count, task.decay)
                 self.rate[channels] /= run.count
 
-    def covariance(self, H: Floats, change: Floats) -> Floats:
-        """What the jumps that the parameters lack add to the states in one sample.
+    def covariance(self, model: Model, step: float) -> Floats:
+        """What the jumps that the parameters lack add to the states in a sample of `step` seconds.
 
         To a linear filter, rare jumps are the same as white noise of equal mean square.
-
-        Args:
-            change: the state's change in one sample is this matrix times the state.
         """
+        n = len(model.states)
+        F, H = model.F[:n, :n], model.H[:, :n]
+        change = F * step if model.continuous else F - np.eye(n)  # in one sample, per state
         stepped = np.linalg.pinv(H)
-        rates, unread = H @ change, np.eye(len(change)) - stepped @ H
+        rates, unread = H @ change, np.eye(n) - stepped @ H
         own = rates @ unread  # the rates that a state can change without moving a reading
         own[np.abs(own) < 1e-9 * np.abs(rates).max(axis=1, keepdims=True)] = 0.0
         directions = np.hstack([stepped, np.linalg.pinv(own)])

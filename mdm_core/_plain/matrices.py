@@ -40,14 +40,18 @@ def filter_values(model: Model, parameters: Sequence[Parameter]) -> Floats:
 
 
 def filter_noise(model: Model, values: Floats, dt: float | None) -> FilterNoise | None:
-    Q, R = process_noise(model, values, dt), assemble(values, model.BR)
+    Q, R = state_noise(model, values, dt), assemble(values, model.BR)
     if np.isnan(Q).any() or np.isnan(R).any():
         return None
-    if not model.continuous:
-        E = model.E[: len(model.states), : len(Q)]
-        Q = E @ Q @ E.T
     R = model.D @ R @ model.D.T
     return FilterNoise(Q=(Q + Q.T) / 2, R=(R + R.T) / 2)
+
+
+def state_noise(model: Model, values: Floats, dt: float | None) -> Floats:
+    """What the process noise adds to the covariance of the declared states."""
+    Q = process_noise(model, values, dt)
+    E = model.E[: len(model.states), : len(Q)]
+    return Q if model.continuous else E @ Q @ E.T
 
 
 def regular(model: Model, values: Values) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._gathered import Gathered
+from mdm_core._inputs.catalogue import MOTIONS
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.terms import is_linear
 from mdm_core._plain.comparison import compare
@@ -17,6 +18,7 @@ from mdm_core._plain.matrices import Values, filter_noise
 from mdm_core._plain.steady import Filters
 from mdm_core._results import Comparison, FilterNoise, Mean, Notice
 
+_WORTH_A_STATE = 1.15  # in RMS error: a tenth, and what the two choices of gain may differ by
 _PASSED = 0.999  # of good readings, by the gate
 # That quantile of a score's size, by its excess kurtosis: for two values, uniform, triangular,
 # Gaussian, logistic, Laplace's and Student's noise. Beyond 6 a reading is an outlier.
@@ -64,6 +66,12 @@ def plain_filter(
     findings = [_ASSUMED[design.wander]] * design.coloured
     if fails and not (findings or plan.spec.thinning):
         findings = [_UNFITTED] * bool(values.lifted[model.BQ.any(axis=(1, 2))].any())
+    if design.shortfall > _WORTH_A_STATE:
+        findings.append(
+            "`filter` lags, as it has no state for the trend. Its predictions miss by about "
+            f"{design.shortfall:.1f} times as much as those for the preset "
+            f'"{MOTIONS[MOTIONS.index(str(preset)) + 1]}". For a plain filter, name that one.'
+        )
     findings += [_WITHOUT_S] * model.has_S
     comparison = None
     if plan.spec.current:
@@ -86,10 +94,13 @@ def _gate(gathered: Gathered, design: Design) -> float:
         return float(quantiles.max())
     noise, motion, jumps = design.over(design.step), design.motion, design.jumps
     filters = Filters(motion, noise["Q"][None], design.spread_out(noise["R"])[None])
-    claimed = filters.S[0].diagonal()
+    # Missing readings were counted as more white noise, which those that do come do not have.
+    missing = 1 - design.read
+    claimed = filters.S[0].diagonal() - missing * filters.R[0].diagonal()
     real = np.ones(len(claimed))  # a filter that follows the signal is scaled to its innovations
     if design.wander == "sensor":
-        real = filters.prediction_error(design.power)[0] / claimed
+        white = design.power.sensor[-1].diagonal().real / motion.grid.width[-1]
+        real = (filters.prediction_error(design.power)[0] - missing * white) / claimed
     # The readings that follow a jump are good too. They are few, and hold all of its part.
     jumping = motion.power(design.jump_Q, 0 * noise["R"])
     part = np.minimum(filters.prediction_error(jumping)[0] / claimed, 0.99 * real)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Bools, Floats
 from mdm_core._inputs.catalogue import PRESETS
 from mdm_core._plain.steady import GRID, Grid, Power
 from mdm_core._sums.octaves.octaves import Octaves
@@ -17,6 +17,9 @@ _OCTAVES = 27  # as far as the grid reaches
 _TIMES = np.exp2(np.arange(1, _OCTAVES - 4), dtype=np.float64)  # of correlated noise, in samples
 _SLOW = 1 / 32  # cycles per sample
 _SLACK = 0.02  # the share of each octave's variance that need not be matched
+_PEAK = 40.0  # χ² that fast cycles must explain; chance gives a third of it, as orders overlap
+# χ² that the highest floor would cost. Where the sums leave it open, the lowest is the safe one.
+_FLOOR_COST = 4.0
 
 
 def correlated(grid: Grid, variance: float, time: float) -> Floats:
@@ -60,7 +63,10 @@ def of_terms(noise: ChannelNoise) -> Terms:
 
 
 class _Pieces(NamedTuple):
-    """Spectra that can be added up to any other. The first two can only be the sensor's."""
+    """Spectra that can be added up to any other. The first two can only be the sensor's.
+
+    The last are a pure cycle at each frequency of the grid.
+    """
 
     power: Floats  # (pieces, f)
     variances: Floats  # (octaves, pieces), of the residues of one order
@@ -109,16 +115,33 @@ class Measured:
 
     def power(self, fastest: float = 1.0) -> Power:
         """The signal has little above the frequency `fastest`, so the floor is the sensor's."""
-        from scipy.optimize import nnls  # slow to import, and white noise never gets here
-
-        frequency = self._pieces.frequency
-        # All that is much slower than the longest block looks alike.
-        used = (frequency <= fastest) & ((frequency > 1 / (64 * self.longest)) | (frequency == 0))
+        used = self._below(fastest)
         # Quantization and a fast signal would together pass for white noise.
         used[:2] = True, not _SLOW < fastest < 1
-        norm = np.linalg.norm(self._rows[:, used], axis=0)
-        amounts = nnls(self._rows[:, used] / norm, self._target, maxiter=30 * len(norm))[0]
-        parts = (amounts / norm * self._scale)[:, None, None, None]
-        parts = parts * self._pieces.power[used][:, :, None, None]
-        sensor = used[:2].sum()
-        return Power(parts[sensor:].sum(axis=0), parts[:sensor].sum(axis=0))
+        amounts = np.zeros(len(used))
+        amounts[used] = self._fit(self._rows[:, used])[0] * self._scale
+        parts = (amounts[:, None] * self._pieces.power)[:, :, None, None]
+        return Power(parts[2:].sum(axis=0), parts[:2].sum(axis=0))
+
+    def has_peak_above(self, frequency: float) -> bool:
+        """A sensor's own filter can make the floor fall in any way, but it makes no peak."""
+        rows, used = self._rows, self._below(frequency)
+        used[:2] = True
+        flat_up_to = np.cumsum(rows[:, -len(GRID.f) :] * GRID.width, axis=1)
+        misfit = self._fit(np.hstack([rows[:, used], flat_up_to[:, frequency < GRID.f]]))[1]
+        return misfit > _PEAK and misfit - self._fit(rows[:, self._below(1.0)])[1] > _PEAK
+
+    def _below(self, fastest: float) -> Bools:
+        """Which pieces are. All that is much slower than the longest block looks alike."""
+        frequency = self._pieces.frequency
+        return (frequency <= fastest) & ((frequency > 1 / (64 * self.longest)) | (frequency == 0))
+
+    def _fit(self, rows: Floats) -> tuple[Floats, float]:
+        """Return the amount of each piece, of which the first is white noise, and χ²."""
+        from scipy.optimize import nnls  # slow to import, and white noise never gets here
+
+        rows = np.vstack([rows, np.zeros(rows.shape[1])])
+        rows[-1, 0] = np.sqrt(_FLOOR_COST) * rows[0, 0] / max(self._target[0], 1e-9)
+        norm = np.linalg.norm(rows, axis=0)
+        amounts, misfit = nnls(rows / norm, np.append(self._target, 0), maxiter=30 * len(norm))
+        return amounts / norm, misfit**2

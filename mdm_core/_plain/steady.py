@@ -50,9 +50,6 @@ class Power(NamedTuple):
     signal: Any  # to be followed
     sensor: Any  # to be ignored
 
-    def of(self, channel: int) -> "Power":
-        return Power(*(part[:, channel, channel].real[:, None, None] for part in self))
-
 
 @dataclass(frozen=True, eq=False)
 class Motion:

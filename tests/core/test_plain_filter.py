@@ -202,3 +202,17 @@ def test_a_filter_that_never_settles_is_not_compared():
 def test_a_current_that_no_filter_could_have_is_refused(Q, R, message):
     with pytest.raises(SpecError, match=message):
         Estimator(preset("constant_velocity") | current(Q, R))
+
+
+@pytest.mark.parametrize("slope", [0, 2])
+def test_auto_names_the_preset_whose_plain_filter_would_not_lag(slope):
+    rng = np.random.default_rng(0)
+    z = slope * np.arange(3000) + plain.markov(10, 20)(rng, 3000) + rng.normal(size=3000)
+
+    estimate = fit({"model": {"preset": "auto", "dt": 1}}, z)
+
+    told = [one for one in estimate.findings if '"constant_velocity"' in one]
+    assert (estimate.preset, len(told)) == ("level", bool(slope))
+    if slope:
+        ratio = plain.least_error(z, None, 1) / plain.least_error(z, None, 2)
+        assert float(told[0].split("about ")[1].split()[0]) == pytest.approx(ratio, rel=0.1)
