@@ -50,7 +50,7 @@ def note_far(jumps: Any, nth: int, innovation: float, sample: int) -> None:
         return
     jumps.far_from, step = sample, jumps.step[0]
     recent = jumps.at[0] > 0 and sample - jumps.at[0] <= _BURST
-    jumps.returning = recent and abs(innovation + step) < abs(step) / 4
+    jumps.returning = recent and abs(innovation + step) < abs(step) / 3
     if jumps.returning:
         jumps.count, jumps.at[0] = jumps.count - 1, 0
 

@@ -12,7 +12,14 @@ from mdm_core._sums.matrices import NOTHING, load, row_dot
 from mdm_core._sums.unbounded.detectors import detect
 from mdm_core._sums.unbounded.filter import Step, design_in, restart, sums_in
 from mdm_core._sums.unbounded.gains import find_gains, has_settled, take_step
-from mdm_core._sums.unbounded.gate import IN_A_ROW, LIMIT, admit, note_exceedance, worst_channel
+from mdm_core._sums.unbounded.gate import (
+    HELD,
+    IN_A_ROW,
+    LIMIT,
+    admit,
+    note_exceedance,
+    worst_channel,
+)
 from mdm_core._sums.unbounded.jumps import find_step, hold, is_suspect, judge_run, note_far
 
 # Why the recursion returned. It has taken the sample that shows a change, but not the one that
@@ -24,6 +31,7 @@ _GIVEN_READINGS = 3
 # A filter that leaves less of a step in its next innovation takes it up as process noise. Nor can
 # it tell one from the start of a steep rise, whose rest a restart would lose.
 _SLOW = 0.8
+_LARGE = 3.5  # standard deviations; chance seldom gives more
 _STILL_THERE = 0.75  # of a rejected reading's innovation; the reading after a spike has far less
 
 
@@ -126,8 +134,8 @@ def recurse(
             if s.spread[c]:
                 channel, trace.scores[k, c] = gate[min(c, len(gate) - 1)], s.scores[c]
                 if c != worst:
-                    if channel.exceedances:
-                        _note_end_of_run(s, gate, jumps, c, rules, k)
+                    if abs(s.scores[c]) > _LARGE and rules.reject:
+                        _note_large(s, gate, jumps, c, rules, k)
                     admit(channel, s.scores[c])
                 due |= hold(channel, s.scores[c])
         if due:
@@ -155,13 +163,18 @@ def _note_outlier(
 
 
 @compiled
-def _note_end_of_run(s: Step, gate: Any, jumps: Any, c: int, rules: Rules, k: int) -> None:
-    """A fast filter's limit widens with each rejection, and soon lets a jump's readings in."""
+def _note_large(s: Step, gate: Any, jumps: Any, c: int, rules: Rules, k: int) -> None:
+    """A reading that passed the gate may undo the latest jump, or confirm one.
+
+    A fast filter's limit widens with each rejection, and soon lets a jump's readings in.
+    """
     own, unit = min(c, len(gate) - 1), rules.scale[k] if len(rules.scale) else 1.0
-    count, sample = gate[own].exceedances, rules.first + k
-    if rules.reject and s.e[c] / unit / jumps[own].far[0] > _STILL_THERE:
-        note_far(jumps[own], count, s.e[c] / unit, sample)
-        judge_run(jumps[own], gate[own], count + 1, s.spread[c] / unit, sample, True, rules.decay)
+    record, count, sample = jumps[own], gate[own].exceedances, rules.first + k
+    note_far(record, count, s.e[c] / unit, sample)
+    # A spike that just passed the gate misleads the filter, and the good readings then look far.
+    misled = abs(gate[own].scores[(gate[own].filled - 1) & (HELD - 1)]) > _LARGE
+    if count and record.far[count] / record.far[0] > _STILL_THERE and not misled:
+        judge_run(record, gate[own], count + 1, s.spread[c] / unit, sample, True, rules.decay)
 
 
 @compiled
