@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Floats, Ints
 from mdm_core._fit.record import OutOfOrder, Record
 
 _MOST_SLOTS, _PADDING = 2**18, 8
@@ -12,22 +12,22 @@ _MOST_CYCLES = 3
 
 
 def find_periods(record: Record, channel: int) -> list[float]:
-    """Return the periods of the sharp peaks in a channel's periodogram, longest first."""
+    """Return the periods of the sharp peaks in a channel's periodogram, longest first.
+
+    A cycle that a known input has too is the response to that input, and is left out.
+    """
     try:
         changes, period = _changes(record, channel)
     except OutOfOrder:  # the record now reads sorted
         changes, period = _changes(record, channel)
-    if len(changes) < 4 * _NEIGHBOURS:
+    if changes.shape[1] < 4 * _NEIGHBOURS:
         return []
-    size = _PADDING * len(changes)
-    power = np.abs(np.fft.rfft(changes * np.hanning(len(changes)), size)) ** 2
-    inner = power[1:-1]
-    peaks = 1 + np.flatnonzero((inner > power[:-2]) & (inner >= power[2:]))
-    padded = np.pad(power[::_PADDING], _NEIGHBOURS + 1, mode="reflect")
-    around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1)
-    floor = np.median(around[peaks // _PADDING + 1], axis=1)
+    size = _PADDING * changes.shape[1]
+    power, clear = _peaks(changes[0])
+    for of_input in changes[1:]:
+        driven = _peaks(of_input)[1]
+        clear = clear[(np.abs(clear[:, None] - driven) > _PADDING).all(axis=1)]
     periods: list[float] = []
-    clear = peaks[(power[peaks] > _STANDS_OUT * floor) & (peaks > 3 * _PADDING)]
     for peak in clear[np.argsort(-power[clear])]:
         before, here, after = np.log(power[peak - 1 : peak + 2])
         slots = size / (peak + (before - after) / (2 * (before - 2 * here + after)))
@@ -38,22 +38,34 @@ def find_periods(record: Record, channel: int) -> list[float]:
     return [float(f"{slots * period:.6g}") for slots in sorted(periods, reverse=True)]
 
 
+def _peaks(changes: Floats) -> tuple[Floats, Ints]:
+    """Return the periodogram, and where it has a peak that stands out."""
+    power = np.abs(np.fft.rfft(changes * np.hanning(len(changes)), _PADDING * len(changes))) ** 2
+    inner = power[1:-1]
+    peaks = 1 + np.flatnonzero((inner > power[:-2]) & (inner >= power[2:]))
+    padded = np.pad(power[::_PADDING], _NEIGHBOURS + 1, mode="reflect")
+    around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1)
+    floor = np.median(around[peaks // _PADDING + 1], axis=1)
+    return power, peaks[(power[peaks] > _STANDS_OUT * floor) & (peaks > 3 * _PADDING)]
+
+
 def _changes(record: Record, channel: int) -> tuple[Floats, float]:
-    """Return the differences of the readings on an even grid, and its period.
+    """Return the differences on an even grid, and its period: the readings', then each input's.
 
     Differences keep a wandering level from burying the peaks.
     """
     readings, intervals = [], []
     for samples in record.read():
         if samples.matrices:
-            return np.zeros(0), 1.0
-        readings.append(samples.z[:, channel])
+            return np.zeros((1, 0)), 1.0
+        readings.append(np.column_stack([samples.z[:, channel], samples.u]))
         intervals.append(samples.interval)
         if sum(map(len, readings)) >= _MOST_SLOTS:
             break
     z, interval = np.concatenate(readings)[:_MOST_SLOTS], np.concatenate(intervals)[:_MOST_SLOTS]
     step = float(np.nanmean(interval))
-    times, seen = np.nan_to_num(interval, nan=step).cumsum(), ~np.isnan(z)
-    changes = np.diff(np.interp(step * np.arange(1, len(z) + 1), times[seen], z[seen]))
+    times, grid = np.nan_to_num(interval, nan=step).cumsum(), step * np.arange(1, len(z) + 1)
+    changes = np.diff([np.interp(grid, times[~np.isnan(own)], own[~np.isnan(own)]) for own in z.T])
+    changes -= changes.mean(axis=1, keepdims=True)
     model = record.plan.model
-    return changes - changes.mean(), step * (1.0 if model.continuous else model.dt or 1.0)
+    return changes, step * (1.0 if model.continuous else model.dt or 1.0)
