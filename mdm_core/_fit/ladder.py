@@ -41,9 +41,11 @@ class Rung(NamedTuple):
     performance: Performance
 
 
-class Ladder:
-    """Attributes:
-    whole: whether it holds the whole record, with nothing to be forgotten.
+class ThinningLadder:
+    """A record's latest samples, from which K is chosen.
+
+    Attributes:
+        whole: whether it holds the whole record, with nothing to be forgotten.
     """
 
     def __init__(self, gathered: Gathered, samples: Samples) -> None:
@@ -62,7 +64,7 @@ class Ladder:
         self.course = Course(self._steps, sources)
 
     @classmethod
-    def of(cls, fitter: Fitter, gathered: Gathered) -> "Ladder | None":
+    def of(cls, fitter: Fitter, gathered: Gathered) -> "ThinningLadder | None":
         """None if the samples are too few, or their input tells nothing of the motion."""
         plan, model = gathered.plan, gathered.plan.model
         changed_at = max(int(run.changed_at.max()) for _, run, _ in gathered.outcomes)

@@ -4,9 +4,9 @@ The likelihood books a lasting error as process noise, and the filter then follo
 itself. Readings K apart have independent errors, and K readings in a row are worth one of them. So
 the filter gets the thinned fit's Q, K times its R, and all the readings.
 
-K doubles for as long as the filter is not needlessly modest. Of those filters, the last is taken
-that coasts no worse than the plain fit's and the user's own. That takes dynamics that can be
-trusted: without an input, motion would pass for error.
+K doubles for as long as the filter coasts well and is not needlessly modest. Of those filters, the
+last is taken that coasts no worse than the user's own. That takes dynamics that can be trusted:
+without an input, motion would pass for error.
 """
 
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ from mdm_core._estimate.report import report
 from mdm_core._estimate.table import Results
 from mdm_core._fit.coasting import Performance
 from mdm_core._fit.fitter import Fitter
-from mdm_core._fit.ladder import Ladder, Rung
+from mdm_core._fit.ladder import Rung, ThinningLadder
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.terms import amended, wander_of
@@ -61,23 +61,20 @@ def thin(
     if not (results.mismatch or _lacks_R(results) or sourced or own is not None):
         return None
     fault = check_inputs(gathered, plain)
-    if (fault and fault.spec) or not (ladder := Ladder.of(fitter, gathered)):
+    if (fault and fault.spec) or not (ladder := ThinningLadder.of(fitter, gathered)):
         return None
     first = Rung(1, plain, results, ladder.course.performance(plain, plain))
     rival = None if own is None else ladder.course.performance(own, own)
     if not _has_failed(ladder, first, rival):
         return None
-
-    def keeping_up(rungs: list[Rung], other: Performance) -> list[Rung]:
-        """Errors that last for K readings reach into the nearer horizons."""
-        return [one for one in rungs if not one.performance.loses_to(other, 2 * one.thinning)]
-
-    rungs = keeping_up(ladder.climb(first), first.performance)
-    if own is not None and rival and not (unbeaten := keeping_up(rungs, rival)):
+    rungs = ladder.climb(first)
+    # Errors that last for K readings reach into the nearer horizons.
+    unbeaten = [r for r in rungs if not (rival and r.performance.loses_to(rival, 2 * r.thinning))]
+    if own is not None and rival and not unbeaten:
         # One factor on Q and R leaves the gain as it is.
         scale = 1.0 if 1 / _ROUGHLY <= rival.surprise <= _ROUGHLY else rival.surprise
         return _serve(fitter, gathered, results, rungs[-1], ladder.whole, (own, scale))
-    chosen = (unbeaten if rival else rungs)[-1]
+    chosen = unbeaten[-1]
     return None if chosen is first else _serve(fitter, gathered, results, chosen, ladder.whole)
 
 
@@ -96,7 +93,7 @@ def _lacks_R(results: Results) -> bool:
     return bool((vague & model.semidefinite & model.BR.any(axis=(1, 2))).any())
 
 
-def _has_failed(ladder: Ladder, plain: Rung, rival: Performance | None) -> bool:
+def _has_failed(ladder: ThinningLadder, plain: Rung, rival: Performance | None) -> bool:
     """Coasting cannot keep a right model at K = 1, so the plain fit must be shown to be wrong.
 
     Its innovations may look white all the same: where sources take turns, and where the

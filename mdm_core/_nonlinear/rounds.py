@@ -8,7 +8,7 @@ import numpy as np
 
 from mdm_core._arrays import Floats, overflow_allowed
 from mdm_core._checks.notices import listed
-from mdm_core._errors import BatchError, SpecError
+from mdm_core._errors import SpecError
 from mdm_core._estimate.recursion import from_recursion
 from mdm_core._estimate.report import report
 from mdm_core._fit.entry import fit
@@ -16,9 +16,10 @@ from mdm_core._fit.fitter import Fitter
 from mdm_core._fit.thinning import nearest_alpha, thin
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.catalogue import MEANS
+from mdm_core._inputs.model import Model
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended
-from mdm_core._nonlinear import problem
+from mdm_core._nonlinear import arguments
 from mdm_core._nonlinear.ekf import Ekf, Start, progress_bar
 from mdm_core._nonlinear.functions import Function, Functions
 from mdm_core._nonlinear.lineariser import Lineariser, overshoot
@@ -76,27 +77,27 @@ def fit_nonlinear(
         progress: whether long work shows a bar on standard error.
         fields: of a spec, such as noise, terms, thinning, outliers and half_life.
     """
-    problem.check_fields(fields)
-    x0, z = problem.read_state(x0), problem.read_rows(z, "z", missing=True)
-    z, u = z.reshape(len(z), -1), _inputs(u, len(z), input_acts)
-    Q = problem.read_covariance(Q, "Q", *_noises(noise_on, x0, u, shaped=E is not None))
-    R = problem.read_covariance(R, "R", z.shape[1], "column of z")
+    arguments.check_fields(fields)
+    x0, z = arguments.read_state(x0), arguments.read_rows(z, "z", missing=True)
+    z, u = z.reshape(len(z), -1), arguments.read_inputs(u, len(z), input_acts)
+    Q = arguments.read_process_noise(Q, noise_on, x0, u, shaped=E is not None)
+    R = arguments.read_covariance(R, "R", z.shape[1], "column of z")
     if not R.diagonal().all():
         raise SpecError("R: has a variance of 0, on which no filter can run. Guess one above 0.")
-    start = Start(x0, problem.read_covariance(P0, "P0", len(x0), "entry of x0"))
-    context = None if context is None else problem.read_context(context, len(z))
-    source = None if source is None else problem.read_source(source, z)
+    start = Start(x0, arguments.read_covariance(P0, "P0", len(x0), "entry of x0"))
+    context = None if context is None else arguments.read_context(context, len(z))
+    source = None if source is None else arguments.read_source(source, z)
     sizes, given = (len(x0), len(Q), len(R)), {"f": f, "h": h, "F": F, "H": H, "E": E}
     functions = Functions(given, u, context, sizes, noise_on_input=noise_on == "input")
 
-    present = fields.pop("current", None) or {"Q": Q, "R": R}
+    present = arguments.read_current(fields.pop("current", None), Q, R)
     spec, biased = _linear_spec(sizes, fields | {"channels": channels}, noise_on)
     means = None if spec.terms == "auto" else [t for t in spec.terms or () if t in MEANS]
     white = amended(spec, terms=means, correlation_time=None)
     full_turn = plan_for(amended(white, angles=angles, angle_unit=angle_unit)).model.full_turn
     plan = plan_for(white)
     with progress_bar(len(z), shown=progress) as bar:
-        ekf, own = Ekf(functions, z, full_turn, bar), _as_alpha(plan, present)
+        ekf, own = Ekf(functions, z, full_turn, bar), _as_alpha(plan.model, *present)
         rounds = _Rounds(ekf, plan, source, own, functions.has_measured_input(*start))
         last, warnings = rounds.settle(start, Q, R)
 
@@ -107,30 +108,6 @@ def fit_nonlinear(
     if spec.noise:  # as JSON, for `pinned`
         fields["noise"] = spec.to_dict()["noise"]
     return _in_own_terms(estimate, last, warnings, fields, biased=biased)
-
-
-def _inputs(u: Any, count: int, input_acts: str) -> Floats | None:
-    if input_acts not in ("before", "after"):
-        raise SpecError(f'input_acts: got {input_acts!r:.40}. Use "before" or "after".')
-    if u is None:
-        return None
-    rows = problem.read_rows(u, "u")
-    problem.check_count("u", rows, count)
-    # What led into the first row was not logged. The start is found anew, so any input will do.
-    return np.concatenate([rows[:1], rows[:-1]]) if input_acts == "after" else rows
-
-
-def _noises(noise_on: str, x0: Floats, u: Floats | None, *, shaped: bool) -> tuple[int | None, str]:
-    """Return the size that Q must have, where it is fixed, and the reason."""
-    if noise_on not in ("state", "input"):
-        raise SpecError(f'noise_on: got {noise_on!r:.40}. Use "state" or "input".')
-    if shaped:
-        return None, "column of E"
-    if noise_on == "state":
-        return len(x0), 'entry of x0; for the noise of u, add noise_on="input"'
-    if u is None:
-        raise BatchError('u: missing, and noise_on is "input". Give one row per sample.')
-    return u[0].size, "column of u"
 
 
 def _linear_spec(
@@ -148,16 +125,10 @@ def _linear_spec(
     return amended(spec, terms=[t.replace("input_bias", "drift") for t in spec.terms]), True
 
 
-def _as_alpha(plan: Plan, values: Any) -> Floats:
-    model, p = plan.model, len(plan.model.parameters)
-    given = [
-        problem.read_covariance(
-            dict(values).get(name), f"current.{name}", B.shape[1], "guess's row"
-        )
-        for name, B in (("Q", model.BQ), ("R", model.BR))
-    ]
+def _as_alpha(model: Model, Q: Floats, R: Floats) -> Floats:
+    p = len(model.parameters)
     units = np.hstack([model.BQ.reshape(p, -1), model.BR.reshape(p, -1)])
-    return nearest_alpha(model, units, np.concatenate(given, axis=None))
+    return nearest_alpha(model, units, np.append(Q, R))
 
 
 class _Round(NamedTuple):

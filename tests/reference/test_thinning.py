@@ -88,6 +88,19 @@ def test_the_users_values_are_kept_where_no_fit_predicts_as_well():
     assert any("Your own Q and R" in finding for finding in found.findings)
 
 
+@pytest.mark.parametrize(("hum", "periods"), [(0.0, []), (2.0, [23.0])])
+def test_the_response_to_a_periodic_input_is_no_cycle_of_the_sensor(hum, periods):
+    _, z, u = truth.simulate("odometer", 0, 2000, lasting=10)
+    turns = 2 * np.pi * np.arange(2000)
+    push = 5 * np.sin(turns / 60)
+    z = z + 0.1 * push.cumsum() + hum * np.sin(turns / 23)
+
+    found = fit(ODOMETER | {"thinning": 1}, z, u=u + push)
+
+    assert "model_mismatch" in {notice.code for notice in found.warnings}
+    assert_allclose((found.suggestion or {}).get("periods", []), periods, rtol=0.01)
+
+
 def line(count=300, lasting=0.0, seed=0):
     """A cart with a speedometer, which sees its distance to one of three posts at each step."""
     rng, posts = np.random.default_rng(seed), np.array([-5.0, 20, 50])
@@ -181,6 +194,8 @@ def test_functions_written_for_a_bare_number_still_work():
         ({"context": [1, 2]}, BatchError, "context: has 2 rows for 300"),
         ({"source": [0.5] * 300}, BatchError, "source: 0.5 is not a label"),
         ({"lateness": 1}, SpecError, "lateness: fit_nonlinear has no such argument"),
+        ({"current": 3}, SpecError, "current: give"),
+        ({"current": {"Q": [1, 1], "R": 1}}, SpecError, "current.Q: has shape"),
         ({"thinning": 0}, SpecError, "thinning"),
         ({"terms": ["flicker"]}, SpecError, "flicker"),
         ({"input_acts": "later"}, SpecError, "input_acts"),

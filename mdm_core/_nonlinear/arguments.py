@@ -1,5 +1,6 @@
 """The arguments of `fit_nonlinear`, checked."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -32,13 +33,24 @@ def read_rows(value: Any, field: str, *, missing: bool = False) -> Floats:
     return rows
 
 
+def read_inputs(u: Any, count: int, input_acts: str) -> Floats | None:
+    if input_acts not in ("before", "after"):
+        raise SpecError(f'input_acts: got {input_acts!r:.40}. Use "before" or "after".')
+    if u is None:
+        return None
+    rows = read_rows(u, "u")
+    _check_count("u", rows, count)
+    # What led into the first row was not logged. The start is found anew, so any input will do.
+    return np.concatenate([rows[:1], rows[:-1]]) if input_acts == "after" else rows
+
+
 def read_context(value: Any, count: int) -> Any:
     """Numbers keep their type, since they may be indices. Other rows go to h as they are."""
     try:
         rows = np.asarray(value)
     except ValueError:  # of different lengths
         rows = np.fromiter(value, dtype=object)
-    check_count("context", rows, count)
+    _check_count("context", rows, count)
     return rows
 
 
@@ -46,14 +58,14 @@ def read_source(value: Any, z: Floats) -> Any:
     """A row without readings saw nothing, so whatever stands there as its label will do."""
     labels, read = np.array(value, dtype=object), ~np.isnan(z).all(axis=1)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
-    check_count("source", labels, len(z))
+    _check_count("source", labels, len(z))
     if labels.ndim > 1:
         raise BatchError("source: give one label for each sample, an integer or text.")
     labels[~read] = labels[read.argmax()]
     return labels.tolist()
 
 
-def check_count(field: str, rows: Any, count: int) -> None:
+def _check_count(field: str, rows: Any, count: int) -> None:
     if (given := len(rows) if rows.ndim else 0) != count:
         raise BatchError(f"{field}: has {given} rows for {count} samples. Give one for each.")
 
@@ -79,3 +91,31 @@ def read_covariance(value: Any, field: str, size: int | None, per: str) -> Float
     if (matrix.diagonal() < 0).any():
         raise SpecError(f"{field}: has a negative variance. Give a rough guess above 0.")
     return matrix
+
+
+def read_process_noise(
+    value: Any, noise_on: str, x0: Floats, u: Floats | None, *, shaped: bool
+) -> Floats:
+    """Return Q, which may have any size if it is `shaped` by an E."""
+    if noise_on not in ("state", "input"):
+        raise SpecError(f'noise_on: got {noise_on!r:.40}. Use "state" or "input".')
+    if shaped:
+        return read_covariance(value, "Q", None, "column of E")
+    if noise_on == "state":
+        per = 'entry of x0; for the noise of u, add noise_on="input"'
+        return read_covariance(value, "Q", len(x0), per)
+    if u is None:
+        raise BatchError('u: missing, and noise_on is "input". Give one row per sample.')
+    return read_covariance(value, "Q", u[0].size, "column of u")
+
+
+def read_current(value: Any, Q: Floats, R: Floats) -> tuple[Floats, Floats]:
+    """Return the values that compete with the fitted ones: by default, the guesses."""
+    if value is None:
+        return Q, R
+    if not isinstance(value, Mapping) or value.keys() != {"Q", "R"}:
+        raise SpecError('current: give {"Q": ..., "R": ...}, shaped like the arguments Q and R.')
+    return (
+        read_covariance(value["Q"], "current.Q", len(Q), "row of Q"),
+        read_covariance(value["R"], "current.R", len(R), "column of z"),
+    )
