@@ -202,11 +202,11 @@ class Tuning:
 
     def _fit(self, held: list[_Held]) -> Estimate:
         spec = {name: own for name, own in self._spec.items() if name not in _STREAM_ONLY}
-        q, r = np.split(self._guess, [len(self._kf.Q)])
-        if not self._may_thin:
-            spec.setdefault("thinning", 1)  # to the service, the corrections look like an input
-        elif len(q) <= (n := len(spec["model"]["F"])):  # so that the spec's E can hold the guess
-            spec["current"] = {"Q": np.diag(np.pad(q, (0, n - len(q)))), "R": np.diag(r)}
+        if self._may_thin:
+            spec["wander"] = "sensor"  # the service cannot see that the filter has a measured input
+            q, r = np.split(self._guess, [len(self._kf.Q)])
+            if len(q) <= (n := len(spec["model"]["F"])):  # so that the spec's E can hold the guess
+                spec["current"] = {"Q": np.diag(np.pad(q, (0, n - len(q)))), "R": np.diag(r)}
         try:
             return self._client.fit(spec, **_stacked(held))
         except LimitError:

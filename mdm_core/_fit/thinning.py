@@ -82,6 +82,10 @@ def _is_allowed(gathered: Gathered, results: Results) -> bool:
     plan, model = gathered.plan, results.model
     if not model.known_inputs or plan.spec.thinning or wander_of(plan.spec) != "sensor":
         return False
+    # In samples like these, from a Lineariser, u is the filter's corrections, not a measurement.
+    linearised = gathered.head is not None and gathered.head.matrices.keys() >= {"F", "H"}
+    if linearised and np.array_equal(model.G, np.eye(len(model.G))) and not plan.spec.wander:
+        return False
     driven = all(task.part.model.G.any() for task, _, _ in gathered.outcomes)
     white = not (model.correlated_states or model.has_S or plan.window)
     return driven and white and results.table.status(gathered.timeline["samples"]) == "ready"

@@ -114,7 +114,8 @@ def _linear_spec(
     sizes: tuple[int, int, int], fields: dict[str, Any], noise_on: str
 ) -> tuple[Spec, bool]:
     """Return the spec of the linearised record, and whether its drift stands for a bias in u."""
-    spec = Spec.parse(Lineariser(*sizes).spec() | fields)
+    given = {name: value for name, value in fields.items() if value is not None}
+    spec = Spec.parse(Lineariser(*sizes).spec() | {"wander": "sensor"} | given)
     if not isinstance(spec.terms, list) or "input_bias" not in spec.terms:
         return spec, False
     if noise_on != "input" or "drift" in spec.terms:

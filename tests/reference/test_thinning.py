@@ -8,7 +8,16 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from benchmarks.accuracy import recorded, truth
-from mdm_core import Batch, BatchError, Estimator, SpecError, fit, fit_batches, fit_nonlinear
+from mdm_core import (
+    Batch,
+    BatchError,
+    Estimator,
+    Lineariser,
+    SpecError,
+    fit,
+    fit_batches,
+    fit_nonlinear,
+)
 from mdm_core._nonlinear import ekf, rounds
 
 ODOMETER = {"model": truth.MODELS["odometer"][0]}
@@ -146,6 +155,23 @@ def test_an_input_that_is_only_the_steps_length_is_not_trusted():
 
     assert "model_mismatch" in {notice.code for notice in found.warnings}
     assert found.pinned is None
+
+
+def test_a_linearisers_corrections_are_not_trusted_unless_the_spec_says_so():
+    z = np.sin(np.arange(400) / 6) + 0.05 * np.random.default_rng(0).normal(size=400)
+    lineariser, x, one = Lineariser(1, 1, 1), np.zeros(1), np.eye(1)
+    for reading in z:
+        lineariser.predict(one, one)
+        lineariser.measure([0], reading - x, one)
+        lineariser.correct(shift := (reading - x) / 2)
+        x = x + shift
+    samples = lineariser.take()
+    batch = {name: [sample[name] for sample in samples] for name in samples[0]}
+
+    found = fit(lineariser.spec(), **batch)
+
+    assert_allclose(found.alpha, fit({"model": {"F": [[1]], "H": [[1]]}}, z).alpha, rtol=1e-3)
+    assert fit(lineariser.spec() | {"wander": "sensor"}, **batch).pinned["thinning"] > 1
 
 
 def test_the_specs_fields_are_taken():
