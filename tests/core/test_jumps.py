@@ -163,3 +163,12 @@ def test_many_steps_are_no_change_of_noise_and_hide_none(estimator, rise):
     z = steps + np.append(noise(), rise * noise(1))
 
     assert ("noise_changed" in codes(estimator(LEVEL, z=z))) == (rise > 1)
+
+
+def test_a_step_whose_first_reading_is_rejected_stays_out_of_the_drift():
+    z = plain.DRIFT * K + noise() + 5 * (K >= 1500)
+    z[1500:1502] = plain.DRIFT * 1500 + np.array([6.6, 5.4])
+
+    drift = one_pass({"model": {"preset": "static", "dt": 1}, "terms": ["drift"]}, z=z).means[0]
+
+    assert drift.value == pytest.approx(plain.DRIFT, abs=3 * drift.std_error)

@@ -173,7 +173,8 @@ def _note_large(s: Step, gate: Any, jumps: Any, c: int, rules: Rules, k: int) ->
     note_far(record, count, s.e[c] / unit, sample)
     # A spike that just passed the gate misleads the filter, and the good readings then look far.
     misled = abs(gate[own].scores[(gate[own].filled - 1) & (HELD - 1)]) > _LARGE
-    if count and record.far[count] / record.far[0] > _STILL_THERE and not misled:
+    fast = _fade(s, c) <= _SLOW  # a slow filter's steps are `find_step`'s, which may restart it
+    if fast and count and record.far[count] / record.far[0] > _STILL_THERE and not misled:
         judge_run(record, gate[own], count + 1, s.spread[c] / unit, sample, True, rules.decay)
 
 
@@ -186,15 +187,21 @@ def _look_closer(s: Step, gate: Any, jumps: Any, rules: Rules, trace: Trace, k: 
     for c in range(min(len(gate), len(s.e)) if rules.gated else 0):
         if not (s.spread[c] and is_suspect(gate[c], rules.first + k)):
             continue
-        fade = 1.0
-        for a in range(len(s.x)):
-            fade -= s.H[c, a] * s.K[a, c]
-        fade, spread = min(max(fade, 0.0), 1.0), s.spread[c] / unit
+        fade, spread = _fade(s, c), s.spread[c] / unit
         unused = rules.restart_at_steps and fade > _SLOW
         if find_step(jumps[c], gate[c], fade, spread, rules.first + k, unused, rules.decay):
             trace.restarted[k] |= unused
             if unused:
                 restart(s)
+
+
+@compiled
+def _fade(s: Step, c: int) -> float:
+    """The share of a step in that channel that the filter leaves in its next innovation."""
+    fade = 1.0
+    for a in range(len(s.x)):
+        fade -= s.H[c, a] * s.K[a, c]
+    return min(max(fade, 0.0), 1.0)
 
 
 @inlined
