@@ -46,10 +46,10 @@ def for_tracks(gathered: Gathered, notice: Notice) -> Notice:
             f"The size of the noise differs from track to track, or over time. {_REMEDY} "
             "To follow a change over time, set half_life to the samples of a few hundred tracks."
         )
-    elif notice.code in ("jumps", "outliers"):
+    elif notice.code == "jumps":
         message += (
-            " In a tracker's output, the cause may be labels that passed to other objects. That "
-            "can raise Q many times, so give a track a new label where it does."
+            " In a tracker's output, a jump is mostly a label that passed to another object. For "
+            "the objects' own motion take `Q`, which only jumps of a few standard deviations raise."
         )
     elif notice.code == "window_too_short" and longest < min(window, len(tracks.ages)):
         message = f"No track is as long as the window of {window}. Leave it out."

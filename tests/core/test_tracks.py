@@ -169,6 +169,19 @@ def test_frames_that_are_long_delayed_and_resent_count_once(numbered):
     assert_near(estimator.estimate(), TRUTH)
 
 
+@pytest.mark.parametrize("estimate", [fit, streamed])
+@pytest.mark.parametrize("distance", [3, 30])
+def test_labels_that_pass_to_other_objects_stay_out_of_the_values(estimate, distance):
+    record, rng = simulate_tracks(300, 30, begin_within=1), np.random.default_rng(6)
+    switched = record["t"] > rng.uniform(0, 6, 300)[record["track"]]  # in half of the tracks
+    record["z"] += switched * distance * rng.choice([-1, 1], 300)[record["track"]]
+
+    result = estimate(SPEC, **record)
+
+    assert_near(result, TRUTH)
+    assert any("passed to another object" in one.message for one in result.warnings)
+
+
 def test_the_comparison_goes_by_the_age_of_tracks_and_not_of_pieces():
     record = simulate_tracks(LIVE_TRACKS + 500, 40, begin_within=1)
     spec = SPEC | {"current": {"Q": motion_noise(0.004), "R": [[0.01]]}}

@@ -80,6 +80,18 @@ def judge_run(
     _record(jumps, channel, jumps.far_from, step, kick, unused, decay)
 
 
+@compiled
+def repeats_step(jumps: Any, channel: Any, innovation: float, decay: float) -> bool:
+    """Take one far reading for a jump if the next is off by as much."""
+    step = jumps.far[0]
+    if abs(innovation - step) >= 0.4 * abs(step):  # a spike or a kick changes it by the whole
+        return False
+    channel.exceedances = 0
+    if not jumps.returning:
+        _record(jumps, channel, jumps.far_from, step, 0.0, True, decay)
+    return True
+
+
 @inlined
 def hold(channel: Any, score: float) -> bool:
     """Take in a used reading's score. Return whether `is_suspect` is due."""

@@ -20,7 +20,14 @@ from mdm_core._sums.unbounded.gate import (
     note_exceedance,
     worst_channel,
 )
-from mdm_core._sums.unbounded.jumps import find_step, hold, is_suspect, judge_run, note_far
+from mdm_core._sums.unbounded.jumps import (
+    find_step,
+    hold,
+    is_suspect,
+    judge_run,
+    note_far,
+    repeats_step,
+)
 
 # Why the recursion returned. It has taken the sample that shows a change, but not the one that
 # shows the design weights to be useless.
@@ -100,6 +107,10 @@ def recurse(
             _innovate(s, steps, k)
             if rules.live and sound and _meets_new_channel(gate, s.scores):
                 return k, USELESS_WEIGHTS, deviance
+            if len(trace.g) and sound and _has_switched(s, gate, jumps, rules, k):  # with tracks
+                restart(s)
+                trace.restarted[k] = True
+                continue
             worst = worst_channel(gate, s.scores, rules.live) if rules.gated and sound else -1
             if worst >= 0:
                 lasting, in_doubt = _note_outlier(s, gate, jumps, worst, rules, k)
@@ -176,6 +187,20 @@ def _note_large(s: Step, gate: Any, jumps: Any, c: int, rules: Rules, k: int) ->
     fast = _fade(s, c) <= _SLOW  # a slow filter's steps are `find_step`'s, which may restart it
     if fast and count and record.far[count] / record.far[0] > _STILL_THERE and not misled:
         judge_run(record, gate[own], count + 1, s.spread[c] / unit, sample, True, rules.decay)
+
+
+@compiled
+def _has_switched(s: Step, gate: Any, jumps: Any, rules: Rules, k: int) -> bool:
+    """Whether a track has stepped aside, as when its label passes to another object.
+
+    That is too common to wait for five rejections: meanwhile the limit opens, the step gets into
+    Q, and that lets in the next.
+    """
+    unit, switched = rules.scale[k] if len(rules.scale) else 1.0, False
+    for c in range(min(len(gate), len(s.e)) if rules.gated and rules.reject else 0):
+        if gate[c].exceedances == 1 and s.spread[c]:
+            switched |= repeats_step(jumps[c], gate[c], s.e[c] / unit, rules.decay)
+    return switched
 
 
 @compiled
