@@ -5,8 +5,8 @@ import numpy as np
 from mdm_core._arrays import Floats, Ints, transposed
 from mdm_core._inputs.spec import Spec
 from mdm_core._plain.choice import axis_moves
-from mdm_core._plain.design import Design
 from mdm_core._plain.steady import GRID, Filters, Motion
+from mdm_core._plain.tuning import Tuning
 from mdm_core._results import Comparison
 
 _NO_WORSE = 1.02  # an error ratio that the estimate's own error can explain
@@ -16,35 +16,35 @@ _SHORTEST = 500  # samples for which a filter is taken to run, however short the
 _ON_A_RECORD = "`mdm filter` compares both on a record."
 
 
-def compare(design: Design, spec: Spec) -> tuple[Comparison | None, str]:
+def compare(tuning: Tuning, spec: Spec) -> tuple[Comparison | None, str]:
     """Return the comparison, and a sentence that tells it or says why there is none."""
     assert spec.current
-    if not design.steady:
+    if not tuning.steady:
         cause = "an unknown input, polar coordinates or per-sample matrices"
         return None, f"With {cause}, no filter settles, so `current` is not judged. {_ON_A_RECORD}"
-    served, motion = design.over(design.step), design.motion
+    served, motion = tuning.over(tuning.step), tuning.motion
     Q, R = np.array(spec.current.Q, np.float64), np.array(spec.current.R, np.float64)
     theirs, m = motion, len(motion.H)
     if len(Q) != len(motion.F):  # "auto" has chosen another preset than the user's filter has
-        F, H = axis_moves(len(Q) // m, design.step).F[0], np.eye(1, len(Q) // m)
+        F, H = axis_moves(len(Q) // m, tuning.step).F[0], np.eye(1, len(Q) // m)
         F, H = (np.kron(np.eye(m), each).astype(np.float64) for each in (F, H))
         theirs = Motion(F, H, GRID)
     R = R + 1e-9 * np.diag(served["R"].diagonal())  # so that a zero in it can be inverted
-    present, best = _filter(theirs, Q, R, design), _filter(motion, served["Q"], served["R"], design)
-    real, least = (one.error(design.power).sum() for one in (present, best))
+    present, best = _filter(theirs, Q, R, tuning), _filter(motion, served["Q"], served["R"], tuning)
+    real, least = (one.error(tuning.power).sum() for one in (present, best))
     claimed = present.error(theirs.power(Q, present.R[0])).sum()
-    if design.tracks and theirs is motion and not design.coloured:
+    if tuning.tracks and theirs is motion and not tuning.coloured:
         settled = np.array([real, least, claimed])
-        real, least, claimed = _over_ages(design.tracks.ages, present, best, settled)
+        real, least, claimed = _over_ages(tuning.tracks.ages, present, best, settled)
     ratio, honesty = float(np.sqrt(real / least)), float(claimed / real)
     if not (0 < ratio < np.inf and 0 <= honesty < np.inf):
         return None, f"The errors of the current Q and R could not be worked out. {_ON_A_RECORD}"
     return Comparison(error_ratio=ratio, claimed_over_real=honesty), _sentence(ratio, honesty)
 
 
-def _filter(motion: Motion, Q: Floats, R: Floats, design: Design) -> Filters:
+def _filter(motion: Motion, Q: Floats, R: Floats, tuning: Tuning) -> Filters:
     """A state without noise never settles. Give it the memory that the record's length would."""
-    R, samples = design.spread_out(R), max(design.samples, _SHORTEST)
+    R, samples = tuning.spread_out(R), max(tuning.samples, _SHORTEST)
     halfway = motion.H @ np.linalg.matrix_power(motion.F, int(samples / 2))
     precision = 1 / R.diagonal() @ np.maximum(motion.H**2, halfway**2)  # of one reading
     floor = np.where((Q.diagonal() == 0) & (precision > 0), 4 / samples**2 / precision, 0.0)

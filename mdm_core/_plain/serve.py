@@ -12,10 +12,10 @@ from mdm_core._inputs.catalogue import MOTIONS
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.terms import is_linear
 from mdm_core._plain.comparison import compare
-from mdm_core._plain.design import Design
 from mdm_core._plain.loss import misfit_loss
 from mdm_core._plain.matrices import Values, filter_noise
 from mdm_core._plain.steady import Filters
+from mdm_core._plain.tuning import Tuning
 from mdm_core._results import Comparison, FilterNoise, Mean, Notice
 
 _WORTH_A_STATE = 1.15  # in RMS error: a tenth, and what the two choices of gain may differ by
@@ -62,47 +62,47 @@ def plain_filter(
     if filter_noise(model, values.lifted, dt) is None:
         return Plain()
     terms = gathered.evidence.noise() if fails or not is_linear(plan.spec) else None
-    design = Design(gathered, model, values, means, terms, preset)
-    findings = [_ASSUMED[design.wander]] * design.coloured
+    tuning = Tuning(gathered, model, values, means, terms, preset)
+    findings = [_ASSUMED[tuning.wander]] * tuning.coloured
     if fails and not (findings or plan.spec.thinning):
         findings = [_UNFITTED] * bool(values.lifted[model.BQ.any(axis=(1, 2))].any())
-    if design.shortfall > _WORTH_A_STATE:
+    if tuning.shortfall > _WORTH_A_STATE:
         findings.append(
             "`filter` lags, as it has no state for the trend. Its predictions miss by about "
-            f"{design.shortfall:.1f} times as much as those for the preset "
+            f"{tuning.shortfall:.1f} times as much as those for the preset "
             f'"{MOTIONS[MOTIONS.index(str(preset)) + 1]}". For a plain filter, name that one.'
         )
     findings += [_WITHOUT_S] * model.has_S
     comparison = None
     if plan.spec.current:
-        comparison, sentence = compare(design, plan.spec)
+        comparison, sentence = compare(tuning, plan.spec)
         findings.append(sentence)
     return Plain(
-        design.over(dt or design.step),
-        _gate(gathered, design),
+        tuning.over(dt or tuning.step),
+        _gate(gathered, tuning),
         comparison,
         tuple(findings),
-        design.jumps.notices(followed=design.follows_jumps or not design.jumps.squares.any()),
-        misfit_loss(gathered, values.lifted, design.wander) if fails else 1.0,
+        tuning.jumps.notices(followed=tuning.follows_jumps or not tuning.jumps.squares.any()),
+        misfit_loss(gathered, values.lifted, tuning.wander) if fails else 1.0,
     )
 
 
-def _gate(gathered: Gathered, design: Design) -> float:
+def _gate(gathered: Gathered, tuning: Tuning) -> float:
     """In the standard deviations that the filter claims, for the channel that needs the widest."""
     quantiles = _quantiles(gathered)
-    if not (design.steady and (design.coloured or design.jumps.squares.any())):
+    if not (tuning.steady and (tuning.coloured or tuning.jumps.squares.any())):
         return float(quantiles.max())
-    noise, motion, jumps = design.over(design.step), design.motion, design.jumps
-    filters = Filters(motion, noise["Q"][None], design.spread_out(noise["R"])[None])
+    noise, motion, jumps = tuning.over(tuning.step), tuning.motion, tuning.jumps
+    filters = Filters(motion, noise["Q"][None], tuning.spread_out(noise["R"])[None])
     # Missing readings were counted as more white noise, which those that do come do not have.
-    missing = 1 - design.read
+    missing = 1 - tuning.read
     claimed = filters.S[0].diagonal() - missing * filters.R[0].diagonal()
     real = np.ones(len(claimed))  # a filter that follows the signal is scaled to its innovations
-    if design.wander == "sensor":
-        white = design.power.sensor[-1].diagonal().real / motion.grid.width[-1]
-        real = (filters.prediction_error(design.power)[0] - missing * white) / claimed
+    if tuning.wander == "sensor":
+        white = tuning.power.sensor[-1].diagonal().real / motion.grid.width[-1]
+        real = (filters.prediction_error(tuning.power)[0] - missing * white) / claimed
     # The readings that follow a jump are good too. They are few, and hold all of its part.
-    jumping = motion.power(design.jump_Q, 0 * noise["R"])
+    jumping = motion.power(tuning.jump_Q, 0 * noise["R"])
     part = np.minimum(filters.prediction_error(jumping)[0] / claimed, 0.99 * real)
     usual, fade = np.sqrt(real - part), np.clip(filters.left[0].diagonal(), 0, 1)
     limits = quantiles * usual

@@ -20,7 +20,7 @@ from mdm_core._steps.discretise import discretise
 from mdm_core._terms.results import ChannelNoise, NoFit
 
 
-class Design:
+class Tuning:
     """The white model's own values, with the jumps added, unless the readings call for others.
 
     Attributes:
