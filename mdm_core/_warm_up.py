@@ -18,6 +18,7 @@ from mdm_core._streaming.estimator import Estimator
 from mdm_core._sums.least_squares import solve
 from mdm_core._sums.monitor.input_sums import InputSums
 from mdm_core._sums.monitor.monitor import Monitor
+from mdm_core._sums.monitor.scores import fold
 from mdm_core._sums.unbounded.recursion import new_trace
 from mdm_core._sums.weights.one_pass import WARM_UP, OnePass
 from mdm_core._terms.channels import fit_terms
@@ -74,6 +75,7 @@ def _estimate(samples: Samples) -> None:
     task.cone.nearest(solve(np.eye(2), -np.ones(2), task.part.known).raw, np.eye(2))
     monitor = Monitor(task.part, task.decay)
     monitor.observe(steps := task.part.steps(samples), new_trace(steps, 0), 1)
+    fold(monitor.folds, np.zeros((0, 1)), 1, task.decay)
     fit_terms(monitor.octaves, "level", ["quantization"])
 
 

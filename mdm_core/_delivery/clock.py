@@ -105,7 +105,7 @@ def advance(
     z: Floats,
     intervals: Floats,
     motion: tuple[bool, float, bool],
-    stamped: bool,
+    stamps: bool | None,
     restarted: bool,
     reordered: bool,
 ) -> None:
@@ -113,10 +113,11 @@ def advance(
 
     Args:
         motion: whether the model is continuous, its period or 0, and whether it has an input.
+        stamps: whether they have any. With None, the code for stamps is not even compiled.
         restarted: whether the first of them begins a sender's run.
         reordered: whether they were sorted by time, and may be of several senders.
     """
-    continuous, period, has_input = motion
+    (continuous, period, has_input), stamped = motion, False if stamps is None else stamps
     for k in range(len(labels)):
         label = labels[k]
         if label.verdict[STAMP] != NEW:
@@ -127,7 +128,7 @@ def advance(
             missed = number - position.number - 1
         position.number, position.sender = number, label.sender
         jumped = False
-        if stamped:
+        if stamps is not None and stamped:
             step = elapsed(t, position.last) if position.stamps else np.nan
             # Numbers that were sorted by time, or leap far, may skip more than time had room for.
             if step > 0 and missed and (reordered or missed > FAR):

@@ -97,7 +97,7 @@ def place_bare(states: Any, labels: Any, z: Floats, intervals: Floats, motion: M
     """
     state, position, sender = states[0], states[0].position, int64(labels[0].sender)
     restarted = newest_span(state.ledger, sender) < 0 and sender != UNNAMED
-    advance(position, labels, z, intervals, motion, _NO, restarted, _NO)
+    advance(position, labels, z, intervals, motion, None, restarted, _NO)
     _record_numbers(state, labels, _NO)
     state.digest, state.resent = 0, False
     state.samples += len(z)

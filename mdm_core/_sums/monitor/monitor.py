@@ -9,7 +9,7 @@ from mdm_core._arrays import Fields, Ints, fill_from
 from mdm_core._steps.parts import Part
 from mdm_core._steps.steps import Steps
 from mdm_core._sums.monitor.input_sums import InputSums
-from mdm_core._sums.monitor.scores import FOLDS, SCORES, observe
+from mdm_core._sums.monitor.scores import FOLDS, SCORES, fold, observe
 from mdm_core._sums.monitor.shape_sums import ShapeSums
 from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._sums.unbounded.recursion import Trace
@@ -43,7 +43,9 @@ class Monitor:
 
     def observe(self, steps: Steps, trace: Trace, first: int) -> None:
         """Take in the steps that the trace covers, whose samples are numbered from `first`."""
-        observe(self.scores, self.folds, trace.scores, first, self._decay)
+        observe(self.scores, trace.scores, first, self._decay)
+        if len(self.folds):
+            fold(self.folds, trace.scores, first, self._decay)
         if self.inputs:
             self.inputs.observe(steps, trace.scores)
         count = len(trace.scores)

@@ -56,9 +56,8 @@ def block_weights(summed: int, decay: float) -> tuple[Floats, Floats]:
 
 
 @kernel
-def observe(channels: Any, folds: Any, scores: Floats, first: int, decay: float) -> None:
+def observe(channels: Any, scores: Floats, first: int, decay: float) -> None:
     """Take in the scores of samples numbered from `first`."""
-    _fold(folds, scores, first, decay)
     for c in range(min(len(channels), scores.shape[1])):
         for k in range(len(scores)):
             if not np.isnan(scores[k, c]):
@@ -70,8 +69,8 @@ def observe(channels: Any, folds: Any, scores: Floats, first: int, decay: float)
                     _note_change(channels[c], first + k)
 
 
-@compiled
-def _fold(folds: Any, scores: Floats, first: int, decay: float) -> None:
+@kernel
+def fold(folds: Any, scores: Floats, first: int, decay: float) -> None:
     """Add scores to sums by sample number, so that parts that run apart can be compared later.
 
     Args:
