@@ -63,7 +63,7 @@ TRACK = np.dtype(
 )
 
 
-class Rows(NamedTuple):
+class TrackRows(NamedTuple):
     """Those that were held, and then a batch's."""
 
     t: Ints
@@ -77,7 +77,13 @@ class Rows(NamedTuple):
 
 @kernel
 def enter(
-    rosters: Any, tracks: Any, rows: Rows, labels: Any, unseen: Bools, most_live: int, room: int
+    rosters: Any,
+    tracks: Any,
+    rows: TrackRows,
+    labels: Any,
+    unseen: Bools,
+    most_live: int,
+    room: int,
 ) -> None:
     """Judge the batch with these labels, which say what their numbers have shown.
 
@@ -152,7 +158,9 @@ def _time_round(roster: Any, track: Any) -> None:
 
 
 @compiled
-def _judge(roster: Any, track: Any, rows: Rows, slot: int, k: int, label: Any, unseen: bool) -> int:
+def _judge(
+    roster: Any, track: Any, rows: TrackRows, slot: int, k: int, label: Any, unseen: bool
+) -> int:
     """Return the verdict on a row that is not ahead of its track."""
     t, earliest, taken = rows.t[k], track.last, False
     if t == track.first and label.fingerprint == track.fingerprint:
@@ -191,7 +199,7 @@ def _judge(roster: Any, track: Any, rows: Rows, slot: int, k: int, label: Any, u
 
 
 @compiled
-def _hold(roster: Any, tracks: Any, rows: Rows, slot: int, k: int, most_live: int) -> None:
+def _hold(roster: Any, tracks: Any, rows: TrackRows, slot: int, k: int, most_live: int) -> None:
     """Add a row to its track's piece.
 
     A newcomer never displaces a track that is going on: if they took turns, none would get two
@@ -213,7 +221,7 @@ def _hold(roster: Any, tracks: Any, rows: Rows, slot: int, k: int, most_live: in
 
 
 @compiled
-def _set_apart(roster: Any, rows: Rows, k: int) -> None:
+def _set_apart(roster: Any, rows: TrackRows, k: int) -> None:
     rows.piece[k] = rows.completed[0]
     rows.completed[0] += 1
     roster.unlinked += 1
@@ -225,7 +233,7 @@ def _round(roster: Any) -> float:
 
 
 @compiled
-def _complete(roster: Any, tracks: Any, rows: Rows, slot: int) -> None:
+def _complete(roster: Any, tracks: Any, rows: TrackRows, slot: int) -> None:
     k = rows.newest[slot]
     while k >= 0:
         rows.piece[k], k = rows.completed[0], rows.before[k]
@@ -235,13 +243,13 @@ def _complete(roster: Any, tracks: Any, rows: Rows, slot: int) -> None:
 
 
 @compiled
-def _retire(roster: Any, tracks: Any, rows: Rows, slot: int) -> None:
+def _retire(roster: Any, tracks: Any, rows: TrackRows, slot: int) -> None:
     _complete(roster, tracks, rows, slot)
     tracks[slot].live, roster.live = False, roster.live - 1
 
 
 @compiled
-def _retire_idle(roster: Any, tracks: Any, rows: Rows) -> None:
+def _retire_idle(roster: Any, tracks: Any, rows: TrackRows) -> None:
     since = roster.samples - max(_IDLE_ROUNDS * _round(roster), _SWEEP_EVERY)
     for slot in range(len(tracks)):
         if tracks[slot].live and tracks[slot].seen_at < since:

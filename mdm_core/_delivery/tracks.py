@@ -11,7 +11,14 @@ from mdm_core._delivery import roster
 from mdm_core._delivery.arrivals import DUPLICATE, NEW, Arrivals, records, restored
 from mdm_core._delivery.cost import track_capacity
 from mdm_core._delivery.pieces import intervals, starts_of, whole_tracks
-from mdm_core._delivery.roster import KNOWN_TRACKS, LIVE_TRACKS, LONGEST_PIECE, ROSTER, TRACK, Rows
+from mdm_core._delivery.roster import (
+    KNOWN_TRACKS,
+    LIVE_TRACKS,
+    LONGEST_PIECE,
+    ROSTER,
+    TRACK,
+    TrackRows,
+)
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._plan import Plan
 
@@ -100,7 +107,9 @@ class Tracks:
         known, totals = records(TRACK, self.known.tobytes() + spare), restored(self.roster, ROSTER)
         assert samples.track is not None
         piece, before, newest = (np.full(size, -1) for size in (len(t), len(t), KNOWN_TRACKS))
-        rows = Rows(t, samples.z, samples.track.copy(), piece, before, newest, np.zeros(1, int))
+        rows = TrackRows(
+            t, samples.z, samples.track.copy(), piece, before, newest, np.zeros(1, int)
+        )
         limits = self.most_live, track_capacity(self.plan)
         roster.enter(totals, known, rows, batch.labels, self._unseen(marks), *limits)
 

@@ -55,8 +55,8 @@ def smooth_chunk(
         recall(history, len(chunk.z), smoothed)
     for k in range(len(chunk.z) - 1, -1, -1):
         recall(history, k + 1, filtered)
-        _read_out(filtered, chunk.H[chunk.sense[k]], signal_states, out[k, 0])
-        _read_out(smoothed, chunk.H[chunk.sense[k]], signal_states, out[k, 1])
+        _read_out(filtered, chunk.H[chunk.variant[k]], signal_states, out[k, 0])
+        _read_out(smoothed, chunk.H[chunk.variant[k]], signal_states, out[k, 1])
         _pair_up(chunk, marks, k, history, pair, step)
         _condition_on_next(pair, step)
         _step_back(chunk, k, history, smoothed, pair, step)

@@ -10,7 +10,7 @@ from mdm_core._arrays import Bools, Floats, Ints, overflow_allowed
 from mdm_core._errors import MdmError
 from mdm_core._exports.source import Source
 from mdm_core._filtering.forward import JUMP, REJECTED
-from mdm_core._filtering.passes import Passes
+from mdm_core._filtering.passes import Smoother
 from mdm_core._filtering.rows import Placed, place
 from mdm_core._filtering.subsystem import split_system
 from mdm_core._filtering.system import System, covariance, filter_of, fitted_system, given_system
@@ -92,7 +92,7 @@ def run_filter(
             Q, R = (fitted[0] if Q is None else Q), (fitted[1] if R is None else R)
         Q, R = covariance(Q, "Q", plan.model.states), covariance(R, "R", plan.model.channels)
         system = given_system(plan.model, Q, R, placed.dt, placed.samples)
-    return _run(system, placed, Passes(on_progress or int), estimate, robust=plan.reject)
+    return _run(system, placed, Smoother(on_progress or int), estimate, robust=plan.reject)
 
 
 def _check_fits(spec: Spec, estimate: Any) -> None:
@@ -121,7 +121,7 @@ def _white_plan(spec: Spec, preset: str | None) -> Plan:
 
 
 def _run(
-    system: System, placed: Placed, passes: Passes, estimate: Estimate | None, *, robust: bool
+    system: System, placed: Placed, passes: Smoother, estimate: Estimate | None, *, robust: bool
 ) -> Filtered:
     model, (count, m) = system.model, placed.samples.z.shape
     # Filtered and smoothed, then mean and standard deviation.

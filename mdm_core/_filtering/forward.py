@@ -51,9 +51,9 @@ class Chunk(NamedTuple):
     F: Floats  # (moves, n, n)
     Q: Floats  # (moves, n, n)
     G: Floats  # (moves, n, k), directions of the unknown input
-    sense: Ints  # (N,), row of H and r
-    H: Floats  # (senses, m, n)
-    r: Floats  # (senses, m)
+    variant: Ints  # (N,), row of H and r
+    H: Floats  # (variants, m, n)
+    r: Floats  # (variants, m)
     declared: Floats  # (n, any), the directions that a restart or a jump leaves unknown
 
 
@@ -93,9 +93,9 @@ def filter_chunk(
                 channel.run, channel.checked = 0, False
         _predict(chunk, marks, k, history, belief, scratch)
         for c in range(chunk.z.shape[1]):
-            copy(chunk.H[chunk.sense[k], c : c + 1], belief.h)
+            copy(chunk.H[chunk.variant[k], c : c + 1], belief.h)
             predicted[k, 0, c] = row_dot(belief.h, 0, belief.x)
-            predicted[k, 1, c] = np.sqrt(variance(belief) + chunk.r[chunk.sense[k], c])
+            predicted[k, 1, c] = np.sqrt(variance(belief) + chunk.r[chunk.variant[k], c])
         doubter = _update(chunk, marks, gate, k, predicted, belief)
         if doubter >= 0:
             k = _go_back(marks, gate, doubter, opened_at, k)
@@ -138,8 +138,8 @@ def _update(chunk: Chunk, marks: Any, gate: Any, k: int, predicted: Floats, beli
             marks[k, c] &= MISLED | JUMP | IN_BURST
         if np.isnan(chunk.z[k, c]) or marks[k, c] & REJECTED:
             continue
-        copy(chunk.H[chunk.sense[k], c : c + 1], belief.h)
-        r = chunk.r[chunk.sense[k], c]
+        copy(chunk.H[chunk.variant[k], c : c + 1], belief.h)
+        r = chunk.r[chunk.variant[k], c]
         total, innovation = variance(belief) + r, chunk.z[k, c] - row_dot(belief.h, 0, belief.x)
         if total == np.inf:
             marks[k, c] |= _FIXES

@@ -72,7 +72,7 @@ class Forward:
         return float(total)
 
 
-class Passes:
+class Smoother:
     def __init__(self, advance: Callable[[int], object]) -> None:
         """`advance` is told of each chunk's number of samples."""
         self._advance = advance

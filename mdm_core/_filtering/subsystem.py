@@ -83,7 +83,7 @@ class Subsystem:
             F=np.concatenate([F, np.diag((kept >= 0) & (kept < self.means))[None]]),
             Q=np.concatenate([Q, self._prior[None]]),
             G=np.pad(G, ((0, 1), (0, 0), (0, 0))),
-            sense=steps.sense,
+            variant=steps.variant,
             H=steps.H,
             r=np.einsum("kcc->kc", R),
             declared=np.eye(F.shape[1], declared),
@@ -91,7 +91,7 @@ class Subsystem:
         if system.quantization is not None and system.quantization.any():
             chunk = _with_rounding(chunk, system.quantization)
         if self._noises_are_linked:
-            chunk = _with_noise_states(chunk, R[steps.sense])
+            chunk = _with_noise_states(chunk, R[steps.variant])
         if chunk.G.shape[2] > chunk.F.shape[1]:  # more unknown inputs than states to act on
             left, sizes, _ = np.linalg.svd(chunk.G, full_matrices=False)
             chunk = chunk._replace(G=left * (sizes > 1e-12 * sizes[:, :1])[:, None])

@@ -58,7 +58,7 @@ class Course:
         # Only the moves are needed, and with no parameters there is no Q to fold.
         marks = folded(steps._replace(Q=np.empty((len(steps.Q), 0, *steps.F.shape[1:]))), read)
         marks = folded(marks, np.arange(0, len(read), stride))
-        H, z, F = marks.H[marks.sense], marks.z, marks.F[1:]
+        H, z, F = marks.H[marks.variant], marks.z, marks.F[1:]
         drive = np.where(marks.restart[:, None], np.nan, marks.drive)[1:, :, None]
         # For each horizon, a reading less what the inputs add, and its response to the state.
         self._ahead: list[tuple[Floats, Floats]] = []
@@ -123,7 +123,7 @@ def folded(steps: Steps, rows: Ints) -> Steps:
         F=F,
         Q=Q,
         G=np.empty((count, n, 0)),
-        sense=steps.sense[rows],
+        variant=steps.variant[rows],
         track=steps.track[rows] if len(steps.track) else steps.track,
     )
 
@@ -158,7 +158,7 @@ def _filtered(steps: Steps, restart: Bools, Q: Floats, R: Floats) -> tuple[Float
     (count, m), n = steps.z.shape, Q.shape[1]
     vague = _VAGUE * (R.mean(axis=0).max() / np.abs(steps.H).max() ** 2 + Q.mean(axis=0).max())
     states, scores = np.zeros((count, n)), np.full((count, m), np.nan)
-    tables = steps.move, steps.F, Q, steps.sense, steps.H, R
+    tables = steps.move, steps.F, Q, steps.variant, steps.H, R
     memory = np.zeros(n + m), np.zeros((n + m, n + m)), np.empty((n, n))
     _filter(steps.z, steps.drive, restart, *tables, vague, states, scores, *memory)
     return states, scores
@@ -172,7 +172,7 @@ def _filter(
     move: Ints,
     F: Floats,
     Q: Floats,
-    sense: Ints,
+    variant: Ints,
     H: Floats,
     R: Floats,
     vague: float,
@@ -196,15 +196,15 @@ def _filter(
                 mean[a] = drive[k, a] + row_dot(F[move[k]], a, states[k - 1])
                 for b in range(a + 1):
                     P[a, b] = P[b, a] = P[a, b] + Q[move[k], a, b]
-        product(P, H[sense[k]].T, cross, 0.0, 1.0)
-        copy(R[sense[k]], S)
-        product(H[sense[k]], cross, S, 1.0, 1.0)
+        product(P, H[variant[k]].T, cross, 0.0, 1.0)
+        copy(R[variant[k]], S)
+        product(H[variant[k]], cross, S, 1.0, 1.0)
         for c in range(m):
-            mean[n + c] = row_dot(H[sense[k]], c, mean[:n])
+            mean[n + c] = row_dot(H[variant[k]], c, mean[:n])
         for c in range(m - 1, -1, -1):
             if not np.isnan(z[k, c]) and S[c, c] > 0:
                 scores[k, c] = _learn(
-                    mean, joint, n + c, z[k, c], S[c, c] > 1e3 * R[sense[k], c, c]
+                    mean, joint, n + c, z[k, c], S[c, c] > 1e3 * R[variant[k], c, c]
                 )
         for a in range(n):
             states[k, a] = mean[a]

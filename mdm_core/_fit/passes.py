@@ -24,7 +24,7 @@ _WORTH_THREADS = 2048  # samples in a chunk
 _T = TypeVar("_T")
 
 
-class _Chunk(NamedTuple):
+class _Shared(NamedTuple):
     """Some samples, and each part's steps once it has made them."""
 
     samples: Samples
@@ -145,13 +145,13 @@ class _Passes:
         return streams
 
     def iterate(self, iterations: list[Iteration]) -> None:
-        kept: list[_Chunk] | None = None
+        kept: list[_Shared] | None = None
         while True:  # once even with nothing to estimate: reading the record counts its samples
             active = [one for one in iterations if not one.done]
             for one in active:
                 one.begin()
             seen, size = [], 0
-            for chunk in kept or (_Chunk(samples, {}) for samples in self._read()):
+            for chunk in kept or (_Shared(samples, {}) for samples in self._read()):
                 self._side_by_side([partial(chunk.feed, one) for one in active], chunk.samples)
                 size += sum(steps.nbytes for _, steps in chunk.shares.values())
                 if size <= self._record.budget:

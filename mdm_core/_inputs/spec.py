@@ -116,11 +116,11 @@ Channel = Annotated[
 ]
 
 
-class _Part(BaseModel):
+class _Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class ModelSpec(_Part):
+class ModelSpec(_Strict):
     """x ← F x + G u + E w and z = H x + D v; or A in place of F; or a preset."""
 
     F: Matrix | None = Field(None, description="Transition of a discrete model.")
@@ -159,7 +159,7 @@ class ModelSpec(_Part):
         return self
 
 
-class Structure(_Part):
+class Structure(_Strict):
     """One noise parameter: what a unit of it adds to Q and to R."""
 
     name: Name | None = None
@@ -175,14 +175,14 @@ class Structure(_Part):
         return self
 
 
-class Shorthand(_Part):
+class Shorthand(_Strict):
     """The usual structures by name."""
 
     Q: Pattern = "diagonal"
     R: Pattern = "diagonal"
 
 
-class Current(_Part):
+class Current(_Strict):
     """The values that a filter has now, shaped like an estimate's `filter`."""
 
     Q: Matrix
@@ -196,7 +196,7 @@ Noise = Annotated[
 ]
 
 
-class Spec(_Part):
+class Spec(_Strict):
     """Everything that defines a stream. Only `model` is required."""
 
     model: ModelSpec
@@ -326,9 +326,9 @@ def _explain(error: ValidationError) -> str:
 
 
 def _fields_at(location: tuple[int | str, ...]) -> list[str]:
-    part: type[_Part] = Spec
+    part: type[_Strict] = Spec
     if len(location) > 1:
-        parts: dict[int | str, type[_Part]] = {"[list]": Structure, "[shorthand]": Shorthand}
+        parts: dict[int | str, type[_Strict]] = {"[list]": Structure, "[shorthand]": Shorthand}
         parts |= {"model": ModelSpec, "current": Current}
         part = parts.get(location[0]) or parts[location[1]]
     return list(part.model_fields)

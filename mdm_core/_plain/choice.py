@@ -21,7 +21,7 @@ _AS_GOOD = 1.07
 _FASTEST_SIGNAL = 1 / 5  # cycles per sample; the bands above tell the floor
 
 
-class Rung(NamedTuple):
+class Chosen(NamedTuple):
     """The filter that was chosen from a ladder."""
 
     which: int
@@ -61,7 +61,7 @@ def ladder_of(preset: str) -> Ladder:
     return Ladder(filters, intensities, 1 / rungs.max(axis=1))
 
 
-def follow_signal(ladder: Ladder, measured: Measured, jumps: Floats, read: float) -> Rung | None:
+def follow_signal(ladder: Ladder, measured: Measured, jumps: Floats, read: float) -> Chosen | None:
     """The best filter for a signal of any kind.
 
     None if the best filter may remember more than the stretches between restarts show.
@@ -91,7 +91,7 @@ def follow_signal(ladder: Ladder, measured: Measured, jumps: Floats, read: float
         split = split._replace(sensor=split.sensor / read)
     near = (real <= _AS_GOOD * real.min()) & (ladder.memory <= 4 * max(memory, 1))
     best = int(np.where(near, filters.error(split)[:, 0], np.inf).argmin())
-    return Rung(best, float(real[best] / filters.S[best, 0, 0]), split, float(real[best]))
+    return Chosen(best, float(real[best] / filters.S[best, 0, 0]), split, float(real[best]))
 
 
 def least_error(filters: Filters, power: Power, Q: Floats | None) -> tuple[int, float]:

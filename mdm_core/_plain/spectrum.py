@@ -32,7 +32,7 @@ def ramp(drift: float, order: int) -> Floats:
     return (GRID.f == GRID.f[0]) * drift**2 / (2 * np.pi * GRID.f[0]) ** (2 * order)
 
 
-class Terms(NamedTuple):
+class Colours(NamedTuple):
     """What a channel has beside the preset's own noises, in each band."""
 
     slow: Floats  # the signal's or the sensor's, as `wander` says
@@ -40,7 +40,7 @@ class Terms(NamedTuple):
     sensor: Floats | float = 0.0
 
 
-def of_terms(noise: ChannelNoise) -> Terms:
+def of_terms(noise: ChannelNoise) -> Colours:
     period, kinds, f = noise.period, kinds_of(noise.preset), GRID.f
 
     def density(name: str) -> Floats:
@@ -59,7 +59,7 @@ def of_terms(noise: ChannelNoise) -> Terms:
     # A sensor's filter is fitted by its slow end alone. This has that end, and stays positive.
     filtered = noise.filter_term * shapes.KINDS["quantization"].spectrum(f)
     filtered /= 1 + np.maximum(-filtered, 0) / max(noise.parameters["r"].value, 1e-300)
-    return Terms(slow, flicker * clock, (density("quantization") + filtered) * GRID.width)
+    return Colours(slow, flicker * clock, (density("quantization") + filtered) * GRID.width)
 
 
 class _Pieces(NamedTuple):

@@ -129,7 +129,7 @@ class Tuning:
         """The Q of one sample that stands for them."""
         return np.diag(np.append(self.jumps.squares[:, c], 0.0)[:order])
 
-    def _by_measure(self, c: int, preset: str) -> choice.Rung | None:
+    def _by_measure(self, c: int, preset: str) -> choice.Chosen | None:
         gathered, octaves = self._gathered, self._gathered.evidence.octaves
         if not octaves or gathered.irregular:
             return None
@@ -142,7 +142,7 @@ class Tuning:
 
     def _by_terms(
         self, c: int, ladder: choice.Ladder, fit: ChannelNoise | None, drift: float
-    ) -> choice.Rung:
+    ) -> choice.Chosen:
         Q, r, terms = self._axis_terms(c, fit)
         order = len(Q)
         Q = Q + self._axis_jumps(c, order)
@@ -154,14 +154,16 @@ class Tuning:
             power.signal[:, 0, 0] += spectrum.ramp(drift * self.step**order, order)
         if power.signal.any():
             real = Q if self.wander == "sensor" else None
-            return choice.Rung(*choice.least_error(ladder.filters, power, real), power)
+            return choice.Chosen(*choice.least_error(ladder.filters, power, real), power)
         # With nothing to follow, a filter has no Q and no rung. It averages all the readings,
         # and claims R over their number.
         rung = np.abs(np.log(ladder.memory / (self.samples / 2))).argmin()
         error, claimed = ladder.filters.error(power)[rung, 0], ladder.filters.claimed[rung, 0]
-        return choice.Rung(-1, float(2 * error / claimed), power)
+        return choice.Chosen(-1, float(2 * error / claimed), power)
 
-    def _axis_terms(self, c: int, fit: ChannelNoise | None) -> tuple[Floats, float, spectrum.Terms]:
+    def _axis_terms(
+        self, c: int, fit: ChannelNoise | None
+    ) -> tuple[Floats, float, spectrum.Colours]:
         """Return an axis's own Q with time in samples, its r, and the power of its other terms."""
         preset = PRESETS[str(self._preset)]
         intensities = np.zeros(preset.order)
@@ -170,7 +172,7 @@ class Tuning:
             terms = spectrum.of_terms(fit)
         else:
             values = self._values.of_channel(self.model, c)
-            terms = spectrum.Terms(self._correlated()[:, c])
+            terms = spectrum.Colours(self._correlated()[:, c])
         for noise, state in preset.noises.items():
             intensities[state] = values.get(noise, 0.0) * self.step ** (2 * state + 1)
         Q = np.tensordot(intensities, choice.axis_moves(preset.order, 1.0).Q[0], 1)

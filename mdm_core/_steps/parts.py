@@ -77,10 +77,10 @@ class Part:
         if np.count_nonzero(overflowed):
             restart |= overflowed[move]
         H, R = self._reading_matrices(own, count) if own else self._reading
-        sense = np.arange(count) if len(H) > 1 else first
+        variant = np.arange(count) if len(H) > 1 else first
         if (sigma := samples.sigma) is not None:
-            H, R = H[sense], R[sense] * (sigma[:, :, None] * sigma[:, None, :])[:, None]
-            sense = np.arange(count)
+            H, R = H[variant], R[variant] * (sigma[:, :, None] * sigma[:, None, :])[:, None]
+            variant = np.arange(count)
         drive, G = np.empty((0, len(self.model.F))), moves.G
         if not self.model.unknown_input:
             G = np.empty((*moves.G.shape[:2], 0))
@@ -96,7 +96,7 @@ class Part:
             F=moves.F,
             Q=moves.Q,
             G=G,
-            sense=sense,
+            variant=variant,
             H=H,
             R=R,
             prior=self.prior,
@@ -171,9 +171,9 @@ def _scaled(steps: Steps, scale: Floats) -> Steps:
         F=steps.F[steps.move] * np.where(np.outer(declared, ~declared), scale[:, None, None], 1.0),
         Q=steps.Q[steps.move] * (driven[:, :, None] * driven[:, None, :])[:, None],
         G=steps.G[steps.move],
-        sense=each,
-        H=steps.H[steps.sense] * read[:, None, :],
-        R=steps.R[steps.sense] * (scale**2)[:, None, None, None],
+        variant=each,
+        H=steps.H[steps.variant] * read[:, None, :],
+        R=steps.R[steps.variant] * (scale**2)[:, None, None, None],
     )
 
 

@@ -1,4 +1,4 @@
-"""Each channel's raw readings: unwrap angles, and keep the statistics that reveal slips."""
+"""Each channel's raw readings: unwrap angles, and keep statistics that reveal mistakes."""
 
 from typing import Any
 

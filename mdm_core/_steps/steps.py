@@ -16,9 +16,9 @@ class Steps(NamedTuple):
     F: Floats  # (moves, n, n)
     Q: Floats  # (moves, p, n, n), process noise per unit of each parameter
     G: Floats  # (moves, n, k), directions of the unknown input; k is 0 without one
-    sense: Ints  # (N,), row of H and R
-    H: Floats  # (senses, m, n)
-    R: Floats  # (senses, p, m, m), measurement noise per unit of each parameter
+    variant: Ints  # (N,), row of H and R
+    H: Floats  # (variants, m, n)
+    R: Floats  # (variants, p, m, m), measurement noise per unit of each parameter
     prior: Floats  # (p, n, n), stationary covariance of the Gauss-Markov states; zero elsewhere
     diffuse: int  # how many leading states have no prior, and so must be annihilated
     track: Ints  # (N,), each sample's; (0,) without tracks

@@ -88,12 +88,12 @@ def recurse(
     """
     load(steps.prior, 0, s.prior)
     frozen = False  # whether `s` holds the settled gains
-    move = sense = -1  # the rows of the steps' tables whose matrices it holds
+    move = variant = -1  # the rows of the steps' tables whose matrices it holds
     deviance = log_det = 0.0
     for k in range(max(start, 0), stop):  # so that no index is checked for being negative
-        if steps.move[k] != move or steps.sense[k] != sense:
-            move, sense = steps.move[k], steps.sense[k]
-            _load_model(s, steps, move, sense)
+        if steps.move[k] != move or steps.variant[k] != variant:
+            move, variant = steps.move[k], steps.variant[k]
+            _load_model(s, steps, move, variant)
         interval = _mark_present(s, steps, k)
         if steps.restart[k]:
             restart(s)
@@ -230,11 +230,11 @@ def _fade(s: Step, c: int) -> float:
 
 
 @inlined
-def _load_model(s: Step, steps: Steps, move: int, sense: int) -> None:
+def _load_model(s: Step, steps: Steps, move: int, variant: int) -> None:
     load(steps.F, move, s.F)
     load(steps.Q, move, s.Q)
-    load(steps.H, sense, s.H)
-    load(steps.R, sense, s.R)
+    load(steps.H, variant, s.H)
+    load(steps.R, variant, s.R)
 
 
 @inlined

@@ -66,7 +66,7 @@ def stack_readings(steps: Steps, starts: Ints, length: int) -> Floats:
         for lag in range(1, length):
             at = starts + lag
             effect = steps.F[steps.move[at]] @ effect + steps.drive[at, :, None]
-            readings[:, lag] -= (steps.H[steps.sense[at]] @ effect)[:, :, 0]
+            readings[:, lag] -= (steps.H[steps.variant[at]] @ effect)[:, :, 0]
     return np.nan_to_num(readings.reshape(len(starts), -1), copy=False)
 
 
@@ -89,7 +89,7 @@ def effects(
     effect, terms = np.zeros((2, len(starts), length * m, reach.shape[2]))
     for lag in range(length):
         at, rows = starts + lag, slice(lag * m, (lag + 1) * m)
-        F, H = steps.F[steps.move[at]], steps.H[steps.sense[at]]
+        F, H = steps.F[steps.move[at]], steps.H[steps.variant[at]]
         if lag:
             reach, reach_terms = F @ reach, np.abs(F) @ np.abs(reach)
             G = steps.G[steps.move[at]] if inputs is None else inputs[at]
@@ -106,15 +106,15 @@ def _covariance(steps: Steps, starts: Ints, length: int) -> Floats:
     covariance = np.zeros((count, p, length * m, length * m))
     for lag in range(length):
         rows, past = slice(lag * m, (lag + 1) * m), slice(0, (lag + 1) * m)
-        move, sense = steps.move[starts + lag], steps.sense[starts + lag]
-        F, H = steps.F[move], steps.H[sense]
+        move, variant = steps.move[starts + lag], steps.variant[starts + lag]
+        F, H = steps.F[move], steps.H[variant]
         if lag:
             noise = congruence(F, noise) + steps.Q[move]
             cross[..., past] = F[:, None] @ cross[..., past]
         cross[..., rows] = noise @ transposed(H)[:, None]
         covariance[:, :, rows, past] = H[:, None] @ cross[..., past]
         covariance[:, :, past, rows] = transposed(covariance[:, :, rows, past])
-        covariance[:, :, rows, rows] += steps.R[sense]
+        covariance[:, :, rows, rows] += steps.R[variant]
     return covariance
 
 

@@ -34,7 +34,7 @@ class NoiseRoots(NamedTuple):
     """Square roots of the noise covariances that set the weights."""
 
     process: Floats  # (moves, n, n)
-    measurement: Floats  # (senses, m, m)
+    measurement: Floats  # (variants, m, m)
 
 
 def pad_stretches(steps: Steps, window: int) -> Steps:
@@ -69,7 +69,7 @@ def pad_stretches(steps: Steps, window: int) -> Steps:
         F=np.concatenate([steps.F, still[None]]),
         Q=np.concatenate([steps.Q, steps.prior[None]]),
         G=np.pad(steps.G, ((0, 1), (0, 0), (0, 0))),
-        sense=spread(steps.sense, 0),
+        variant=spread(steps.variant, 0),
     )
 
 
@@ -135,10 +135,10 @@ def _loading(steps: Steps, starts: Ints, annihilator: Floats, roots: NoiseRoots)
     loading = np.zeros((count, rows, rows // m, n + m))
     on_state = np.zeros((count, rows, n))
     for lag in reversed(range(rows // m)):
-        move, sense = steps.move[starts + lag], steps.sense[starts + lag]
+        move, variant = steps.move[starts + lag], steps.variant[starts + lag]
         on_reading = annihilator[:, :, lag * m : (lag + 1) * m]
-        loading[:, :, lag, n:] = on_reading @ roots.measurement[sense]
-        on_state = on_state + on_reading @ steps.H[sense]
+        loading[:, :, lag, n:] = on_reading @ roots.measurement[variant]
+        on_state = on_state + on_reading @ steps.H[variant]
         if not lag:
             on_state[:, :, : steps.diffuse] = 0.0  # but for round-off, they are annihilated
         loading[:, :, lag, :n] = on_state @ roots.process[move]
