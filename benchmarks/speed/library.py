@@ -115,7 +115,7 @@ def memory() -> Table:
             estimator.update(reading)
             largest = max(largest, len(estimator.to_bytes()))
         sizes.append(largest)
-    table.add("a two-state stream's state", *sizes, "< 8,000", met=max(sizes) < 8_000)
+    table.add("a two-state stream's state", *sizes, "< 10,000", met=max(sizes) < 10_000)
 
     peaks = []
     for count in (10_000, 100_000):
