@@ -127,7 +127,9 @@ class Run:
 
     def fields(self) -> Fields:
         more = {"tail": self.tail.fields()} if self.window_sums else {}
-        more |= {"jumps": self.jumps} if self.jumps.view(np.uint8).any() else {}  # few have any
+        # Few streams have a jump, or far readings that may yet prove to be one.
+        if any(self.jumps[k].any() for k in ("count", "step")) or self.gate["exceedances"].any():
+            more |= {"jumps": self.jumps}
         more |= {"spread": self.spread.fields()} if self.spread else {}
         count = np.array(self.count)
         return {"count": count, "monitor": self.monitor.fields(), **self._arrays(), **more}
