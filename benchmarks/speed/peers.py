@@ -99,14 +99,17 @@ def against_allantools(rounds: int, record: Path) -> Table:
     options = "--preset", "imu", "--dt", 0.01, "--angle-unit", "deg", "--export", "kalibr"
     with TemporaryDirectory() as folder:
         (path := Path(folder, "imu.csv")).write_bytes(gzip.decompress(record.read_bytes()))
-        ours, theirs = least(
+        guide, white, theirs = least(
             rounds,
             "allantools",
+            lambda: python(MDM, "fit", path, *options, "--terms", "auto").elapsed,
             lambda: python(MDM, "fit", path, *options).elapsed,
             lambda: python(ALLANTOOLS, path).elapsed,
         )
-    table.add(
-        "mdm fit, to kalibr", ours, f"{theirs / ours:.2f}", "≥ 0.5", 1.5, met=ours <= 2 * theirs
-    )
+    for label, ours in (("with --terms auto", guide), ("with no terms, iterated", white)):
+        speed = theirs / ours
+        table.add(
+            f"mdm fit to kalibr, {label}", ours, f"{speed:.2f}", "≥ 0.5", 1.5, met=speed >= 0.5
+        )
     table.add("pandas' read_csv and allantools' oadev", theirs, 1, "", "")
     return table

@@ -109,8 +109,9 @@ def place_bare(states: Any, labels: Any, z: Floats, intervals: Floats, motion: M
         position.steps += count
         span = state.ledger.spans[newest_span(state.ledger, sender)]
         span.last, span.channels = position.number, ALL_CHANNELS
+        interval = intervals[len(labels) - 1]
         for k in range(len(labels), len(z)):
-            intervals[k] = intervals[k - 1]
+            intervals[k] = interval
 
 
 @kernel
