@@ -179,15 +179,8 @@ def _subsystem(system: System, samples: Samples, states: Ints, channels: Ints) -
     whole = system.model
     declared = states[states < len(whole.states)]
     means = int(np.sum(states < len(whole.states) + len(whole.means))) - len(declared)
-    model = replace(
-        whole.named_as(states),
-        F=whole.F[np.ix_(states, states)],
-        G=whole.G[states],
-        E=whole.E[states],
-        H=whole.H[np.ix_(channels, states)],
-        D=whole.D[channels],
-        means=(),  # the chunks keep them through a restart
-    )
+    # Without its means, as the chunks keep them through a restart.
+    model = replace(whole.restricted_to(states, channels), means=())
     own = replace(system, model=model)
     if system.per_second is not None:
         own = replace(own, per_second=system.per_second[np.ix_(declared, declared)])

@@ -61,6 +61,17 @@ class Model:
             noise_free=tuple(self.noise_free[i - n] for i in states if n <= i < self.diffuse),
         )
 
+    def restricted_to(self, states: Ints, channels: Ints) -> Self:
+        """Cut the five matrices and the states' names down to these states and channels."""
+        return replace(
+            self.named_as(states),
+            F=self.F[np.ix_(states, states)],
+            G=self.G[states],
+            E=self.E[states],
+            H=self.H[np.ix_(channels, states)],
+            D=self.D[channels],
+        )
+
     @cached_property
     def BQ(self) -> Floats:
         return np.array([one.BQ for one in self.parameters])

@@ -185,12 +185,7 @@ def _part(whole: Model, states: Ints, channels: Ints, parameters: Ints) -> Part:
     model = whole
     if (len(channels), len(states), len(parameters)) != (*whole.H.shape, len(whole.parameters)):
         model = replace(
-            whole.named_as(states),
-            F=whole.F[np.ix_(states, states)],
-            G=whole.G[states],
-            E=whole.E[states],
-            H=whole.H[np.ix_(channels, states)],
-            D=whole.D[channels],
+            whole.restricted_to(states, channels),
             parameters=tuple(whole.parameters[i] for i in parameters),
             mean_rows=whole.mean_rows[:, states],
             lost_in_gaps=whole.lost_in_gaps[states][:, whole.lost_in_gaps[states].any(axis=0)],
