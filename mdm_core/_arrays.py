@@ -17,6 +17,7 @@ Fields: TypeAlias = dict[str, Any]
 
 # Error bars rest on fourth powers of the data, which must stay finite with room to spare.
 MAX_MAGNITUDE = 1e50
+Z_95 = 1.959964  # the half-width of a 95% interval, in standard deviations
 
 # For the entry points. Whatever outgrows float64 inside is tested for, and reported as unknown.
 overflow_allowed = np.errstate(all="ignore")
@@ -25,6 +26,11 @@ overflow_allowed = np.errstate(all="ignore")
 def transposed(matrices: Floats) -> Floats:
     """Transpose each matrix of a stack."""
     return matrices.swapaxes(-1, -2)
+
+
+def symmetric(matrices: Floats) -> Floats:
+    """Return each matrix of a stack without the lopsidedness that round-off leaves."""
+    return (matrices + transposed(matrices)) / 2
 
 
 def congruence(outer: Floats, inner: Floats) -> Floats:
@@ -41,6 +47,19 @@ def congruence(outer: Floats, inner: Floats) -> Floats:
 def weighted_total(weights: Floats, matrices: Floats) -> Floats:
     """Return Σ weights_i matrices_i for matrices of shape (..., p, a, b)."""
     return np.einsum("i,...iab->...ab", weights, matrices)
+
+
+def rounded(value: float, digits: int = 3) -> float:
+    """To so many significant digits."""
+    return float(f"{value:.{digits}g}")
+
+
+def chi_square(z: Any, spread: Any) -> Any:
+    """The quantile at the normal deviate z of a χ² with mean 1 and this standard deviation.
+
+    It is Wilson and Hilferty's: the cube root of such a variable is all but normal.
+    """
+    return (1 - spread**2 / 9 + z * spread / 3) ** 3
 
 
 def fill_from(stored: Fields, targets: Fields) -> None:

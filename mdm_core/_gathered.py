@@ -12,7 +12,9 @@ from mdm_core._errors import MdmError
 from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
+from mdm_core._steps.parts import Part
 from mdm_core._sums.run import Run, Task
+from mdm_core._sums.unbounded.jumps import JumpRates, jump_rates
 from mdm_core._sums.weights.one_pass import OnePass
 from mdm_core._terms.evidence import OctaveEvidence
 
@@ -31,6 +33,19 @@ def outcomes_of(parts: Sequence[OnePass]) -> list[Outcome]:
     return [Outcome(part.task, part.current()) for part in parts]
 
 
+class Watched(NamedTuple):
+    """One channel, with the records that its part has kept of it."""
+
+    number: int  # its position in the model
+    name: str
+    part: Part
+    run: Run
+    own: int  # its position in the part
+    gate: Any
+    scores: Any
+    jumps: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Gathered:
     plan: Plan
@@ -43,23 +58,53 @@ class Gathered:
     shaping: Mapping[str, Sequence[Outcome]] = field(default_factory=dict)  # see Plan.shape_plans
 
     @cached_property
-    def evidence(self) -> OctaveEvidence:
-        """Copies, since the stream moves on."""
-        kept = {
-            c: octaves.copy()
+    def channels(self) -> list[Watched]:
+        """In the model's order. One whose parameters are all known is in no part, nor here."""
+        names = self.plan.model.channels
+        return sorted(
+            Watched(
+                c, names[c], task.part, run, i, run.gate[i], run.monitor.scores[i], run.jumps[i]
+            )
             for task, run, _ in self.outcomes
-            for c, octaves in zip(task.part.channels.tolist(), run.monitor.octaves, strict=False)
-            if not run.monitor.time_varying and self.timeline.tracks is None
-        }
-        octaves = [kept[c] for c in sorted(kept)] if len(kept) == len(self.readings) else None
-        plan, period = self.plan, self.timeline.mean_interval()
-        jumps = np.zeros((2, len(self.readings)))
-        for task, run, _ in self.outcomes:
-            if run.jumps["count"].any():
-                named = np.array([np.count_nonzero(run.jumps[k], axis=1) for k in ("step", "kick")])
-                share = named / np.maximum(named.sum(axis=0), 1) * run.jumps["unused"]
-                jumps[:, task.part.channels] = share * run.jumps["count"] / run.count
-        return OctaveEvidence(plan.spec, plan.model.channels, period, octaves, plan.presets, jumps)
+            for i, c in enumerate(task.part.channels.tolist())
+        )
+
+    @cached_property
+    def jumps(self) -> JumpRates:
+        jumps = JumpRates(np.zeros(m := len(self.readings)), np.zeros((2, m)), np.zeros((2, m)))
+        for one in self.channels:
+            if one.jumps["count"]:
+                rates = jump_rates(one.jumps, one.run.count, self.plan.decay)
+                for whole, own in zip(jumps, rates, strict=True):
+                    whole[..., one.number] = own
+        return jumps
+
+    @cached_property
+    def evidence(self) -> OctaveEvidence:
+        plan, octaves, period = self.plan, None, self.timeline.mean_interval()
+        whole = plan.model.preset and len(self.channels) == len(self.readings)
+        if whole and not self.time_varying and self.timeline.tracks is None:
+            # Copies, since the stream moves on.
+            octaves = [one.run.monitor.octaves[one.own].copy() for one in self.channels]
+        return OctaveEvidence(
+            plan.spec, plan.model.channels, period, octaves, plan.presets, self.jumps.by_kind
+        )
+
+    @property
+    def time_varying(self) -> bool:
+        """Whether most samples have brought a sigma, a scale or matrices."""
+        return any(run.monitor.time_varying for _, run, _ in self.outcomes)
+
+    @property
+    def is_described(self) -> bool:
+        """Whether the spec's own model stands for the samples. A scale leaves the gains alone."""
+        is_preset = self.plan.spec.model.preset is not None
+        return is_preset or self.timeline.only_scaled or not self.time_varying
+
+    @property
+    def follows_jumps(self) -> bool:
+        """Whether `filter` allows for them."""
+        return self.is_described and (self.plan.spec.thinning or 1) == 1
 
     @property
     def irregular(self) -> bool:
@@ -67,7 +112,7 @@ class Gathered:
         octaves = self.evidence.octaves
         return not octaves or any(one.uneven for one in octaves)
 
-    @property
+    @cached_property
     def oldest(self) -> float:
         """The number of the last sample that the estimate has forgotten."""
         return float(max(self.timeline["steps"] - _HALF_LIVES * (self.plan.half_life or np.inf), 0))

@@ -9,9 +9,8 @@ import numpy as np
 
 from mdm_core._arrays import overflow_allowed
 from mdm_core._errors import BatchError, MdmError, SpecError
-from mdm_core._inputs.build import build_model
+from mdm_core._inputs.build import build_model, check_current
 from mdm_core._inputs.catalogue import MOTIONS, PRESETS
-from mdm_core._inputs.current import check_current
 from mdm_core._inputs.extra_states import with_means
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.noise import NoiseParameter

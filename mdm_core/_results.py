@@ -145,67 +145,35 @@ class Estimate:
         return np.array([parameter.raw for parameter in self.parameters], dtype=np.float64)
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "status": self.status,
-            "samples": self.samples,
-            "method": self.method,
-            "window": self.window,
-            "dt": self.dt,
-            "Q": _to_rows(self.Q),
-            "R": _to_rows(self.R),
-            "parameters": [_to_entry(parameter) for parameter in self.parameters],
-            "covariance": _to_rows(self.covariance),
-            "warnings": [dict(vars(notice)) for notice in self.warnings],
-            "states": list(self.states),
-            "channels": list(self.channels),
-            "filter": self.filter
-            and {"Q": self.filter["Q"].tolist(), "R": self.filter["R"].tolist()},
-            "means": [_to_entry(mean) for mean in self.means],
-            "suggestion": self.suggestion,
-            "preset": self.preset,
-            "findings": list(self.findings),
-            "pinned": self.pinned,
-            "gate": self.gate,
-            "comparison": self.comparison and dict(self.comparison),
-            "shapes": [_to_entry(shape) for shape in self.shapes],
-            "S": None if self.S is None else _to_rows(self.S),
-            "sensor": self.sensor,
-        }
+        document = _to_entry(self)
+        del document["_evidence"]
+        for name in ("Q", "R", "covariance", "S"):
+            document[name] = _to_rows(document[name])
+        for name in _LISTED:
+            document[name] = list(map(_to_entry, document[name]))
+        document["filter"] = self.filter and {k: M.tolist() for k, M in document["filter"].items()}
+        return document
 
     @classmethod
     def from_dict(cls, document: dict[str, Any]) -> Self:
         """Read `to_dict`'s JSON. A null matrix comes back as NaN, one row per state or channel."""
-        parameters = tuple(_from_entry(Parameter, entry) for entry in document["parameters"])
-        noise = document.get("filter")
-        states, channels = tuple(document["states"]), tuple(document["channels"])
-        return cls(
-            status=document["status"],
-            samples=document["samples"],
-            method=document["method"],
-            window=document["window"],
-            dt=document["dt"],
-            Q=_from_rows(document["Q"], len(states)),
-            R=_from_rows(document["R"], len(channels)),
-            parameters=parameters,
-            covariance=_from_rows(document["covariance"], len(parameters)),
-            warnings=tuple(_from_entry(Notice, entry) for entry in document["warnings"]),
-            states=states,
-            channels=channels,
-            filter=noise and FilterNoise(Q=np.array(noise["Q"]), R=np.array(noise["R"])),
-            means=tuple(_from_entry(Mean, entry) for entry in document.get("means", ())),
-            suggestion=document.get("suggestion"),
-            preset=document.get("preset"),
-            findings=tuple(document.get("findings", ())),
-            pinned=document.get("pinned"),
-            gate=document.get("gate"),
-            comparison=document.get("comparison"),
-            shapes=tuple(_from_entry(Shape, entry) for entry in document.get("shapes", ())),
-            S=document.get("S") and np.array(document["S"], dtype=np.float64),
-            sensor=document.get("sensor"),
-        )
+        read: dict[str, Any] = {"_evidence": None}
+        for name, rows in (("Q", "states"), ("R", "channels"), ("covariance", "parameters")):
+            unknown = np.full((len(document[rows]),) * 2, np.nan)
+            read[name] = np.array(document[name] or unknown, np.float64)
+        for name, kind in _LISTED.items():
+            read[name] = [_from_entry(kind, entry) for entry in document.get(name, ())]
+        if noise := document.get("filter"):
+            read["filter"] = FilterNoise(Q=np.array(noise["Q"]), R=np.array(noise["R"]))
+        if document.get("S"):
+            read["S"] = np.array(document["S"], np.float64)
+        return _from_entry(cls, document | read)
 
 
-def _to_entry(item: Parameter | Mean | Shape) -> dict[str, Any]:
+_LISTED = {"parameters": Parameter, "warnings": Notice, "means": Mean, "shapes": Shape}
+
+
+def _to_entry(item: object) -> dict[str, Any]:
     return {name: list(v) if isinstance(v, tuple) else v for name, v in vars(item).items()}
 
 
@@ -215,18 +183,13 @@ def _from_entry(kind: Any, entry: dict[str, Any]) -> Any:
     return kind(**{name: tuple(v) if isinstance(v, list) else v for name, v in members.items()})
 
 
-def _to_rows(matrix: Floats) -> list[list[float | None]] | None:
+def _to_rows(matrix: Floats | None) -> list[list[float | None]] | None:
     """A matrix that has only unknowns and structural zeros is null as a whole."""
-    unknown = np.isnan(matrix)
-    if not unknown.any():
-        return matrix.tolist()
+    if matrix is None or not (unknown := np.isnan(matrix)).any():
+        return None if matrix is None else matrix.tolist()
     if not matrix[~unknown].any():
         return None
     return [[None if entry != entry else entry for entry in row] for row in matrix.tolist()]
-
-
-def _from_rows(rows: list[list[float | None]] | None, size: int) -> Floats:
-    return np.full((size, size), np.nan) if rows is None else np.array(rows, dtype=np.float64)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats, weighted_total
+from mdm_core._arrays import Floats, chi_square, weighted_total
 from mdm_core._checks.mismatch.whiteness import check_whiteness
 from mdm_core._checks.notices import Advice, listed
 from mdm_core._gathered import Gathered
@@ -31,7 +31,7 @@ _NOISY, _OTHER_TIMING = 0.5, 0.7
 _MARGIN, _MOST_NOISE = 1.3, 0.6
 
 
-class _Channel(NamedTuple):
+class _Regression(NamedTuple):
     """One channel's scores, of variance 1, and the inputs from the next sample's backwards."""
 
     name: str
@@ -56,7 +56,7 @@ def check_inputs(gathered: Gathered, alpha: Floats) -> Advice | None:
     channels = [
         channel
         for task, run, _ in gathered.outcomes
-        for channel in _channels(gathered, task, run, alpha[task.part.parameters])
+        for channel in _regressions(gathered, task, run, alpha[task.part.parameters])
     ]
     after = spec.model.input_acts == "after"
     if any(_suits_other_timing(channels, after=after, smooth=smooth) for smooth in (True, False)):
@@ -71,7 +71,7 @@ def check_inputs(gathered: Gathered, alpha: Floats) -> Advice | None:
     return None
 
 
-def _channels(gathered: Gathered, task: Task, run: Run, alpha: Floats) -> Iterator[_Channel]:
+def _regressions(gathered: Gathered, task: Task, run: Run, alpha: Floats) -> Iterator[_Regression]:
     sums, part = run.monitor.inputs, task.part
     if not sums or sums.products[:, 1, 1].max() < _FEWEST_SCORES:
         return
@@ -100,7 +100,7 @@ def _channels(gathered: Gathered, task: Task, run: Run, alpha: Floats) -> Iterat
         test = check_whiteness(run.monitor.scores[c], task.decay, 1, gathered.oldest)
         persistence = float(test.variances.max() / test.variances[0]) if test else 1.0
         name = part.model.channels[c]
-        yield _Channel(name, count, persistence, cross, inputs, responses[c], most)
+        yield _Regression(name, count, persistence, cross, inputs, responses[c], most)
 
 
 def _responses(task: Task, alpha: Floats, G: Floats, interval: float) -> Floats:
@@ -114,7 +114,7 @@ def _responses(task: Task, alpha: Floats, G: Floats, interval: float) -> Floats:
     return np.array(found).T
 
 
-def _gain_shapes(channel: _Channel) -> Floats:
+def _gain_shapes(channel: _Regression) -> Floats:
     """For each input, what too small a G leaves of it in the score."""
     k = channel.response.shape[1]
     return np.pad(channel.response, ((1, 0), (0, 0))) * np.eye(k)[:, None, :]
@@ -127,7 +127,7 @@ def _explained(cross: Floats, own: Floats) -> float:
     )
 
 
-def _suits_other_timing(channels: list[_Channel], *, after: bool, smooth: bool) -> bool:
+def _suits_other_timing(channels: list[_Regression], *, after: bool, smooth: bool) -> bool:
     """The earliest input that is kept has to stand for all before it.
 
     Args:
@@ -151,7 +151,7 @@ def _suits_other_timing(channels: list[_Channel], *, after: bool, smooth: bool) 
     return bool(0 < least < product < square / _OTHER_TIMING**2 and product**2 / square > by_gain)
 
 
-def _shows_wrong_gain(channel: _Channel) -> bool:
+def _shows_wrong_gain(channel: _Regression) -> bool:
     """Only the inputs up to the score's own are used: with feedback, the next depends on it."""
     k = channel.response.shape[1]
     past = np.eye(channel.cross.size)[k:]
@@ -162,7 +162,7 @@ def _shows_wrong_gain(channel: _Channel) -> bool:
         if (size := effect @ weight @ effect) > 0:
             cross = cross - effect * min(max(effect @ weight @ cross / size, 0.0), most)
     left, freedom = _explained(cross, own), LAGS * k
-    limit = freedom * (1 - 2 / (9 * freedom) + _SURE * (2 / (9 * freedom)) ** 0.5) ** 3  # of χ²
+    limit = freedom * chi_square(_SURE, (2 / freedom) ** 0.5)
     # The response is that of a settled filter, so a part of the noise's effect may be left over.
     return left > max(_LEAST_SHARE, whole / 20, limit * channel.persistence / channel.scores)
 

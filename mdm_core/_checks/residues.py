@@ -1,41 +1,23 @@
-"""Warnings on the residues' shape and size. Thresholds keep false alarms well under 2%."""
+"""Warnings on the residues: their shape, size, outliers and jumps. False alarms are under 2%."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mdm_core._checks.notices import listed
+from mdm_core._gathered import Gathered, Watched
 from mdm_core._inputs.spec import Spec
 from mdm_core._results import Notice
 from mdm_core._shapes.describe import NOTABLE_KURTOSIS, NOTABLE_SKEWNESS
+from mdm_core._sums.monitor.scores import effective_count, skew_and_kurtosis
 
 MIN_RESIDUES = 40
 _SHAPE_LIMIT = 4.0  # standard errors
 _GRAVE_CHANGE = 2.0  # in variance; a filter's covariance is then off by as much
 _GRAVE_OUTLIERS = 0.03  # the share of readings beyond which the gate is cutting into real noise
 _CATCH_UP = 1000  # samples for which a jump can show in the running means of the scores' size
-
-
-class Watched(NamedTuple):
-    """What the recursion has kept of one channel."""
-
-    name: str
-    gate: Any
-    scores: Any
-    jumps: Any
-
-
-def effective_count(scores: Any) -> float:
-    """The effective number of residues, allowing for forgetting."""
-    return scores["weight"] ** 2 / scores["weight_squares"] if scores["second"] > 0 else 0.0
-
-
-def skew_and_kurtosis(scores: Any) -> tuple[float, float]:
-    """Return the residues' skewness and excess kurtosis."""
-    variance = scores["second"] / scores["weight"]
-    skew = scores["third"] / scores["weight"] / variance**1.5
-    return float(skew), float(scores["fourth"] / scores["weight"] / variance**2 - 3)
+_MOST_JUMPING = 4  # channels that a warning describes
 
 
 def _is_non_gaussian(scores: Any) -> bool:
@@ -53,8 +35,8 @@ def _is_non_gaussian(scores: Any) -> bool:
     )
 
 
-def residue_notices(spec: Spec, channels: list[Watched], oldest: float) -> Iterator[Notice]:
-    """`oldest` is the number of the last sample that the estimate has forgotten."""
+def residue_notices(gathered: Gathered) -> Iterator[Notice]:
+    spec, channels, oldest = gathered.plan.spec, gathered.channels, gathered.oldest
     yield from _shape_notice(spec, channels, oldest)
     yield from _outlier_notice(spec, [c for c in channels if c.gate["outlier_at"] > oldest])
     yield from _change_notice(spec, [c for c in channels if _has_changed(c, oldest)])
@@ -116,3 +98,37 @@ def _outlier_notice(spec: Spec, channels: list[Watched]) -> Iterator[Notice]:
     many = any(c.gate["outliers"] > _GRAVE_OUTLIERS * c.scores["seen"] + 1 for c in channels)
     grave = many or spec.outliers == "keep"  # one that is kept can outweigh all the other readings
     yield Notice("outliers", f"{cause}, {fate}", "serious" if grave else "note")
+
+
+def jump_notice(gathered: Gathered) -> Iterator[Notice]:
+    """For an estimate that has a `filter`."""
+    jumping = [
+        c for c in gathered.channels if c.jumps["count"] and c.jumps["at"].max() > gathered.oldest
+    ]
+    if not jumping:
+        return
+    causes = [_describe_jumps(gathered, c.name, c.jumps) for c in jumping[:_MOST_JUMPING]]
+    if more := len(jumping[_MOST_JUMPING:]):
+        causes.append(f"{more} more channel(s) jumped too.")
+    followed = gathered.follows_jumps or not gathered.jumps.squares.any()
+    remedy = (
+        "A shift that lasts is not a bad reading, so `filter` has a Q that follows these. "
+        "`mdm filter` and run_filter follow each at once, and smooth more in between."
+        if followed
+        else "`filter` does not allow for them: let your filter open its covariance at a jump."
+    )
+    yield Notice("jumps", " ".join([*causes, remedy]), "note" if followed else "serious")
+
+
+def _describe_jumps(gathered: Gathered, name: str, jumps: Any) -> str:
+    period, told = gathered.evidence.period if gathered.time_unit == "s" else None, []
+    for at, step, kick in sorted(zip(jumps["at"], jumps["step"], jumps["kick"], strict=True)):
+        if at > gathered.oldest:
+            rate = f"{kick / (period or 1):+.3g} per {'s' if period else 'sample'} in its rate"
+            sizes = [f"{step:+.3g}"] * bool(step) + [rate] * bool(kick)
+            told.append(f"{' and '.join(sizes)} at sample {at}")
+    if gathered.timeline.tracks is not None:
+        told[-1] += " (counting track by track)"
+    count = int(jumps["count"])
+    some = ", among them" if count > len(told) else ":"
+    return f"{name} jumped {'once' if count == 1 else f'{count} times'}{some} {', '.join(told)}."

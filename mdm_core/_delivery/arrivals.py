@@ -93,16 +93,13 @@ class Arrivals:
     def verdicts(self) -> Any:
         return self.labels["verdict"][:, STAMP]
 
-    def joined(self, later: Self, model: Model) -> Self:
-        labels = records(LABEL, self.labels.tobytes() + later.labels.tobytes())
-        return type(self)(join_samples(self.samples, later.samples, model), labels, later.stamped)
-
 
 def joined(batches: list[Arrivals], model: Model) -> Arrivals:
-    while len(batches) > 1:  # in pairs, so that no row is copied many times
-        pairs = zip(batches[::2], batches[1::2], strict=False)
-        batches = [a.joined(b, model) for a, b in pairs] + batches[len(batches) // 2 * 2 :]
-    return batches[0]
+    if len(batches) == 1:
+        return batches[0]
+    labels = records(LABEL, b"".join([batch.labels.tobytes() for batch in batches]))
+    samples = join_samples([batch.samples for batch in batches], model)
+    return Arrivals(samples, labels, batches[-1].stamped)
 
 
 def check_batch(batch: Batch, model: Model) -> Arrivals:

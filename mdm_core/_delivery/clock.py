@@ -31,6 +31,7 @@ _PARTS = 4  # rows of one stamp whose resends are recognised
 # A buffer that is read out, as over USB or Bluetooth, holds less than this. Longer is a pause.
 _LONGEST_BURST, _LONGEST_BURST_NS = 256, 1e9
 MOST_PERIODS = 1e15  # in one interval, so that a float64 still counts them exactly
+Pace = tuple[bool, float, bool]  # of a model: whether it is continuous, its dt or 0, any input
 
 POSITION = np.dtype(
     [
@@ -104,7 +105,7 @@ def advance(
     labels: Any,
     z: Floats,
     intervals: Floats,
-    motion: tuple[bool, float, bool],
+    pace: Pace,
     stamps: bool | None,
     restarted: bool,
     reordered: bool,
@@ -112,12 +113,11 @@ def advance(
     """Fill in the intervals of the samples that are still NEW, and judge those that share a stamp.
 
     Args:
-        motion: whether the model is continuous, its period or 0, and whether it has an input.
         stamps: whether they have any. With None, the code for stamps is not even compiled.
         restarted: whether the first of them begins a sender's run.
         reordered: whether they were sorted by time, and may be of several senders.
     """
-    (continuous, period, has_input), stamped = motion, False if stamps is None else stamps
+    (continuous, period, has_input), stamped = pace, False if stamps is None else stamps
     for k in range(len(labels)):
         label = labels[k]
         if label.verdict[STAMP] != NEW:

@@ -27,7 +27,7 @@ class Inbox:
     def put(self, samples: Samples) -> bool:
         """Return False, and take nothing, if they do not fit."""
         start, stop = self.count, self.count + len(samples.z)
-        if stop > self.ROWS or not (samples.plain and samples.track is samples.source is None):
+        if stop > self.ROWS or not samples.bare:
             return False
         self.rows[start:stop, : self._m] = samples.z
         if self._k:

@@ -57,7 +57,7 @@ LEDGER = np.dtype(
 
 
 @inlined
-def folded(channels: int) -> int:
+def channel_bits(channels: int) -> int:
     """A span has 32 bits for the channels, so beyond that two channels share one."""
     return (channels | channels >> 32) & ALL_CHANNELS
 
@@ -89,7 +89,7 @@ def look_up(ledger: Any, source: int, axis: int, label: Any) -> tuple[int, int, 
     They are the runs that may have used it; those of them with no forgotten gap there; those that
     did use it; those that have other readings under its key; and those that it does not fit.
     """
-    key, channels = label.key[axis], folded(label.channels)
+    key, channels = label.key[axis], channel_bits(label.channels)
     covering = gapless = same = other = misfit = 0
     for i in range(ledger.count):
         span = ledger.spans[i]
@@ -139,7 +139,7 @@ def record(
         key, span, left = label.key[axis], ledger.spans[max(at, 0)], len(labels) - 1 - k
         if key != span.last and at >= 0 and axis == STAMP:  # the last stamp gets no more channels
             span.flags |= HAS_GAPS * (read != span.channels)
-        read = folded(label.channels) | (read if at >= 0 and key == span.last else 0)
+        read = channel_bits(label.channels) | (read if at >= 0 and key == span.last else 0)
         if at < 0 or key < span.last or (key == span.last and axis == NUMBER):
             at, began = _begin_run(ledger, source, label, axis, flags), k
         elif key > span.last:
@@ -154,7 +154,7 @@ def record(
                 span.flags |= HAS_GAPS * gap
         span = ledger.spans[at]
         span.flags |= HAS_GAPS * (axis == STAMP and key > span.first and read & ~span.channels != 0)
-        span.channels |= read if axis == STAMP else folded(label.channels)
+        span.channels |= read if axis == STAMP else channel_bits(label.channels)
         entered += 1
     return entered, began >= 0
 
@@ -201,7 +201,7 @@ def _insert(ledger: Any, at: int, run: int, label: Any, axis: int, flags: int) -
         ledger.spans[i] = ledger.spans[i - 1]
     span = ledger.spans[at]
     span.first = span.last = label.key[axis]
-    span.fingerprint, span.channels = label.fingerprint, folded(label.channels)
+    span.fingerprint, span.channels = label.fingerprint, channel_bits(label.channels)
     span.run, span.flags = run, flags
     ledger.count += 1
     if ledger.count <= SPANS:

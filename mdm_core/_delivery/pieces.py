@@ -17,7 +17,7 @@ from mdm_core._inputs.samples import Samples
 def whole_tracks(record: Arrivals, model: Model) -> tuple[Samples, Ints]:
     """Return a record's tracks in the order in which they began, and each sample's row.
 
-    TrackRows that repeat a track's stamp are left out, and get their verdict.
+    Rows that repeat a track's stamp are left out, and get their verdict.
     """
     assert record.track is not None
     rows = np.flatnonzero(record.verdicts == NEW)

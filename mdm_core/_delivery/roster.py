@@ -17,7 +17,7 @@ from mdm_core._delivery.arrivals import (
     STAMP,
     same_channels,
 )
-from mdm_core._delivery.ledger import folded
+from mdm_core._delivery.ledger import channel_bits
 from mdm_core._jit import compiled, kernel
 
 KNOWN_TRACKS, LIVE_TRACKS = 4096, 3000
@@ -122,7 +122,7 @@ def enter(
         if verdict == _ANOTHER or t > track.last:
             track.last, track.channels = t, 0
         track.age *= verdict != _ANOTHER
-        track.channels |= folded(label.channels) if t == track.last else 0
+        track.channels |= channel_bits(label.channels) if t == track.last else 0
         roster.samples += 1
         track.seen_at, track.replayed = roster.samples, False
         _hold(roster, tracks, rows, slot, k, most_live)
@@ -166,7 +166,7 @@ def _judge(
     if t == track.first and label.fingerprint == track.fingerprint:
         track.replayed = True
         return DUPLICATE
-    if t == track.last and label.channels and not folded(label.channels) & track.channels:
+    if t == track.last and label.channels and not channel_bits(label.channels) & track.channels:
         return NEW  # the stamp's other channels, even if its piece has been used meanwhile
     j = rows.newest[slot]
     while j >= 0:

@@ -19,7 +19,14 @@ from mdm_core._delivery.arrivals import (
     int64,
     mixed,
 )
-from mdm_core._delivery.clock import POSITION, RECENT, advance, repeats_last, shortest_interval
+from mdm_core._delivery.clock import (
+    POSITION,
+    RECENT,
+    Pace,
+    advance,
+    repeats_last,
+    shortest_interval,
+)
 from mdm_core._delivery.judge import STRETCH, judge
 from mdm_core._delivery.ledger import (
     ALL_CHANNELS,
@@ -57,12 +64,11 @@ STATE = np.dtype(
         ("resent", "?"),  # whether it came before and was used in part, so that it is no restart
     ]
 )
-Motion = tuple[bool, float, bool]
 
 
 @kernel
 def place(
-    states: Any, labels: Any, z: Floats, intervals: Floats, motion: Motion, stamped: bool
+    states: Any, labels: Any, z: Floats, intervals: Floats, pace: Pace, stamped: bool
 ) -> tuple[int, int, int, int]:
     """Judge a batch and use it at once. Return the fields of its receipt."""
     state, sender = states[0], int64(labels[0].sender)
@@ -81,7 +87,7 @@ def place(
             # A sender that seems new may only have been forgotten, unless it starts from 0.
             certain = restarted and (labels[0].key[NUMBER] == 0 or not state.ledger.forgot)
             _judge(state, CLOCK, STAMP, stretch, _NO_STAMP, restarted, certain)
-        advance(position, stretch, z[rows], intervals[rows], motion, stamped, restarted, _NO)
+        advance(position, stretch, z[rows], intervals[rows], pace, stamped, restarted, _NO)
         restarted &= position.steps == steps
         if stamped:
             _record(state, CLOCK, STAMP, stretch, _ZERO)
@@ -90,14 +96,14 @@ def place(
 
 
 @kernel
-def place_bare(states: Any, labels: Any, z: Floats, intervals: Floats, motion: Motion) -> None:
+def place_bare(states: Any, labels: Any, z: Floats, intervals: Floats, pace: Pace) -> None:
     """Use a batch with neither stamps nor numbers, whose first samples alone have labels.
 
     All of it is new, so the judges need not be compiled.
     """
     state, position, sender = states[0], states[0].position, int64(labels[0].sender)
     restarted = newest_span(state.ledger, sender) < 0 and sender != UNNAMED
-    advance(position, labels, z, intervals, motion, None, restarted, _NO)
+    advance(position, labels, z, intervals, pace, None, restarted, _NO)
     _record_numbers(state, labels, _NO)
     state.digest, state.resent = 0, False
     state.samples += len(z)
@@ -148,7 +154,7 @@ def settle(
     waiting: Any,
     z: Floats,
     intervals: Floats,
-    motion: Motion,
+    pace: Pace,
     limits: tuple[int, int, int, int],
 ) -> tuple[tuple[int, int, int, int], int, bool]:
     """Count a batch that was offered to the buffer, and use the waiting samples that are due.
@@ -179,14 +185,14 @@ def settle(
     due = 0
     while due < len(waiting) and waiting[due].key[STAMP] < until:
         due += 1
-    return receipt, due, due == 0 or release(states, waiting[:due], z, intervals, motion)
+    return receipt, due, due == 0 or release(states, waiting[:due], z, intervals, pace)
 
 
 @kernel
-def release(states: Any, labels: Any, z: Floats, intervals: Floats, motion: Motion) -> bool:
+def release(states: Any, labels: Any, z: Floats, intervals: Floats, pace: Pace) -> bool:
     """Use samples that leave the buffer. Return whether each is a sample of its own."""
     state, steps = states[0], states[0].position.steps
-    advance(state.position, labels, z, intervals, motion, _YES, _NO, _YES)
+    advance(state.position, labels, z, intervals, pace, _YES, _NO, _YES)
     _record(state, CLOCK, STAMP, labels, _ZERO)
     return bool(state.position.steps - steps == len(labels))
 

@@ -31,7 +31,7 @@ from mdm_core._plan import Plan
 
 _COUNTS = frozenset(sift.STATE.names or ())
 _TALLY = ("samples", "duplicates", "late", "mistaken", "dropped")
-_EVEN = (False, 0.0, False)  # the motion of a model that takes one step for each number
+_EVEN = (False, 0.0, False)  # the pace of a model that takes one step for each number
 _Snapshot = tuple[bytes, Arrivals | None, Tracks | None, float, bool]
 
 
@@ -41,7 +41,7 @@ class Timeline:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._model, self.lateness = plan, plan.model, plan.spec.lateness
         model = plan.model
-        self._motion = model.continuous, model.dt or 0.0, model.G.size > 0
+        self._pace = model.continuous, model.dt or 0.0, model.G.size > 0
         self.state = records(sift.STATE, sift.STATE.itemsize)
         # These are replaced and never changed, so a snapshot may share them.
         self._waiting: Arrivals | None = None
@@ -248,7 +248,7 @@ class Timeline:
     def _place_at_once(self, batch: Arrivals) -> tuple[list[Samples], Receipt]:
         due, samples = self._end_wait(), batch.samples
         count = len(samples.z)
-        placing = self.state, batch.labels, samples.z, samples.interval, self._motion
+        placing = self.state, batch.labels, samples.z, samples.interval, self._pace
         if not batch.stamped and batch.seq < 0:
             sift.place_bare(*placing)
             return [*due, samples], Receipt(count, 0, 0, self["samples"])
@@ -283,7 +283,7 @@ class Timeline:
 
     def _admit(self, batch: Arrivals, *, in_order: bool) -> None:
         """Afterwards the buffer has arrays of its own, which may be changed."""
-        both = batch if self._waiting is None else self._waiting.joined(batch, self._model)
+        both = batch if self._waiting is None else joined([self._waiting, batch], self._model)
         self._waiting = (both if in_order else sort_in(both, batch)) or None
 
     def _settle(
@@ -297,7 +297,7 @@ class Timeline:
             waiting.labels,
             waiting.samples.z,
             waiting.samples.interval,
-            self._motion,
+            self._pace,
             (newest, set_back, lateness_ns, capacity),
         )
         if not due:
@@ -308,5 +308,5 @@ class Timeline:
 
     def _release(self, arrivals: Arrivals) -> Samples:
         samples = arrivals.samples
-        apart = sift.release(self.state, arrivals.labels, samples.z, samples.interval, self._motion)
+        apart = sift.release(self.state, arrivals.labels, samples.z, samples.interval, self._pace)
         return samples if apart else merge_channels(arrivals)

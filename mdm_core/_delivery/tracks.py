@@ -99,7 +99,7 @@ class Tracks:
             digests = np.append(digests[1 - _DIGESTS :], digest)
         samples, first = batch.samples, self.roster["samples"][0]
         if self.held is not None:
-            samples = join_samples(self.held, samples, self.plan.model)
+            samples = join_samples([self.held, samples], self.plan.model)
         t = batch.t if self.stamped else first + np.cumsum(batch.verdicts == NEW)
         t, marks = np.concatenate([self.t, t]), _marks(batch)
         # The kernel changes copies, with room for every track.

@@ -7,11 +7,15 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._checks import notices
 from mdm_core._checks.mismatch.check import check_scores
-from mdm_core._estimate.second_step import fit_weighted
 from mdm_core._estimate.table import MIN_SAMPLES, Results, Table
-from mdm_core._estimate.uncertainty import conclude, has_enough, leaves_no_residue, student_quantile
+from mdm_core._estimate.uncertainty import (
+    conclude,
+    fit_weighted,
+    has_enough,
+    leaves_no_residue,
+    student_quantile,
+)
 from mdm_core._gathered import Gathered
-from mdm_core._plain.matrices import filter_values
 from mdm_core._results import Mean, Notice
 from mdm_core._sums.run import Run
 
@@ -30,7 +34,7 @@ def from_recursion(gathered: Gathered) -> Results:
         radial, angular = table.value @ model.BR.diagonal(axis1=1, axis2=2)
         turn = angular * (2 * np.pi / model.full_turn[1]) ** 2
         warnings += notices.curvature_notice(gathered.readings["last"][0], radial, turn)
-    alpha = filter_values(model, table.parameters())
+    alpha = table.lifted(model)
     means, findings = _means(gathered, alpha, table.known_covariance())
     mismatch = check_scores(gathered, alpha)
     preset = plan.spec.model.preset

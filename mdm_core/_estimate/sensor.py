@@ -6,7 +6,7 @@ from mdm_core._checks.imu import Imu
 from mdm_core._estimate.table import Results
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.terms import is_linear
-from mdm_core._plain.jumps import Jumps
+from mdm_core._plain.matrices import jump_noise
 from mdm_core._results import ChannelTerms, Sensor
 from mdm_core._terms.results import ChannelNoise, NoFit
 
@@ -20,11 +20,10 @@ def describe_sensor(gathered: Gathered, results: Results) -> Sensor:
     terms = [_terms(noise) for noise in ((is_imu or not white) and evidence.noise()) or ()]
     step = period if gathered.dt is None else float(gathered.dt)
     sensor = Sensor(period=period, step=step, terms=terms)
-    varying = any(one.run.monitor.time_varying for one in gathered.outcomes)
-    if varying and spec.coordinates != "polar":  # whose own matrices always vary
+    if gathered.time_varying and spec.coordinates != "polar":  # whose own matrices always vary
         sensor["relative"] = True
-    if (jumps := Jumps(gathered)).squares.any():
-        sensor["jumps"] = jumps.covariance(model, period or 1.0).tolist()
+    if gathered.jumps.squares.any():
+        sensor["jumps"] = jump_noise(model, gathered.jumps.squares, period or 1.0).tolist()
     if is_imu:
         alpha = results.table.value[: len(model.parameters)]
         densities = np.sqrt(alpha @ model.variances * (period or 1.0))

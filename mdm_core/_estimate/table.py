@@ -13,6 +13,7 @@ from mdm_core._gathered import Gathered
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.noise import NoiseParameter
 from mdm_core._inputs.spec import Spec
+from mdm_core._plain.matrices import lift
 from mdm_core._results import Mean, Notice, Parameter, Status
 from mdm_core._terms.results import Value
 
@@ -43,14 +44,12 @@ class Table:
 
     def extended(self, more: Sequence[NoiseParameter]) -> "Table":
         """Return a table that has these parameters too, with no value if they are new."""
-        table, p = (
-            Table([*self.rows, *(r for r in more if r.name not in self.names)]),
-            len(self.rows),
-        )
+        new, p = [row for row in more if row.name not in self.names], len(self.rows)
+        table = Table([*self.rows, *new])
         for name in ("raw", "value", "low", "high", "changed_at", "waiting", "hidden"):
             getattr(table, name)[:p] = getattr(self, name)
         table.covariance[:p, :p], table.coarse = self.covariance, self.coarse
-        table.hidden[p:], table.optional = True, len(table.rows) - p
+        table.hidden[p:], table.optional = True, len(new)
         return table
 
     def allow_for_coarseness(self, gathered: Gathered, model: Model) -> None:
@@ -84,6 +83,15 @@ class Table:
         unknown = np.isnan(self.value)
         return np.where(unknown | unknown[:, None], np.nan, self.covariance)
 
+    @property
+    def error(self) -> Floats:
+        return np.sqrt(self.covariance.diagonal())
+
+    def lifted(self, model: Model) -> Floats:
+        """The model's α as a filter should have it."""
+        own = slice(len(model.parameters))
+        return lift(model, self.value[own], self.error[own])
+
     def status(self, samples: int) -> Status:
         if samples < MIN_SAMPLES or (self.waiting & self.identifiable).any():
             return "warming_up"
@@ -91,7 +99,7 @@ class Table:
         return "ready" if needed.all() else "unidentifiable"
 
     def parameters(self) -> tuple[Parameter, ...]:
-        columns = self.value, self.raw, np.sqrt(self.covariance.diagonal()), self.low, self.high
+        columns = self.value, self.raw, self.error, self.low, self.high
         rows = zip(
             self.rows,
             self.identifiable.tolist(),
@@ -119,3 +127,7 @@ class Results:
     notices: tuple[Notice, ...]  # on the estimator's own work
     mismatch: Mismatch | None
     pinned: Spec | None = None
+
+    @property
+    def lifted(self) -> Floats:
+        return self.table.lifted(self.model)

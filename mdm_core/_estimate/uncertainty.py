@@ -1,20 +1,27 @@
 """One part's values and error bars, valid for noise that is not Gaussian."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats, weighted_total
+from mdm_core._arrays import Z_95, Bools, Floats, weighted_total
+from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._sums.least_squares import LeastSquares, Sums, solve
+from mdm_core._sums.monitor.scores import effective_count, skew_and_kurtosis
 from mdm_core._sums.run import Run, Task
 from mdm_core._sums.spread import inflation
 from mdm_core._sums.windowed.sliding import overlap
+from mdm_core._sums.windowed.weighted import weighted_sums
 
 _MIN_STEPS = 6  # with a residue, before a part gives any number
 _PATIENCE = 256
 _GAUSSIAN_STEPS = 20  # the weight, in steps, of the Gaussian formula beside the sandwich
 _GAUSSIAN_FLOOR = 0.25  # uniform noise, about the lightest there is, has 0.4
 _STRETCH, _KNEE = 0.75, 0.6  # set by simulation
+_DOUBT = 2.0  # standard errors of kurtosis at which the Gaussian formula is given up
+_AGREEMENT = 2.0  # likewise, the factor by which the sandwich's variances may differ from it
 
 
 class Fitted(NamedTuple):
@@ -79,9 +86,40 @@ def _from_sums(task: Task, sums: Sums, overlap: float, *, efficient: bool) -> Fi
     return Fitted(solution, covariance, sums.gram, freedom + 2 * _GAUSSIAN_STEPS)
 
 
+def fit_weighted(task: Task, run: Run, chunks: Sequence[Samples]) -> Fitted | None:
+    """The paper's weighted method: a second step on a whole record, after the ordinary one.
+
+    The paper's covariance holds for white Gaussian noise whose size the first step has about right.
+    It is reported where the data bear that out, and the sandwich elsewhere.
+    """
+    if not task.window or not has_enough(task, run):
+        return None
+    part = task.part
+    ordinary = fit_sums(task, run)
+    first = task.cone.nearest(ordinary.solution.raw, ordinary.metric)
+    sums = weighted_sums(part.steps(join_samples(chunks, part.model)), task.window, first)
+    seen = run.sums.gram.diagonal() > 0  # the recursion is the better judge of round-off
+    gram = sums.gram * seen * seen[:, None]
+    solution = solve(gram, sums.moment, part.known)
+    papers, sandwich = solution.inverse, solution.sandwich(sums.scatter)
+    low, high = np.sort([papers.diagonal(), sandwich.diagonal()], axis=0)
+    white = not part.prior.any()
+    gaussian = all(
+        abs(skew_and_kurtosis(scores)[1]) <= _DOUBT * np.sqrt(24 / count)
+        for scores in run.monitor.scores
+        if (count := effective_count(scores))
+    )
+    if white and gaussian and (high <= _AGREEMENT * low).all():
+        return Fitted(solution, papers, gram, ordinary.freedom)
+    # Few runs can understate their scatter, and no window does better than the unbounded one.
+    unbounded = fit_sums(task, replace(run, window_sums=None))
+    floor = np.where(solution.identifiable, unbounded.covariance.diagonal(), 0.0)
+    return Fitted(solution, at_least(sandwich, floor), gram, max(sums.runs - 1, 1))
+
+
 def student_quantile(freedom: float) -> float:
     """The half-width of a 95% interval, in standard errors."""
-    return 1.959964 + 2.4 / freedom + 3 / freedom**2
+    return Z_95 + 2.4 / freedom + 3 / freedom**2
 
 
 def precision(covariance: Floats) -> Floats:

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from mdm_core._arrays import Floats, weighted_total
 from mdm_core._errors import ExportError
-from mdm_core._exports.plain import further_states, is_like, over, plain_noise
+from mdm_core._exports.plain import further_states, is_like, plain_noise
 from mdm_core._exports.source import Source
 from mdm_core._inputs.catalogue import PRESETS
+from mdm_core._inputs.extra_states import Decaying, with_decaying
 from mdm_core._inputs.terms import correlation_times, is_automatic
-from mdm_core._steps.discretise import discretise, lead_out
+from mdm_core._steps.discretise import lead_out, move_over
 
 _FLICKER_SPACING = 10.0  # between time constants; the sum's spectrum then ripples by a few per cent
 
@@ -39,20 +40,8 @@ class Kalman:
 
     def discretised(self) -> Self:
         """Take F, B and Q for those of continuous time."""
-        dt = np.array([self.dt or 1.0])
-        moves = discretise(self.F, self.Q[None, None], self.B[None], dt)
-        Q = moves.Q[0, 0]
-        return replace(self, F=moves.F[0], B=moves.G[0], Q=(Q + Q.T) / 2)
-
-
-class Decaying(NamedTuple):
-    """A Gauss-Markov state that adds to one channel."""
-
-    name: str
-    channel: int
-    variance: float  # stationary
-    time_constant: float  # seconds
-    is_rate: bool = False  # it adds to the rate of what the channel measures
+        moves = move_over(self.F, self.dt or 1.0, self.Q[None], self.B)
+        return replace(self, F=moves.F, B=moves.G, Q=moves.Q[0])
 
 
 def kalman_filter(source: Source, format: str) -> Kalman:
@@ -63,16 +52,17 @@ def kalman_filter(source: Source, format: str) -> Kalman:
             f"format: {format} has no filter for an unknown input, and Q leaves its effect out. "
             "Read Q and R from the estimate itself."
         )
-    W, R = source.lifted_noise()
+    (W, R), further = source.lifted_noise(), further_states(source)
     means = {m.name: (m.value or 0.0, m.std_error**2) for m in source.estimate.means if m.std_error}
-    states = [(name, means.get(name)) for name in model.noise_free]
-    states = [*((name, None) for name in model.states), *states]
+    decaying = decaying_states(source) if further else []
+    states: list[tuple[str, Prior]] = [(name, None) for name in model.states]
+    states += [(name, means.get(name)) for name in model.noise_free]
+    states += [(state.name, (0.0, state.variance)) for state in decaying]
     dt = source.sensor["step"] or source.estimate.dt if model.continuous else model.dt
+    model, W = with_decaying(model, W, decaying)
     kalman = Kalman(model.F, model.G, model.E @ W @ model.E.T, model.H, R, states, dt)
-    if not further_states(source):
+    if not further:
         return _plain(source, kalman)
-    for state in decaying_states(source):
-        kalman = _with_decaying(kalman, state, continuous=model.continuous)
     kalman = kalman.discretised() if model.continuous else kalman
     if jumps := source.sensor.get("jumps"):  # the parameters leave them out, but it must follow
         samples = (dt or 1.0) / source.period
@@ -106,24 +96,11 @@ def _plain(source: Source, whole: Kalman) -> Kalman:
         if source.preset and kalman.dt != estimate.dt:  # the mean interval is not the usual one
             Q, R = plain_noise(source)
             return replace(kalman, Q=Q, R=R).discretised()
-        if estimate.filter and is_like(over(F, Q, estimate.dt or 1.0), estimate.filter["Q"]):
+        white = move_over(F, estimate.dt or 1.0, Q[None]).Q[0]
+        if estimate.filter and is_like(white, estimate.filter["Q"]):
             return replace(kalman, R=estimate.filter["R"]).discretised()
         kalman = replace(kalman, dt=estimate.dt).discretised()
     return replace(kalman, **estimate.filter) if estimate.filter else kalman
-
-
-def _with_decaying(kalman: Kalman, state: Decaying, *, continuous: bool) -> Kalman:
-    kalman, rate = kalman.extended([(state.name, (0.0, state.variance))]), 1 / state.time_constant
-    if continuous:
-        kalman.F[-1, -1], kalman.Q[-1, -1] = -rate, 2 * rate * state.variance
-    else:
-        fall = -rate * (kalman.dt or 1.0)
-        kalman.F[-1, -1], kalman.Q[-1, -1] = np.exp(fall), -np.expm1(2 * fall) * state.variance
-    if state.is_rate:
-        kalman.F[kalman.H[state.channel].argmax(), -1] = 1.0
-    else:
-        kalman.H[state.channel, -1] = 1.0
-    return kalman
 
 
 def _with_tied_noise(kalman: Kalman, source: Source) -> Kalman:

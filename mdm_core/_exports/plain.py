@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Floats, symmetric
 from mdm_core._exports.source import Source
-from mdm_core._inputs.catalogue import MEANS, PRESETS, TERMS
-from mdm_core._inputs.terms import named_terms
-from mdm_core._steps.discretise import discretise
+from mdm_core._inputs.catalogue import PRESETS, TERMS
+from mdm_core._inputs.terms import named_means
+from mdm_core._steps.discretise import move_over
 
 # Those whose axes are chains of integrators, driven at the end.
 CHAINS = [name for name, preset in PRESETS.items() if not preset.clock and name != "auto"]
@@ -17,7 +17,7 @@ def further_states(source: Source) -> list[str]:
     spec = source.spec
     unasked = spec.terms is None and spec.correlation_time is None and not spec.periods
     # A signal can wander as any term does, but it cannot set two sensors apart or bias an input.
-    biased = any(term in MEANS and not TERMS[term].automatic for term in named_terms(spec))
+    biased = any(not TERMS[term].automatic for term in named_means(spec))
     follows = spec.wander == "signal" or (spec.model.preset == "auto" and unasked)
     if follows and not biased and not source.model.has_S:
         return []
@@ -28,24 +28,23 @@ def plain_noise(source: Source) -> tuple[Floats, Floats]:
     """Return a preset's plain filter as its states' intensity, and R."""
     model, estimate, (W, R) = source.model, source.estimate, source.lifted_noise()
     n = len(model.states)
-    A, E = model.F[:n, :n], model.E[:n]
+    A, white = model.F[:n, :n], model.E[:n] @ W @ model.E[:n].T
     if estimate.filter is None or not estimate.dt:
-        return E @ W @ E.T, R
+        return white, R
     Q, R = estimate.filter["Q"], estimate.filter["R"]
-    if is_like(over(A, E @ W @ E.T, estimate.dt), Q):
-        return E @ W @ E.T, R
+    if is_like(move_over(A, estimate.dt, white[None]).Q[0], Q):
+        return white, R
     # Q is linear in the intensity, by the same map for every pair of axes. Time is counted in
     # intervals here, which keeps that map well conditioned.
     order = PRESETS[source.preset].order
     units = np.tile(estimate.dt ** np.arange(order), n // order)
-    basis = np.eye(order**2).reshape(-1, order, order)
-    pairs = (basis + basis.swapaxes(1, 2)) / 2
-    images = np.array([over(A[:order, :order], pair, 1.0).ravel() for pair in pairs])
+    pairs = symmetric(np.eye(order**2).reshape(-1, order, order))
+    images = move_over(A[:order, :order], 1.0, pairs).Q.reshape(order**2, -1)
     blocks = (Q * np.outer(units, units)).reshape(n // order, order, -1, order).swapaxes(1, 2)
     solved = (blocks.reshape(-1, order**2) @ np.linalg.pinv(images)).reshape(blocks.shape)
     solved = solved.swapaxes(1, 2).reshape(n, n)
     # The preset drives some states, and jumps add to the others, each by itself.
-    driven, variances = E.any(axis=1), solved.diagonal()
+    driven, variances = model.E[:n].any(axis=1), solved.diagonal()
     jumps = np.where(~driven & (variances > 1e-9 * Q.diagonal() * units**2), variances, 0.0)
     intensity = solved * np.outer(driven, driven) + np.diag(jumps)
     return intensity / np.outer(units, units) / estimate.dt, R
@@ -71,12 +70,6 @@ def axis_densities(source: Source) -> list[float] | None:
             density = white * (squares[-1] + squares[:-1].sum() / 2) ** order
         densities.append(float(density))
     return densities
-
-
-def over(A: Floats, intensity: Floats, dt: float) -> Floats:
-    """The covariance that the states gain in this time."""
-    moves = discretise(A, intensity[None, None], np.empty((1, len(A), 0)), np.array([dt]))
-    return np.asarray(moves.Q[0, 0])
 
 
 def is_like(one: Floats, other: Floats) -> bool:

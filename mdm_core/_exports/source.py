@@ -9,11 +9,11 @@ from mdm_core._arrays import Floats, weighted_total
 from mdm_core._checks.imu import named_gyro, other_three
 from mdm_core._errors import ExportError
 from mdm_core._inputs.build import build_model
-from mdm_core._inputs.catalogue import MEANS, VARIANCES
+from mdm_core._inputs.catalogue import VARIANCES
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import amended, is_automatic, named_terms
+from mdm_core._inputs.terms import amended, is_automatic, named_means, named_terms
 from mdm_core._plain.matrices import filter_values
 from mdm_core._results import ChannelTerms, Estimate, Parameter, Sensor
 
@@ -32,9 +32,8 @@ class Source:
     @classmethod
     def of(cls, spec: Spec, estimate: Estimate) -> Self:
         preset = (spec.model.preset == "auto" and estimate.preset) or spec.model.preset
-        means = [term for term in named_terms(spec) if term in MEANS]
-        if is_automatic(spec) and not any(mean.value for mean in estimate.means):
-            means = []
+        drifts = is_automatic(spec) and any(mean.value for mean in estimate.means)
+        means = ["drift"] if drifts else named_means(spec)
         white = amended(spec, preset=preset, terms=means, correlation_time=None)
         if spec.model.preset == "auto" and len(estimate.channels) > 1 and not spec.coordinates:
             # The parameters are labelled by these, and the chosen preset has other default names.
@@ -56,6 +55,10 @@ class Source:
     def period(self) -> float:
         """The interval between samples, whatever interval Q was asked for."""
         return self.model.dt or self.sensor["period"] or 1.0
+
+    @property
+    def thinning(self) -> int:
+        return (self.estimate.pinned or {}).get("thinning") or self.spec.thinning or 1
 
     @property
     def fits(self) -> list[ChannelTerms | None]:
@@ -85,7 +88,7 @@ class Source:
         """The same for a filter: no free variance is zero, and R allows for the thinning."""
         alpha = np.fmax(self.values(), filter_values(self.model, self.estimate.parameters))
         W, R = self.noise(alpha)
-        return W, R * ((self.estimate.pinned or {}).get("thinning") or self.spec.thinning or 1)
+        return W, R * self.thinning
 
     def values(self) -> Floats:
         """The model's α."""

@@ -2,23 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats, Ints, overflow_allowed
-from mdm_core._errors import MdmError
+from mdm_core._delivery.arrivals import Arrivals
+from mdm_core._errors import BatchError, MdmError
 from mdm_core._exports.source import Source
 from mdm_core._filtering.forward import JUMP, REJECTED
 from mdm_core._filtering.passes import Smoother
-from mdm_core._filtering.rows import Placed, place
 from mdm_core._filtering.subsystem import split_system
 from mdm_core._filtering.system import System, covariance, filter_of, fitted_system, given_system
 from mdm_core._fit.entry import fit_batches
+from mdm_core._fit.record import Record
 from mdm_core._inputs.batch import Batch
-from mdm_core._inputs.catalogue import MOTIONS, PRESETS, TERMS
+from mdm_core._inputs.catalogue import MOTIONS, PRESETS
+from mdm_core._inputs.samples import Samples
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import amended, is_automatic, named_terms
+from mdm_core._inputs.terms import amended, named_means
 from mdm_core._plan import Plan, plan_for
 from mdm_core._results import Estimate
 
@@ -83,7 +85,7 @@ def run_filter(
     if estimate is not None and estimate.filter is None and spec.current:
         Q, R = (spec.current.Q if Q is None else Q), (spec.current.R if R is None else R)
     plan = _white_plan(spec, _preset(spec, estimate, Q, R))
-    placed = place(plan, record)
+    placed = _placed(plan, record)
     if estimate is not None and Q is None and R is None:
         system = fitted_system(spec, estimate, placed.samples)
     else:
@@ -115,13 +117,42 @@ def _preset(spec: Spec, estimate: Estimate | None, Q: Any, R: Any) -> str | None
 
 def _white_plan(spec: Spec, preset: str | None) -> Plan:
     """Of the spec with its means and cycles, which reads every reading and estimates nothing."""
-    means = [] if is_automatic(spec) else [term for term in named_terms(spec) if TERMS[term].mean]
     unused = dict.fromkeys(["correlation_time", "thinning", "current", "half_life", "window"])
-    return plan_for(amended(spec, preset=preset, terms=means, moments=False, **unused))
+    return plan_for(amended(spec, preset=preset, terms=named_means(spec), moments=False, **unused))
+
+
+class _Placed(NamedTuple):
+    samples: Samples
+    raw: Floats  # (rows, m), the readings as they were given
+    sample_of: Ints  # (rows,), −1 for a row that has no place
+    dt: float | None  # the interval that an estimate's Q is for
+
+
+def _placed(plan: Plan, batch: Batch) -> _Placed:
+    """The rows as samples, just as `fit` places them, and the way back to the rows."""
+    record = Record(plan, lambda: [batch], keep_samples=True, numbered=True)
+    given = record.timeline.check(batch)
+    if not len(given):
+        raise BatchError("z: has no samples. Give one row for each.")
+    samples = record.stretch(len(given))
+    sample_of = np.full(len(given), -1)
+    sample_of[samples.row] = np.arange(len(samples))
+    if given.stamped and len(samples) < len(given):
+        _share_by_stamp(sample_of, given)
+    return _Placed(samples, given.samples.z, sample_of, record.timeline.typical_interval())
+
+
+def _share_by_stamp(sample_of: Ints, given: Arrivals) -> None:
+    """A row that repeats a stamp, or adds channels to it, gets that stamp's sample."""
+    keys = np.c_[given.t, np.zeros_like(given.t) if given.track is None else given.track]
+    stamp = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    of_stamp = np.full(len(stamp), -1)
+    np.maximum.at(of_stamp, stamp, sample_of)
+    np.copyto(sample_of, of_stamp[stamp], where=sample_of < 0)
 
 
 def _run(
-    system: System, placed: Placed, passes: Smoother, estimate: Estimate | None, *, robust: bool
+    system: System, placed: _Placed, passes: Smoother, estimate: Estimate | None, *, robust: bool
 ) -> Filtered:
     model, (count, m) = system.model, placed.samples.z.shape
     # Filtered and smoothed, then mean and standard deviation.

@@ -14,12 +14,10 @@ from mdm_core._filtering.belief import Belief, take_reading, trim, variance
 from mdm_core._jit import compiled, inlined, kernel
 from mdm_core._sums.matrices import copy, row_dot, transform
 from mdm_core._sums.unbounded.annihilate import predict_directions
+from mdm_core._sums.unbounded.gate import IN_A_ROW, LIMIT, POWER_SCATTER, POWER_SPAN
 
-LIMIT = 6.0  # standard deviations; Gaussian noise passes it twice in a billion readings
-LONGEST_SPIKE = 4  # readings
-_POWER_SPAN = 16  # scores in the recent mean square, which widens the limit where noise has grown
-_POWER_SCATTER = 0.7  # by which steady noise can raise that mean, so that this widens no limit
-_WIDENING = 1.5  # of that mean by each spike; more would outrun its decay at one spike in ten
+LONGEST_SPIKE = IN_A_ROW - 1  # readings
+_WIDENING = 1.5  # of `power` by each spike; more would outrun its decay at one spike in ten
 NO_NEWS = 1e-13  # the share of a variance below which what is left of it is round-off
 
 # A reading's marks, as bits.
@@ -30,7 +28,7 @@ _FIXES = 8
 IN_BURST = 16  # it is in a stretch of bad readings, of which none is a jump or widens the limit
 REJECTED = SPIKE | MISLED
 
-GATE = np.dtype(
+SPIKE_GATE = np.dtype(
     [
         ("unit", "<f8"),  # the variance of a score that is taken as normal
         ("power", "<f8"),  # recent mean square of the scores, in that unit
@@ -163,14 +161,14 @@ def _update(chunk: Chunk, marks: Any, gate: Any, k: int, predicted: Floats, beli
 @inlined
 def _passes(channel: Any, square: float, k: int) -> bool:
     square /= channel.unit
-    if square > LIMIT**2 * max(1.0, channel.power - _POWER_SCATTER):
+    if square > LIMIT**2 * max(1.0, channel.power - POWER_SCATTER):
         if channel.run == 0:
             channel.run_start = k
         channel.run += 1
         return False
     if channel.run:
         _widen_limit(channel)
-    channel.power += (square - channel.power) / _POWER_SPAN
+    channel.power += (square - channel.power) / POWER_SPAN
     channel.checked = True
     return True
 

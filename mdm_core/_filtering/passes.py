@@ -12,18 +12,18 @@ from mdm_core._cancel import checkpoint
 from mdm_core._filtering.backward import StepBack, smooth_chunk
 from mdm_core._filtering.belief import Belief
 from mdm_core._filtering.forward import (
-    GATE,
     IN_BURST,
     JUMP,
-    LIMIT,
     REJECTED,
     SPIKE,
+    SPIKE_GATE,
     Chunk,
     History,
     filter_chunk,
 )
 from mdm_core._filtering.patterns import AFTER_BURST, bursts, loudness, shifts, spread
 from mdm_core._filtering.subsystem import Subsystem
+from mdm_core._sums.unbounded.gate import LIMIT
 
 _WINDOWS = (4, 16, 64)  # readings on each side; they show jumps of 4, 2 and 1 standard deviations
 # Q is divided by 8 at a time, and at last by √8. Within a factor of 1.7 of the best Q, a smoother's
@@ -33,7 +33,7 @@ _LEAST_SEARCH = 512.0  # jumps show only once Q is small, so a first step for th
 _CHANCE = 1.0  # of deviance; it stops Q well short of zero, where the band would be too narrow
 _LOOK = 20_000  # samples that are searched first, to spare a long record without jumps
 _HONEST = 0.9  # the mean square of the scores, below which a smaller R is worth a second search
-_NO_GATE = np.zeros(0, GATE)
+_NO_GATE = np.zeros(0, SPIKE_GATE)
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ class Smoother:
     def _forward(self, subsystem: Subsystem, marks: Any, units: Any = 1.0) -> Forward:
         """`units` are the gate's, for all channels or each. With None, there is no gate."""
         count, m = subsystem.z.shape
-        gate = np.zeros(0 if units is None else m, GATE)
+        gate = np.zeros(0 if units is None else m, SPIKE_GATE)
         gate["unit"], gate["power"] = units, 1.0
         done = Forward(subsystem, marks.copy(), np.empty((count, 2, m)), [])
         start, state = 0, subsystem.first_belief()

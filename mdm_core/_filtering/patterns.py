@@ -7,12 +7,13 @@ import numpy as np
 from scipy.ndimage import label, maximum_filter1d, uniform_filter1d
 
 from mdm_core._arrays import Bools, Floats, Ints
-from mdm_core._filtering.forward import LIMIT, LONGEST_SPIKE
+from mdm_core._filtering.forward import LONGEST_SPIKE
+from mdm_core._sums.unbounded.gate import LIMIT
+from mdm_core._sums.unbounded.jumps import BURST
 
 _MEDIAN_SIZE = 0.6745  # of a standard normal number
 _BLOCK = 64  # readings. Wild ones that last longer are no burst: the noise has grown
 _LOUD = 3.0  # times the quiet blocks' noise, which a block of steady noise never reaches
-_UNDONE = 16  # samples; as in a fit, a shift that is undone sooner was a run of bad readings
 AFTER_BURST = 4  # rows in which the readings must be back at the prediction
 
 
@@ -50,7 +51,7 @@ def bursts(z: Floats, predicted: Floats, std: Floats) -> Ints:
     # A fast target's readings change much, and so do the innovations of a filter that was misled.
     changes = np.minimum(np.abs(np.diff(z[rows])), np.abs(np.diff((z - predicted)[rows])))
     at = rows[1:][changes > LIMIT * np.minimum(std[rows[1:]], std[rows[:-1]])]
-    linked, edges = np.diff(at) <= _UNDONE, np.zeros(len(z) + AFTER_BURST, np.int64)
+    linked, edges = np.diff(at) <= BURST, np.zeros(len(z) + AFTER_BURST, np.int64)
     edges[at[:-1][linked]] += 1
     edges[at[1:][linked] + AFTER_BURST] -= 1
     chain = label(edges.cumsum()[: len(z)])[0]

@@ -4,24 +4,22 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from mdm_core._arrays import Floats, congruence, weighted_total
+from mdm_core._arrays import Floats, symmetric, weighted_total
 from mdm_core._errors import MdmError
-from mdm_core._exports.kalman import Decaying, decaying_states
+from mdm_core._exports.kalman import decaying_states
 from mdm_core._exports.source import Source
+from mdm_core._inputs.extra_states import with_decaying
 from mdm_core._inputs.floats import to_floats
 from mdm_core._inputs.model import Model
+from mdm_core._inputs.noise import check_covariance, entry_sizes, is_covariance
 from mdm_core._inputs.samples import Samples
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import is_linear, wander_of
-from mdm_core._plain.matrices import filter_values
+from mdm_core._plain.matrices import combination, filter_values, noise_over
 from mdm_core._results import Estimate
-from mdm_core._steps.discretise import discretise
 
-# Both are of a correlation.
-_EXACT = 1e-6  # within which an intensity must give Q
-_TYPED = 1e-2  # by which a matrix typed with few digits may be lopsided or indefinite
+_EXACT = 1e-6  # of a correlation, within which an intensity must give Q
 
 
 @dataclass(frozen=True)
@@ -40,8 +38,7 @@ def fitted_system(spec: Spec, estimate: Estimate, samples: Samples) -> System:
     """The estimate's plain `filter`, unless the parameters tell more than it can hold."""
     source = Source.of(spec, estimate)
     model, (Q, R) = source.model, filter_of(estimate)
-    thinned = ((estimate.pinned or {}).get("thinning") or spec.thinning or 1) > 1
-    follows = wander_of(spec) == "signal"
+    thinned, follows = source.thinning > 1, wander_of(spec) == "signal"
     coloured = not follows and bool(source.colours())
     shaped = model.coordinates is None and samples.matrices.keys() & {"E", "D"}
     # `filter` would have the declared states follow the means and cycles, which have their own.
@@ -52,11 +49,9 @@ def fitted_system(spec: Spec, estimate: Estimate, samples: Samples) -> System:
     alpha = np.nan_to_num(filter_values(model, estimate.parameters))  # S alone may be unknown
     W, V = weighted_total(alpha, model.BQ), weighted_total(alpha, model.BR)
     S = weighted_total(alpha, model.BS)
-    system = System(model, W, V, S=S if S.any() else None)
-    if not coloured:
-        return system
-    system = _with_states(system, decaying_states(source))
-    return replace(system, quantization=source.per_channel("quantization"))
+    model, W = with_decaying(model, W, decaying_states(source) if coloured else [])
+    quantization = source.per_channel("quantization") if coloured else None
+    return System(model, W, V, S=S if S.any() else None, quantization=quantization)
 
 
 def filter_of(estimate: Estimate) -> tuple[Floats, Floats]:
@@ -94,33 +89,11 @@ def given_system(model: Model, Q: Floats, R: Floats, dt: float | None, samples: 
 
 def covariance(value: Any, name: str, names: tuple[str, ...]) -> Floats:
     """Check a caller's Q or R."""
-    matrix, size = to_floats(value, name), len(names)
-    if matrix is None or (matrix.shape != (size, size) and matrix.size * size != 1):
-        shape = "rows of unequal length" if matrix is None else f"shape {matrix.shape}"
-        raise MdmError(
-            f"{name}: has {shape}, but needs ({size}, {size}), like an estimate's filter. Give a "
-            f"row and a column for each of {', '.join(names)}."
-        )
-    matrix = matrix.reshape(size, size)
-    if not _is_covariance(matrix):
-        raise MdmError(
-            f"{name}: is no covariance. Give a symmetric matrix with no negative eigenvalue."
-        )
-    return (matrix + matrix.T) / 2
-
-
-def _sizes(matrix: Floats) -> Floats:
-    """What to divide a covariance by, so that its entries compare whatever their units."""
-    std = np.sqrt(np.abs(np.diag(matrix)))
-    std[std == 0] = std[std > 0].min(initial=1.0)
-    return np.outer(std, std)
-
-
-def _is_covariance(matrix: Floats) -> bool:
-    scaled = matrix / _sizes(matrix)
-    return bool(
-        np.abs(scaled - scaled.T).max() <= _TYPED and np.linalg.eigvalsh(scaled)[0] >= -_TYPED
-    )
+    if (matrix := to_floats(value, name)) is None:
+        raise MdmError(f"{name}: its rows differ in length. Give a square matrix.")
+    matrix = np.atleast_2d(matrix)
+    check_covariance(matrix, name, [len(names)], f"of {', '.join(names)}", MdmError)
+    return symmetric(matrix)
 
 
 def _behind(shaped: Floats, shaping: Floats) -> Floats:
@@ -131,34 +104,9 @@ def _behind(shaped: Floats, shaping: Floats) -> Floats:
 
 def _intensity(model: Model, Q: Floats, dt: float) -> Floats | None:
     """The W of the spec's structure that gives Q in dt, if there is one."""
-    n, sizes = len(model.states), _sizes(Q)
-    units = congruence(model.E[:n], model.BQ)[None]
-    units = discretise(model.F[:n, :n], units, np.empty((1, n, 0)), np.array([dt])).Q[0]
-    design, target = (units / sizes).reshape(len(units), -1).T, (Q / sizes).ravel()
-    lengths = np.abs(design).max(axis=0) + ~design.any(axis=0)
-    if not np.isfinite(design).all():
+    units, target = noise_over(model, dt) / entry_sizes(Q), Q / entry_sizes(Q)
+    if not np.isfinite(units).all():
         return None
-    alpha = np.linalg.lstsq(design / lengths, target, rcond=None)[0] / lengths
-    W = weighted_total(alpha, model.BQ)
-    return W if np.abs(design @ alpha - target).max() < _EXACT and _is_covariance(W) else None
-
-
-def _with_states(system: System, states: list[Decaying]) -> System:
-    model, n, more = system.model, len(system.model.F), len(states)
-    rates, variances = (
-        np.array([(1 / s.time_constant, s.variance) for s in states]).reshape(-1, 2).T
-    )
-    if model.continuous:
-        decays, supplies = -rates, 2 * rates * variances
-    else:
-        decays = np.exp(-rates * (model.dt or 1.0))
-        supplies = (1 - decays**2) * variances
-    F, H = block_diag(model.F, np.diag(decays)), np.pad(model.H, ((0, 0), (0, more)))
-    for i, state in enumerate(states, n):
-        if state.is_rate:
-            F[H[state.channel].argmax(), i] = 1.0
-        else:
-            H[state.channel, i] = 1.0
-    G, E = np.pad(model.G, ((0, more), (0, 0))), block_diag(model.E, np.eye(more))
-    W = block_diag(system.W, np.diag(supplies))
-    return replace(system, model=replace(model, F=F, G=G, E=E, H=H), W=W)
+    W = weighted_total(alpha := combination(units, target), model.BQ)
+    exact = np.abs(weighted_total(alpha, units) - target).max() < _EXACT
+    return W if exact and is_covariance(W) else None

@@ -11,14 +11,14 @@ import numpy as np
 
 from mdm_core._arrays import Bools, Floats, Ints, weighted_total
 from mdm_core._jit import compiled, kernel
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Steps
 from mdm_core._sums.matrices import copy, fill, identity, product, row_dot, transform
+from mdm_core._sums.unbounded.gate import LIMIT
 
 _HORIZONS = (64, 256, 1024, 4096)  # readings ahead; nearer ones reward following a sensor's error
 _MOST_STARTS = 2048
 _FEWEST_SPANS = 8  # of a horizon in the record; with fewer, one lucky stretch decides
 _FEWEST_STRETCHES = 16  # from which a mean and its scatter are taken
-_LONGEST_CORRECTION = 6.0  # standard deviations, so that a spike does not decide
 _VAGUE = 1e6  # times a reading's variance: nothing is known, and ten digits are left
 
 
@@ -219,7 +219,7 @@ def _learn(mean: Floats, joint: Floats, last: int, value: float, whole: bool) ->
     """
     variance = joint[last, last]
     score = (value - mean[last]) / np.sqrt(variance)
-    limited = min(max(score, -_LONGEST_CORRECTION), _LONGEST_CORRECTION)
+    limited = min(max(score, -LIMIT), LIMIT)  # so that a spike does not decide
     for a in range(last):
         mean[a] += joint[a, last] * (score if whole else limited) / np.sqrt(variance)
         for b in range(a + 1):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mdm_core._arrays import Floats, Ints
-from mdm_core._fit.record import OutOfOrder, Record
+from mdm_core._arrays import Floats, Ints, rounded
+from mdm_core._fit.record import Record
 
 _MOST_SLOTS, _PADDING = 2**18, 8
 _NEIGHBOURS = 24  # frequencies on either side, from which the noise under a peak is judged
@@ -16,12 +16,18 @@ def find_periods(record: Record, channel: int) -> list[float]:
 
     A cycle that a known input has too is the response to that input, and is left out.
     """
-    try:
-        changes, period = _changes(record, channel)
-    except OutOfOrder:  # the record now reads sorted
-        changes, period = _changes(record, channel)
-    if changes.shape[1] < 4 * _NEIGHBOURS:
+    samples, model = record.stretch(_MOST_SLOTS), record.plan.model
+    if samples.matrices or len(samples) <= 4 * _NEIGHBOURS:
         return []
+    # Differences, which keep a wandering level from burying the peaks, on an even grid.
+    step = float(np.nanmean(samples.interval))
+    times, grid = (
+        np.nan_to_num(samples.interval, nan=step).cumsum(),
+        step * np.arange(1, len(samples) + 1),
+    )
+    series = [samples.z[:, channel], *samples.u.T]
+    changes = np.diff([np.interp(grid, times[~np.isnan(z)], z[~np.isnan(z)]) for z in series])
+    changes -= changes.mean(axis=1, keepdims=True)
     size = _PADDING * changes.shape[1]
     power, clear = _peaks(changes[0])
     for of_input in changes[1:]:
@@ -35,7 +41,8 @@ def find_periods(record: Record, channel: int) -> list[float]:
         apart = all(abs(size / slots - size / other) > _NEIGHBOURS * _PADDING for other in periods)
         if apart and slots > 2.5 and len(periods) < _MOST_CYCLES:
             periods.append(slots)
-    return [float(f"{slots * period:.6g}") for slots in sorted(periods, reverse=True)]
+    period = step * (1.0 if model.continuous else model.dt or 1.0)
+    return [rounded(slots * period, 6) for slots in sorted(periods, reverse=True)]
 
 
 def _peaks(changes: Floats) -> tuple[Floats, Ints]:
@@ -47,25 +54,3 @@ def _peaks(changes: Floats) -> tuple[Floats, Ints]:
     around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1)
     floor = np.median(around[peaks // _PADDING + 1], axis=1)
     return power, peaks[(power[peaks] > _STANDS_OUT * floor) & (peaks > 3 * _PADDING)]
-
-
-def _changes(record: Record, channel: int) -> tuple[Floats, float]:
-    """Return the differences on an even grid, and its period: the readings', then each input's.
-
-    Differences keep a wandering level from burying the peaks.
-    """
-    readings, intervals = [], []
-    for samples in record.read():
-        if samples.matrices:
-            return np.zeros((1, 0)), 1.0
-        readings.append(np.column_stack([samples.z[:, channel], samples.u]))
-        intervals.append(samples.interval)
-        if sum(map(len, readings)) >= _MOST_SLOTS:
-            break
-    z, interval = np.concatenate(readings)[:_MOST_SLOTS], np.concatenate(intervals)[:_MOST_SLOTS]
-    step = float(np.nanmean(interval))
-    times, grid = np.nan_to_num(interval, nan=step).cumsum(), step * np.arange(1, len(z) + 1)
-    changes = np.diff([np.interp(grid, times[~np.isnan(own)], own[~np.isnan(own)]) for own in z.T])
-    changes -= changes.mean(axis=1, keepdims=True)
-    model = record.plan.model
-    return changes, step * (1.0 if model.continuous else model.dt or 1.0)

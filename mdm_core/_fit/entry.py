@@ -67,7 +67,7 @@ def fit_batches(
         dt: the interval for a continuous model's Q.
         on_pass: called after each pass.
     """
-    return _fit(Fitter(batches, dt, on_pass, keep_samples=False), spec)
+    return _fit(Fitter(batches, dt, on_pass or int, keep_samples=False), spec)
 
 
 @overflow_allowed
@@ -97,7 +97,7 @@ def _fit(fitter: Fitter, spec: Spec | dict[str, Any]) -> tuple[Estimate, Counter
 
 def _passes_when_full(fitter: Fitter, plan: Plan, mismatch: Mismatch) -> Spec | None:
     """Among coupled channels, noises that correlate pass for coloured ones. A second fit tells."""
-    coupled = mismatch.failure and len(mismatch.failure.part.channels) > 1
+    coupled = mismatch.failure and len(mismatch.failure.channel.part.channels) > 1
     if not coupled or not (spec := with_full(plan.spec, "QR")):
         return None
     full = plan_for(amended(spec, moments=False))

@@ -33,7 +33,7 @@ class Trial(NamedTuple):
 class Fitter:
     batches: Callable[[], Iterable[Batch]]
     dt: float | None = None
-    on_pass: Callable[[], object] | None = None
+    on_pass: Callable[[], object] = int
     keep_samples: bool = True
 
     def record(self, plan: Plan) -> Record:

@@ -12,12 +12,12 @@ from mdm_core._estimate.recursion import from_recursion
 from mdm_core._estimate.table import Results
 from mdm_core._fit.coasting import Course, Performance, folded
 from mdm_core._fit.fitter import Fitter
-from mdm_core._fit.record import OutOfOrder
 from mdm_core._gathered import Gathered, Outcome
-from mdm_core._inputs.samples import Samples, join_samples
+from mdm_core._inputs.samples import Samples
 from mdm_core._inputs.terms import amended
-from mdm_core._plan import Plan, plan_for
-from mdm_core._steps.steps import Steps
+from mdm_core._plain.matrices import lift
+from mdm_core._plan import plan_for
+from mdm_core._steps.parts import Steps
 from mdm_core._stream import Turns
 from mdm_core._sums.run import Run
 from mdm_core._sums.weights.design import design_near, guess
@@ -76,7 +76,9 @@ class ThinningLadder:
         )
         if rows < 2 * _FEWEST_ROWS:
             return None
-        samples = _latest(fitter, plan, int(rows))
+        samples = fitter.record(plan).stretch(int(rows), latest=True)
+        samples.interval = np.append(np.nan, samples.interval[1:])
+        fitter.on_pass()
         read = np.count_nonzero(~np.isnan(samples.z).all(axis=1))
         varies = (samples.u[1:] != samples.u[-1]).any()  # the first may be a stand-in
         return cls(gathered, samples) if varies and read >= 2 * _FEWEST_ROWS else None
@@ -129,11 +131,8 @@ class ThinningLadder:
         # As for any filter, no variance is under half its standard error. That is the Gaussian
         # one here: a few large readings can make the reported one many times the value.
         guesses = [guess(task, run.sums, ROUGH) for run in runs]
-        lift = model.semidefinite & task.cone.free
-        alphas = np.array(
-            [np.where(lift, np.maximum(g.value, g.error / 2), g.value) for g in guesses]
-        )
-        sizes = np.log(alphas[:, lift])
+        alphas = np.array([lift(model, one.value, one.error) for one in guesses])
+        sizes = np.log(alphas[:, model.free_variances])
         middle = np.nansum(np.abs(sizes - np.median(sizes, axis=0)), axis=1).argmin()
         results = from_recursion(replace(self._gathered, outcomes=[Outcome(task, runs[middle])]))
         return (alphas[middle], results) if np.isfinite(results.table.value).all() else None
@@ -151,18 +150,4 @@ class ThinningLadder:
 
 def _shows_R(results: Results) -> bool:
     table, sensed = results.table, results.model.BR.any(axis=(1, 2))
-    return bool((table.value > 2 * np.sqrt(table.covariance.diagonal()))[sensed].any())
-
-
-def _latest(fitter: Fitter, plan: Plan, rows: int) -> Samples:
-    record = fitter.record(plan)
-    while True:
-        kept = plan.whole_task.no_samples()
-        try:
-            for samples in record.read():
-                kept = join_samples(kept, samples[-rows:], plan.model)[-rows:]
-        except OutOfOrder:
-            continue
-        if fitter.on_pass:
-            fitter.on_pass()
-        return replace(kept, interval=np.append(np.nan, kept.interval[1:]))
+    return bool((table.value > 2 * table.error)[sensed].any())

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 from mdm_core._arrays import Floats, overflow_allowed
 from mdm_core._fit.record import OutOfOrder, Record
 from mdm_core._inputs.samples import Samples
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Steps
 from mdm_core._sums.run import Run
 from mdm_core._sums.weights.design import design_near
 from mdm_core._sums.weights.iteration import EXACT, Iteration

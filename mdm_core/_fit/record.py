@@ -1,5 +1,6 @@
 """A whole record, as the samples that its timeline lets through."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -54,13 +55,30 @@ class Record:
                 self._kept = list(self._read())
         return self._read() if self._kept is None else self._kept
 
+    def stretch(self, rows: int, *, latest: bool = False) -> Samples:
+        """Return so many of the first samples, or of the latest."""
+        pieces, count = deque[Samples](), 0
+        try:
+            for samples in self.read():
+                pieces.append(samples)
+                count += len(samples)
+                while latest and count - len(pieces[0]) >= rows:
+                    count -= len(pieces.popleft())
+                if count >= rows and not latest:
+                    break
+        except OutOfOrder:
+            return self.stretch(rows, latest=latest)
+        return join_samples(pieces, self.plan.model)[slice(-rows, None) if latest else slice(rows)]
+
     def _read(self) -> Iterator[Samples]:
         self.timeline, self.readings, self.head = Timeline(self.plan), Readings(self.plan), None
         for samples in self._as_given() if self._in_order else self._sorted():
             self.readings.condition(samples)
             if room := _HEAD - len(self.head or ()):
                 first = samples[np.arange(min(room, len(samples)))]
-                self.head = join_samples(self.head, first, self.plan.model) if self.head else first
+                self.head = (
+                    join_samples([self.head, first], self.plan.model) if self.head else first
+                )
             yield samples
 
     def _checked(self) -> Iterator[Arrivals]:

@@ -9,19 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Z_95, Floats, rounded
 from mdm_core._checks.mismatch.advice import explain
 from mdm_core._checks.notices import listed
 from mdm_core._estimate.recursion import from_recursion
 from mdm_core._estimate.table import Results, Table
-from mdm_core._estimate.uncertainty import student_quantile
 from mdm_core._fit.fitter import Fitter, Trial
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.build import declared_system
-from mdm_core._inputs.catalogue import MEANS, PARAMETER_PRICE, STATE_PRICE
+from mdm_core._inputs.catalogue import PARAMETER_PRICE, STATE_PRICE
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import amended, is_automatic, named_terms, wander_of
+from mdm_core._inputs.terms import amended, is_automatic, named_means, named_terms, wander_of
 from mdm_core._plan import Plan, plan_for
 from mdm_core._results import Mean
 from mdm_core._terms.findings import preset_finding
@@ -84,7 +83,7 @@ def _white_fit(plan: Plan, fitter: Fitter) -> tuple[Spec, Trial]:
     asked = plan.spec
     spec = amended(
         plan.white.spec,
-        terms=[] if is_automatic(asked) else [t for t in named_terms(asked) if t in MEANS],
+        terms=named_means(asked),
         correlation_time=asked.correlation_time,
         wander=wander_of(asked),
         current=asked.to_dict().get("current"),
@@ -134,7 +133,7 @@ class _Profile:
         for part in trial.parts[parts]:
             own[part.parameters] = 1.0
         return _Time(
-            seconds=float(f"{np.exp(best):.4g}"),
+            seconds=rounded(np.exp(best), 4),
             spread=min(np.sqrt(2 / curvature) if curvature > 0 else np.inf, (high - low) / 2),
             channels=sorted(int(c) for part in trial.parts[parts] for c in part.channels),
             deviance=deviance(best),
@@ -177,7 +176,7 @@ def _enter(table: Table, time: _Time, channels: list[str], times: list[_Time]) -
     )
     table.low = np.where(table.low >= 0, np.maximum(low, 0.0), low)
     table.covariance += np.outer(shifts, shifts)
-    seconds, reach = time.seconds, float(np.exp(student_quantile(np.inf) * time.spread))
+    seconds, reach = time.seconds, float(np.exp(Z_95 * time.spread))
     entry = Value(seconds, seconds, seconds * time.spread, (seconds / reach, seconds * reach))
     for channel in time.channels:
         table.put(labelled("correlation_time", channels)[channel], entry)

@@ -18,15 +18,14 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._checks.inputs import check_inputs
 from mdm_core._estimate.recursion import from_recursion
-from mdm_core._estimate.report import report
+from mdm_core._estimate.report import report, shapes_of, warnings_of
 from mdm_core._estimate.table import Results
 from mdm_core._fit.coasting import Performance
 from mdm_core._fit.fitter import Fitter
 from mdm_core._fit.ladder import Rung, ThinningLadder
 from mdm_core._gathered import Gathered
-from mdm_core._inputs.model import Model
 from mdm_core._inputs.terms import amended, wander_of
-from mdm_core._plain.matrices import filter_noise, filter_values
+from mdm_core._plain.matrices import filter_noise, nearest_alpha, noise_over
 from mdm_core._plan import plan_for
 from mdm_core._results import Comparison, Estimate, FilterNoise, Notice
 
@@ -55,7 +54,7 @@ def thin(
     """
     if not _is_allowed(gathered, results):
         return None
-    plain = filter_values(results.model, results.table.parameters())
+    plain = results.lifted
     own = _current(gathered) if own is None else own
     sourced = gathered.head is not None and gathered.head.source is not None
     if not (results.mismatch or _lacks_R(results) or sourced or own is not None):
@@ -93,7 +92,7 @@ def _is_allowed(gathered: Gathered, results: Results) -> bool:
 
 def _lacks_R(results: Results) -> bool:
     model, table = results.model, results.table
-    vague = np.sqrt(table.covariance.diagonal()) > _ILL_DETERMINED * table.value
+    vague = table.error > _ILL_DETERMINED * table.value
     return bool((vague & model.semidefinite & model.BR.any(axis=(1, 2))).any())
 
 
@@ -112,22 +111,11 @@ def _has_failed(ladder: ThinningLadder, plain: Rung, rival: Performance | None) 
 
 
 def _current(gathered: Gathered) -> Floats | None:
-    """Return the α whose filter is nearest to the spec's `current`."""
-    model, current = gathered.plan.model, gathered.plan.spec.current
-    if not current:
+    model, current, dt = gathered.plan.model, gathered.plan.spec.current, gathered.interval()
+    if not current or (model.continuous and not dt):
         return None
-    units = [filter_noise(model, unit, gathered.interval()) for unit in np.eye(len(model.known))]
-    columns = [np.append(unit["Q"], unit["R"]) for unit in units if unit]
-    target = np.append(current.Q, current.R)
-    return nearest_alpha(model, np.array(columns), target) if columns else None
-
-
-def nearest_alpha(model: Model, units: Floats, target: Floats) -> Floats:
-    """Solve α @ units ≈ target for the α that are not known, whatever their sizes."""
-    sizes = np.maximum(np.linalg.norm(units, axis=1), 1e-300)
-    alpha = np.linalg.lstsq((units / sizes[:, None]).T, target)[0] / sizes
-    alpha = np.where(model.semidefinite, np.maximum(alpha, 0.0), alpha)
-    return np.where(np.isnan(model.known), alpha, model.known)
+    units = noise_over(model, dt) if model.continuous else model.on_states
+    return nearest_alpha(model, units, model.on_readings, current.Q, current.R)
 
 
 def _serve(
@@ -151,10 +139,10 @@ def _serve(
     q, r = (own[1] * own[0],) * 2 if own else (rung.alpha, K * rung.alpha)
     with_q, with_r = (filter_noise(results.model, weights, dt) for weights in (q, r))
 
-    warned = report(gathered, plain)
+    warned, suggestion = warnings_of(gathered, plain, has_filter=False)
     thinned = report(replace(gathered, plan=plan), replace(results, pinned=pinned, mismatch=None))
     warnings = {one.code: one for one in thinned.warnings}
-    for one in warned.warnings:
+    for one in warned:
         if one.code == "model_mismatch":
             cured = K > 1 and not results.mismatch and not check_inputs(gathered, rung.alpha)
             warnings[one.code] = (
@@ -167,8 +155,8 @@ def _serve(
         filter=with_q and with_r and FilterNoise(Q=with_q["Q"], R=with_r["R"]),
         warnings=tuple(warnings.values()),
         findings=(*findings, *source, *thinned.findings),
-        suggestion=warned.suggestion,
-        shapes=warned.shapes,
+        suggestion=suggestion.to_dict() if suggestion else None,
+        shapes=shapes_of(gathered, plain)[0],
     )
     if own and spec.current:
         comparison = Comparison(error_ratio=1.0, claimed_over_real=1 / own[1])

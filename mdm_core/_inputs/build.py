@@ -6,11 +6,13 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._errors import SpecError
+from mdm_core._inputs.catalogue import MOTIONS, PRESETS
 from mdm_core._inputs.extra_states import with_cycles, with_gauss_markov, with_means
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.noise import (
     Entries,
     NoiseParameter,
+    check_covariance,
     check_parameters,
     check_unique,
     expand_noise,
@@ -62,7 +64,7 @@ def build_model(spec: Spec) -> Model:
     )
     model = with_cycles(with_means(model, named_terms(spec), system.drifts), spec.periods or [])
     if spec.correlation_time is not None:
-        model = with_gauss_markov(model, np.array(correlation_times(spec, m)))
+        model = with_gauss_markov(model, correlation_times(spec, m))
     check_parameters(list(model.parameters))
     if spec.coordinates == "geodetic":
         metres = [t._replace(unit=t.unit and t.unit.replace("unit", "m")) for t in model.parameters]
@@ -72,6 +74,16 @@ def build_model(spec: Spec) -> Model:
 
 def declared_system(spec: Spec) -> Declared:
     return expand_preset(spec) if spec.model.preset else _from_matrices(spec)
+
+
+def check_current(spec: Spec, model: Model) -> None:
+    """Raise SpecError unless both are covariances, shaped like the estimate's `filter`."""
+    if spec.current:
+        m, states = len(model.H), [len(model.states)]
+        if spec.model.preset == "auto":  # the user's filter may be any that it chooses from
+            states = [m * PRESETS[name].order for name in MOTIONS]
+        check_covariance(np.array(spec.current.Q), "current.Q", states, "state")
+        check_covariance(np.array(spec.current.R), "current.R", [m], "channel")
 
 
 def _without_process_noise(spec: Spec, parameters: list[NoiseParameter]) -> list[NoiseParameter]:

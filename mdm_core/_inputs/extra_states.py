@@ -5,7 +5,9 @@ Correlated noise is a decaying state with a variance of its own. A covariance S 
 makes states of both, so that the recursion needs no term for it.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,21 +72,43 @@ def with_cycles(model: Model, periods: list[float]) -> Model:
     return model
 
 
-def with_gauss_markov(model: Model, time_constants: Floats) -> Model:
+class Decaying(NamedTuple):
+    """A Gauss-Markov state that adds to one channel."""
+
+    name: str
+    channel: int
+    variance: float  # stationary
+    time_constant: float  # seconds
+    is_rate: bool = False  # it adds to the rate of what the channel measures
+
+
+def with_decaying(model: Model, W: Floats, states: Sequence[Decaying]) -> tuple[Model, Floats]:
+    """Add the states, each with an entry of w. Return the model, and W with those entries."""
+    (m, n), more = model.H.shape, len(states)
+    rates = np.array([1 / state.time_constant for state in states])
+    decay, supply = -rates, 2 * rates
+    if not model.continuous:
+        decay, supply = np.exp(decay * (model.dt or 1.0)), -np.expm1(-supply * (model.dt or 1.0))
+    longer = _driven(_append(model, np.diag(decay), np.zeros((m, more)), limited=False), more)
+    for i, state in enumerate(states, n):
+        if state.is_rate:
+            longer.F[model.H[state.channel].argmax(), i] = 1.0
+        else:
+            longer.H[state.channel, i] = 1.0
+    return longer, _beside(W, np.diag(supply * [state.variance for state in states]))
+
+
+def with_gauss_markov(model: Model, time_constants: Sequence[Any]) -> Model:
     """Give each channel a decaying state, whose parameter is its stationary variance."""
-    m, n_w = len(model.H), model.E.shape[1]
-    if model.continuous:
-        decay, supply = -1 / time_constants, 2 / time_constants
-    else:
-        periods = (model.dt or 1.0) / time_constants
-        decay, supply = np.exp(-periods), -np.expm1(-2 * periods)
-    parameters = [one._replace(BQ=np.pad(one.BQ, (0, m))) for one in model.parameters]
-    for channel, name in enumerate(labelled("correlated", list(model.channels))):
-        BQ = np.diag(supply[channel] * (np.arange(n_w + m) == n_w + channel))
+    names, (n_w, m) = labelled("correlated", list(model.channels)), (model.E.shape[1], len(model.H))
+    states = [Decaying(names[c], c, 1.0, time) for c, time in enumerate(time_constants)]
+    longer, W = with_decaying(model, np.zeros((n_w, n_w)), states)
+    parameters = [one._replace(BQ=_beside(one.BQ, np.zeros((m, m)))) for one in model.parameters]
+    for name, own in zip(names, np.eye(len(W))[n_w:], strict=True):
         parameters.append(
-            NoiseParameter(name, "unit²", np.nan, BQ, np.zeros_like(parameters[0].BR))
+            NoiseParameter(name, "unit²", np.nan, W * own, np.zeros_like(model.BR[0]))
         )
-    return _driven(_append(model, np.diag(decay), np.eye(m), limited=False), m, parameters)
+    return replace(longer, parameters=tuple(parameters))
 
 
 def with_tied_noise(model: Model) -> Model:
@@ -112,13 +136,14 @@ def with_tied_noise(model: Model) -> Model:
         BQ = np.pad(one.BQ * (model.continuous | ~used[:n_w]), (0, more))
         BQ[n_w:, n_w:] = joint[np.ix_(used, used)]
         parameters.append(one._replace(BQ=BQ, BR=np.zeros_like(one.BR), BS=None))
-    return replace(_driven(longer, more, parameters), tied=(w, v))
+    return replace(_driven(longer, more), parameters=tuple(parameters), tied=(w, v))
 
 
-def _driven(model: Model, count: int, parameters: list[NoiseParameter]) -> Model:
+def _driven(model: Model, count: int) -> Model:
     """Give each of the last `count` states an entry of w. A gap leaves them their prior."""
-    E, lost = np.hstack([model.E, np.eye(len(model.F))[:, -count:]]), model.lost_in_gaps[:, :-count]
-    return replace(model, E=E, parameters=tuple(parameters), lost_in_gaps=lost)
+    n, lost = len(model.F), model.lost_in_gaps
+    E = np.hstack([model.E, np.eye(n, count, count - n)])
+    return replace(model, E=E, lost_in_gaps=lost[:, : lost.shape[1] - count])
 
 
 def _append(model: Model, F: Floats, H: Floats, *, limited: bool = True) -> Model:
@@ -129,18 +154,24 @@ def _append(model: Model, F: Floats, H: Floats, *, limited: bool = True) -> Mode
             f"terms: with its means and periods the model is past the limit of {MAX_DIMENSION} "
             "states. Name fewer, or split the channels over several streams."
         )
-    whole, lost = np.pad(model.F, (0, more)), np.pad(model.lost_in_gaps, (0, more))
-    whole[n:, n:], lost[n:, lost.shape[1] - more :] = F, np.eye(more)
-    below = ((0, more), (0, 0))
+    nothing = np.empty((more, 0))
     return replace(
         model,
-        F=whole,
-        G=np.pad(model.G, below),
-        E=np.pad(model.E, below),
+        F=_beside(model.F, F),
+        G=_beside(model.G, nothing),
+        E=_beside(model.E, nothing),
         H=np.hstack([model.H, H]),
-        mean_rows=np.pad(model.mean_rows, below[::-1]),
-        lost_in_gaps=lost,
+        mean_rows=_beside(model.mean_rows, nothing.T),
+        lost_in_gaps=_beside(model.lost_in_gaps, np.eye(more)),
     )
+
+
+def _beside(first: Floats, second: Floats) -> Floats:
+    """The block-diagonal matrix of the two. SciPy's takes twenty times as long."""
+    rows, columns = first.shape
+    whole = np.zeros((rows + len(second), columns + second.shape[1]))
+    whole[:rows, :columns], whole[rows:, columns:] = first, second
+    return whole
 
 
 def check_own_matrices(model: Model, shapes: dict[str, tuple[int, ...]]) -> None:

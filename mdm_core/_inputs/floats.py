@@ -97,14 +97,14 @@ def _convert(value: Any, field: str) -> Floats | None:
 
 def _check_types(value: Any, field: str) -> None:
     """NumPy would take true for 1 and "2" for 2, so look at the leaves first."""
-    level = [value]
+    items = [value]
     for _ in range(5):
-        kinds = set(map(type, level))
+        kinds = set(map(type, items))
         if kinds <= _PLAIN:
             return
         if not kinds.issubset(_SEQUENCES):
-            level = [_children(item, field) for item in level]
-        level = list(chain.from_iterable(level))
+            items = [_children(item, field) for item in items]
+        items = list(chain.from_iterable(items))
     raise BatchError(f"{field}: is nested too deeply. Give one row or matrix per sample.")
 
 

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats, Ints, congruence, transposed
+from mdm_core._arrays import Bools, Floats, Ints, congruence, symmetric, transposed
 from mdm_core._inputs.noise import NoiseParameter
 
 
@@ -88,7 +88,7 @@ class Model:
                 whole[: len(one.BS)] = one.BS
         return BS
 
-    @property
+    @cached_property
     def has_S(self) -> bool:
         return bool(self.BS.any())
 
@@ -109,15 +109,30 @@ class Model:
         return prior
 
     @cached_property
+    def on_states(self) -> Floats:
+        """(p, n, n), each parameter's part of the noise that drives the declared states."""
+        return symmetric(congruence(self.E[: len(self.states)], self.BQ))
+
+    @cached_property
+    def on_readings(self) -> Floats:
+        """(p, m, m), and of the readings' noise."""
+        return symmetric(congruence(self.D, self.BR))
+
+    @property
     def variances(self) -> Floats:
-        """(p, m), what a unit of each parameter adds to the variance of each reading."""
-        return np.einsum("ca,iab,cb->ic", self.D, self.BR, self.D)
+        """(p, m), the diagonals of those."""
+        return self.on_readings.diagonal(axis1=1, axis2=2)
 
     @cached_property
     def semidefinite(self) -> Bools:
         """Which parameters can only add noise as they grow, unlike a cross term."""
         spectra = np.linalg.eigvalsh(self.joint)
         return spectra.min(axis=1) >= -1e-10 * spectra.max(axis=1)
+
+    @cached_property
+    def free_variances(self) -> Bools:
+        """Which of those are to be estimated."""
+        return self.semidefinite & np.isnan(self.known)
 
     @cached_property
     def known(self) -> Floats:

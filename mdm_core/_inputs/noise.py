@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats
-from mdm_core._errors import SpecError
+from mdm_core._arrays import Floats, symmetric
+from mdm_core._errors import MdmError, SpecError
 from mdm_core._inputs.spec import MAX_PARAMETERS, Pattern, Shorthand, Structure
+
+_TYPED = 1e-2  # of a correlation
 
 
 class NoiseParameter(NamedTuple):
@@ -43,8 +45,8 @@ def expand_noise(
         return parameters
     parameters = []
     for i, structure in enumerate(noise):
-        BQ = _symmetric(structure.Q, no_Q, f"noise[{i}].Q", "column of E, or per state without E")
-        BR = _symmetric(structure.R, no_R, f"noise[{i}].R", "column of D, or per channel without D")
+        BQ = _square(structure.Q, no_Q, f"noise[{i}].Q", "column of E, or per state without E")
+        BR = _square(structure.R, no_R, f"noise[{i}].R", "column of D, or per channel without D")
         BS = _cross(structure.S, (len(BQ), len(BR)), f"noise[{i}].S")
         if not (BQ.any() or BR.any()) and BS is None:
             raise SpecError(f"noise[{i}]: its matrices are all zero. Remove it, or fill one in.")
@@ -101,7 +103,7 @@ def _cross(rows: list[list[float]] | None, shape: tuple[int, int], field: str) -
     return matrix if matrix.any() else None
 
 
-def _symmetric(rows: list[list[float]] | None, zero: Floats, field: str, per: str) -> Floats:
+def _square(rows: list[list[float]] | None, zero: Floats, field: str, per: str) -> Floats:
     if rows is None:
         return zero
     matrix = np.array(rows)
@@ -119,4 +121,36 @@ def _symmetric(rows: list[list[float]] | None, zero: Floats, field: str, per: st
             f"{field}: is not symmetric: entry [{i}][{j}] is {matrix[i, j]:g} and [{j}][{i}] is "
             f"{matrix[j, i]:g}. Write a covariance on both sides of the diagonal."
         )
-    return (matrix + matrix.T) / 2
+    return symmetric(matrix)
+
+
+def is_covariance(matrix: Floats) -> bool:
+    """As nearly as one that was typed with few digits can be."""
+    scaled = matrix / entry_sizes(matrix)
+    return bool(
+        np.abs(scaled - scaled.T).max() <= _TYPED and np.linalg.eigvalsh(scaled)[0] >= -_TYPED
+    )
+
+
+def entry_sizes(covariance: Floats) -> Floats:
+    """What to divide it by, so that its entries compare whatever their units."""
+    std = np.sqrt(np.abs(covariance.diagonal()))
+    std[std == 0] = std[std > 0].min(initial=1.0)
+    return np.outer(std, std)
+
+
+def check_covariance(
+    matrix: Floats, field: str, sizes: list[int], each: str, error: type[MdmError] = SpecError
+) -> None:
+    """Refuse a filter's Q or R, unless it is one of these sizes and a covariance."""
+    if matrix.shape not in [(size, size) for size in sizes]:
+        wanted = " or ".join(f"{size}×{size}" for size in sizes)
+        raise error(
+            f"{field}: it is {'×'.join(map(str, matrix.shape))}, and must be {wanted}. "
+            f"Give the matrix that your filter uses, with a row for each {each}."
+        )
+    if not is_covariance(matrix):
+        raise error(
+            f"{field}: this is no covariance. Give a symmetric matrix, with no negative variance "
+            "and no correlation above 1."
+        )

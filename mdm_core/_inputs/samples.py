@@ -1,5 +1,6 @@
 """A batch checked against a model, as arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,9 +16,8 @@ from mdm_core._inputs.model import Model
 from mdm_core._inputs.spec import MAX_DIMENSION
 
 MATRICES = ("F", "G", "E", "H", "D")
-# The optional fields with one entry for each sample, and what stands in where a run lacks them.
-_DEFAULTS = {"scale": 1.0, "track": 0, "row": 0, "source": 0}
-_OPTIONAL = ("sigma", *_DEFAULTS)
+# The optional fields beside the matrices, and what stands in where some samples lack one.
+_DEFAULTS = {"sigma": 1.0, "scale": 1.0, "track": 0, "row": 0, "source": 0}
 
 
 @dataclass(eq=False, slots=True)
@@ -57,6 +57,16 @@ class Samples:
         return not self.matrices and self.sigma is self.scale is None
 
     @property
+    def bare(self) -> bool:
+        """Whether there are no `extras`."""
+        return self.plain and self.track is self.row is self.source is None
+
+    @property
+    def extras(self) -> Fields:
+        given = {name: array for name in _DEFAULTS if (array := getattr(self, name)) is not None}
+        return self.matrices | given
+
+    @property
     def nbytes(self) -> int:
         """Nearly: it leaves out the fields with one entry for each sample."""
         matrices = sum(stack.nbytes for stack in self.matrices.values()) if self.matrices else 0
@@ -74,14 +84,13 @@ class Samples:
         return type(self)(*own, self.scale, self.track, self.row, self.source)
 
     def fields(self) -> Fields:
-        given = {name: array for name in _OPTIONAL if (array := getattr(self, name)) is not None}
-        return {"z": self.z, "u": self.u, "interval": self.interval, **self.matrices, **given}
+        return {"z": self.z, "u": self.u, "interval": self.interval, **self.extras}
 
     @classmethod
     def from_fields(cls, stored: Fields) -> Self:
         own = {name: array.copy() for name, array in stored.items()}
-        matrices = {name: own[name] for name in MATRICES if name in own}
-        optional = {name: own[name] for name in _OPTIONAL if name in own}
+        matrices = {name: own.pop(name) for name in MATRICES if name in own}
+        optional = {name: own.get(name) for name in _DEFAULTS}
         return cls(own["z"], own["u"], own["interval"], matrices, **optional)
 
 
@@ -269,42 +278,36 @@ def _read_inputs(batch: Batch, model: Model, count: int, widths: Ints | None) ->
     return u
 
 
-def join_samples(first: Samples, second: Samples, model: Model) -> Samples:
-    """Put two runs end to end. A matrix that only one brought is the model's in the other."""
-    if not len(first):
-        return second
-    both, interval = (first, second), np.concatenate([first.interval, second.interval])
-    columns = {
-        name: _end_to_end(both, name, default)
-        for name, default in _DEFAULTS.items()
-        if not getattr(first, name) is getattr(second, name) is None
-    }
-    if not (first.matrices or second.matrices) and first.sigma is second.sigma is None:
-        z, u = np.concatenate([first.z, second.z]), np.concatenate([first.u, second.u])
-        return Samples(z, u, interval, {}, **columns)
-    matrices = {}
-    for name in MATRICES:
-        if name in first.matrices or name in second.matrices:
+def join_samples(pieces: Sequence[Samples], model: Model) -> Samples:
+    """Put them end to end. Where a piece lacks a matrix that another has, it gets the model's."""
+    if len(pieces) == 1 or (len(pieces) == 2 and not len(pieces[0])):
+        return pieces[-1]
+    z, u = _stacked([s.z for s in pieces], np.nan), _stacked([s.u for s in pieces], 0.0)
+    whole = Samples(z, u, np.concatenate([s.interval for s in pieces]), {})
+    for name in (
+        () if all(s.bare for s in pieces) else sorted({n for s in pieces for n in s.extras})
+    ):
+        if name in MATRICES:
             own = getattr(model, name)
             stacks = [
-                s.matrices.get(name, np.broadcast_to(own, (len(s), *own.shape))) for s in both
+                s.matrices.get(name, np.broadcast_to(own, (len(s), *own.shape))) for s in pieces
             ]
-            matrices[name] = _stacked(stacks, 0.0)
-    z, u = _stacked([s.z for s in both], np.nan), _stacked([s.u for s in both], 0.0)
-    sigma = None
-    if first.sigma is not None or second.sigma is not None:
-        sigma = _stacked([np.ones_like(s.z) if s.sigma is None else s.sigma for s in both], 1.0)
-    return Samples(z, u, interval, matrices, sigma, **columns)
-
-
-def _end_to_end(runs: tuple[Samples, Samples], name: str, default: float) -> Any:
-    given = [(getattr(run, name), len(run)) for run in runs]
-    return np.concatenate([np.full(size, default) if own is None else own for own, size in given])
+            whole.matrices[name] = _stacked(stacks, 0.0)
+        else:
+            default = _DEFAULTS[name]
+            shapes = [s.z.shape if name == "sigma" else len(s) for s in pieces]
+            stacks = [
+                s.extras.get(name, np.full(shape, default))
+                for s, shape in zip(pieces, shapes, strict=True)
+            ]
+            setattr(whole, name, _stacked(stacks, default))
+    return whole
 
 
 def _stacked(stacks: list[Floats], fill: float) -> Floats:
-    shape = tuple(map(max, *(stack.shape[1:] for stack in stacks)))
-    return np.concatenate([_padded(stack, shape, fill) for stack in stacks])
+    if len(shapes := {stack.shape[1:] for stack in stacks}) > 1:
+        stacks = [_padded(stack, tuple(map(max, *shapes)), fill) for stack in stacks]
+    return np.concatenate(stacks)
 
 
 def _padded(stack: Floats, shape: tuple[int, ...], fill: float) -> Floats:

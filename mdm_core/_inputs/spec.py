@@ -98,7 +98,7 @@ if TYPE_CHECKING:
     TermName = str
 else:
     PresetName, TermName = Literal[*PRESETS], Literal[*TERMS]
-Terms = Annotated[
+TermsField = Annotated[
     Literal["auto"] | Annotated[list[TermName], Field(max_length=4 * len(TERMS))],
     _one_message(f'use "auto", or a list of some of {", ".join(TERMS)}'),
 ]
@@ -106,7 +106,7 @@ HalfLife = Annotated[
     Literal["auto"] | Annotated[Number, Field(ge=10)],
     _one_message('use "auto", or a number of samples greater than or equal to 10'),
 ]
-Window = Annotated[
+WindowField = Annotated[
     Literal["auto", "unbounded"] | Annotated[int, Field(strict=True, ge=1, le=MAX_WINDOW)],
     _one_message(f'use "auto", "unbounded" or a whole number from 1 to the limit of {MAX_WINDOW}'),
 ]
@@ -189,7 +189,7 @@ class Current(_Strict):
     R: Matrix
 
 
-Noise = Annotated[
+NoiseField = Annotated[
     Annotated[list[Structure], Field(min_length=1, max_length=MAX_PARAMETERS), Tag("[list]")]
     | Annotated[Shorthand, Tag("[shorthand]")],
     _LIST_OR_SHORTHAND,
@@ -200,11 +200,11 @@ class Spec(_Strict):
     """Everything that defines a stream. Only `model` is required."""
 
     model: ModelSpec
-    noise: Noise | None = None
+    noise: NoiseField | None = None
     channels: Names | None = Field(None, description="Names for the rows of H.")
     states: Names | None = Field(None, description="Names for the columns of H.")
     method: Literal["efficient", "ordinary", "weighted"] = "efficient"
-    window: Window = "auto"
+    window: WindowField = "auto"
     half_life: HalfLife | None = Field(None, description='In samples, or "auto".')
     outliers: Literal["reject", "keep"] | None = None
     angles: Annotated[list[Channel], Field(max_length=MAX_DIMENSION)] | None = Field(
@@ -214,7 +214,9 @@ class Spec(_Strict):
     correlation_time: Times | None = Field(
         None, description="Adds Gauss-Markov noise with this time constant, or one per channel."
     )
-    terms: Terms | None = Field(None, description="Coloured noise and means to estimate as well.")
+    terms: TermsField | None = Field(
+        None, description="Coloured noise and means to estimate as well."
+    )
     periods: Annotated[list[Seconds], Field(max_length=MAX_DIMENSION // 2)] | None = Field(
         None, description="Lengths of cycles in the readings, in seconds."
     )

@@ -48,6 +48,11 @@ def named_terms(spec: Spec) -> tuple[str, ...]:
     return AUTOMATIC if is_automatic(spec) else tuple(spec.terms or ())
 
 
+def named_means(spec: Spec) -> list[str]:
+    """Those of them that are means, unless "auto" has yet to find them."""
+    return [] if is_automatic(spec) else [term for term in named_terms(spec) if TERMS[term].mean]
+
+
 def is_linear(spec: Spec) -> bool:
     """Whether the spec is one model, linear in its parameters, as the recursion needs."""
     terms = named_terms(spec)

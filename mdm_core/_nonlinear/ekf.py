@@ -11,8 +11,8 @@ from mdm_core._arrays import MAX_MAGNITUDE, Bools, Floats
 from mdm_core._errors import BatchError
 from mdm_core._nonlinear.functions import Functions
 from mdm_core._nonlinear.lineariser import Lineariser
+from mdm_core._sums.unbounded.gate import LIMIT
 
-_LONGEST_CORRECTION = 6.0  # standard deviations of the innovation
 _QUIET = 5.0  # seconds before progress is shown, and between its lines in a log
 
 
@@ -81,8 +81,8 @@ class Ekf:
 
             own_R = R[present][:, present]
             weight = _inverse(H @ P @ H.T + own_R)
-            if tuned and (distance := abs(y @ weight @ y) ** 0.5) > _LONGEST_CORRECTION:
-                y = y * (_LONGEST_CORRECTION / distance)
+            if tuned and (distance := abs(y @ weight @ y) ** 0.5) > LIMIT:
+                y = y * (LIMIT / distance)
             K, first_K = P @ H.T @ weight, link @ H.T @ weight
             kept = identity - K @ H
             first, first_P = first + first_K @ y, first_P - first_K @ H @ link.T

@@ -13,17 +13,15 @@ from mdm_core._estimate.recursion import from_recursion
 from mdm_core._estimate.report import report
 from mdm_core._fit.entry import fit
 from mdm_core._fit.fitter import Fitter
-from mdm_core._fit.thinning import nearest_alpha, thin
+from mdm_core._fit.thinning import thin
 from mdm_core._inputs.batch import Batch
-from mdm_core._inputs.catalogue import MEANS
-from mdm_core._inputs.model import Model
 from mdm_core._inputs.spec import Spec
-from mdm_core._inputs.terms import amended
+from mdm_core._inputs.terms import amended, named_means
 from mdm_core._nonlinear import arguments
 from mdm_core._nonlinear.ekf import Ekf, Start, progress_bar
 from mdm_core._nonlinear.functions import Function, Functions
 from mdm_core._nonlinear.lineariser import Lineariser, overshoot
-from mdm_core._plain.matrices import assemble, filter_values
+from mdm_core._plain.matrices import assemble, nearest_alpha
 from mdm_core._plan import Plan, plan_for
 from mdm_core._results import Estimate, FilterNoise, Mean, Notice
 
@@ -92,12 +90,12 @@ def fit_nonlinear(
 
     present = arguments.read_current(fields.pop("current", None), Q, R)
     spec, biased = _linear_spec(sizes, fields | {"channels": channels}, noise_on)
-    means = None if spec.terms == "auto" else [t for t in spec.terms or () if t in MEANS]
-    white = amended(spec, terms=means, correlation_time=None)
+    white = amended(spec, terms=named_means(spec), correlation_time=None)
     full_turn = plan_for(amended(white, angles=angles, angle_unit=angle_unit)).model.full_turn
     plan = plan_for(white)
     with progress_bar(len(z), shown=progress) as bar:
-        ekf, own = Ekf(functions, z, full_turn, bar), _as_alpha(plan.model, *present)
+        ekf = Ekf(functions, z, full_turn, bar)
+        own = nearest_alpha(plan.model, plan.model.BQ, plan.model.BR, *present)
         rounds = _Rounds(ekf, plan, source, own, functions.has_measured_input(*start))
         last, warnings = rounds.settle(start, Q, R)
 
@@ -124,12 +122,6 @@ def _linear_spec(
             'Otherwise use "drift", which is the mean of the process noise.'
         )
     return amended(spec, terms=[t.replace("input_bias", "drift") for t in spec.terms]), True
-
-
-def _as_alpha(model: Model, Q: Floats, R: Floats) -> Floats:
-    p = len(model.parameters)
-    units = np.hstack([model.BQ.reshape(p, -1), model.BR.reshape(p, -1)])
-    return nearest_alpha(model, units, np.append(Q, R))
 
 
 class _Round(NamedTuple):
@@ -181,7 +173,7 @@ class _Rounds:
         model, before = self.plan.model, last.plain if last else self.own
         fitter = Fitter(lambda: [Batch(**samples, source=self.source)])
         results = from_recursion(gathered := fitter.converge(self.plan, before))
-        alpha = filter_values(model, results.table.parameters())
+        alpha = results.lifted
         alpha = np.where(np.isnan(alpha) | (model.semidefinite & (alpha == 0)), before, alpha)
         thinned = thin(fitter, gathered, results, self.own) if may_thin else None
         q, r = thinned[2:4] if thinned else (alpha, (self.plan.spec.thinning or 1) * alpha)

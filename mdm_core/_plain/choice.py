@@ -1,6 +1,6 @@
 """The best plain filter for readings that are not the white model's: try a ladder of gains."""
 
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from mdm_core._arrays import Floats
 from mdm_core._inputs.catalogue import PRESETS
 from mdm_core._plain.spectrum import Measured
 from mdm_core._plain.steady import GRID, Filters, Motion, Power
-from mdm_core._steps.discretise import Moves, discretise
+from mdm_core._steps.discretise import Moves, move_over
 
 # Bandwidths of a preset's ladder, in octaves of radians per sample. Half a rung costs under 1%.
 _NARROWEST, _WIDEST, _RUNGS = -20, 8, 3
@@ -27,7 +27,6 @@ class Chosen(NamedTuple):
     which: int
     scale: float  # the factor on its Q and R
     power: Power  # what it faces
-    innovation: float = np.nan  # the variance, if it was measured
 
 
 class Ladder(NamedTuple):
@@ -38,11 +37,16 @@ class Ladder(NamedTuple):
     memory: Floats  # (filters,), about how many samples each averages
 
 
+@lru_cache(maxsize=64)
 def axis_moves(order: int, interval: float) -> Moves:
     """A chain of integrators over one interval, with a Q for noise on each state."""
     noises = np.eye(order)[:, :, None] * np.eye(order)
-    A = np.eye(order, k=1, dtype=np.float64)
-    return discretise(A, noises[None], np.empty((1, order, 0)), np.array([interval]))
+    return move_over(np.eye(order, k=1, dtype=np.float64), interval, noises)
+
+
+def axis_jumps(squares: Floats, order: int) -> Floats:
+    """The Q of one sample that stands for steps and kicks of these mean squares."""
+    return np.diag(np.append(squares, 0.0)[:order])
 
 
 @cache
@@ -56,8 +60,8 @@ def ladder_of(preset: str) -> Ladder:
     powers = 2 * np.arange(1, order + 1)
     rungs = rungs[(rungs**powers).max(axis=1) <= _MOST_Q_OVER_R]
     intensities, moves = rungs**powers, axis_moves(order, 1.0)
-    Q, R = np.tensordot(intensities, moves.Q[0], 1), np.ones((len(rungs), 1, 1))
-    filters = Filters(Motion(moves.F[0], np.eye(1, order, dtype=np.float64), GRID), Q, R)
+    Q, R = np.tensordot(intensities, moves.Q, 1), np.ones((len(rungs), 1, 1))
+    filters = Filters(Motion(moves.F, np.eye(1, order, dtype=np.float64), GRID), Q, R)
     return Ladder(filters, intensities, 1 / rungs.max(axis=1))
 
 
@@ -67,31 +71,38 @@ def follow_signal(ladder: Ladder, measured: Measured, jumps: Floats, read: float
     None if the best filter may remember more than the stretches between restarts show.
 
     Args:
-        jumps: the Q that `measured` lacks.
+        jumps: the mean squares of the steps and the kicks, which `measured` lacks.
         read: the share of samples that have a reading.
     """
-    filters = ladder.filters
-    jumping = filters.motion.power(jumps, np.zeros((1, 1))).signal.real
-
-    def power(fastest: float) -> Power:
-        signal, sensor = measured.power(fastest)
-        return Power(signal + jumping, sensor)
-
-    real = filters.prediction_error(power(1.0))[:, 0]
-    real = np.where(ladder.memory <= measured.longest, real, np.inf)
+    filters, real = ladder.filters, innovations(ladder, measured, jumps)
     memory = ladder.memory[real.argmin()]
     if measured.broken and memory > measured.longest / 2:
         return None
     # What is much faster than the best predictor can follow is no part of the signal, unless it
     # is a cycle.
     fastest = min(1 / (2 * memory), _FASTEST_SIGNAL)
-    split = power(_FASTEST_SIGNAL if measured.has_peak_above(fastest) else fastest)
+    fastest = _FASTEST_SIGNAL if measured.has_peak_above(fastest) else fastest
+    split = _with_jumps(measured.power(fastest), ladder, jumps)
     if read < 1:  # to a filter, fewer readings are as noisier ones
         real += filters.prediction_error(Power(0.0, split.sensor * (1 / read - 1)))[:, 0]
         split = split._replace(sensor=split.sensor / read)
     near = (real <= _AS_GOOD * real.min()) & (ladder.memory <= 4 * max(memory, 1))
     best = int(np.where(near, filters.error(split)[:, 0], np.inf).argmin())
-    return Chosen(best, float(real[best] / filters.S[best, 0, 0]), split, float(real[best]))
+    return Chosen(best, float(real[best] / filters.S[best, 0, 0]), split)
+
+
+def innovations(ladder: Ladder, measured: Measured, jumps: Floats) -> Floats:
+    """Each filter's real variance of them. Infinite if it remembers more than the sums show."""
+    real = ladder.filters.prediction_error(_with_jumps(measured.whole, ladder, jumps))[:, 0]
+    return np.where(ladder.memory <= measured.longest, real, np.inf)
+
+
+def _with_jumps(power: Power, ladder: Ladder, jumps: Floats) -> Power:
+    if not jumps.any():
+        return power
+    motion = ladder.filters.motion
+    jumping = motion.power(axis_jumps(jumps, len(motion.F)), np.zeros((1, 1))).signal.real
+    return power._replace(signal=power.signal + jumping)
 
 
 def least_error(filters: Filters, power: Power, Q: Floats | None) -> tuple[int, float]:
@@ -111,7 +122,9 @@ def least_error(filters: Filters, power: Power, Q: Floats | None) -> tuple[int, 
     return best, scale
 
 
-def search(motion: Motion, Q: Floats, R: Floats, power: Power, real: Floats | None) -> Floats:
+def choose_factors(
+    motion: Motion, Q: Floats, R: Floats, power: Power, real: Floats | None
+) -> Floats:
     """For any model: return the factors on Q and on R, then what to add to each channel's R.
 
     Correlated noise counts in R as white noise would, with its density at the filter's bandwidth.

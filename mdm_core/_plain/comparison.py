@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdm_core._arrays import Floats, Ints, transposed
+from mdm_core._arrays import Floats, Ints, rounded, transposed
 from mdm_core._inputs.spec import Spec
 from mdm_core._plain.choice import axis_moves
 from mdm_core._plain.steady import GRID, Filters, Motion
@@ -22,11 +22,11 @@ def compare(tuning: Tuning, spec: Spec) -> tuple[Comparison | None, str]:
     if not tuning.steady:
         cause = "an unknown input, polar coordinates or per-sample matrices"
         return None, f"With {cause}, no filter settles, so `current` is not judged. {_ON_A_RECORD}"
-    served, motion = tuning.over(tuning.step), tuning.motion
+    served, motion = tuning.per_sample, tuning.motion
     Q, R = np.array(spec.current.Q, np.float64), np.array(spec.current.R, np.float64)
     theirs, m = motion, len(motion.H)
     if len(Q) != len(motion.F):  # "auto" has chosen another preset than the user's filter has
-        F, H = axis_moves(len(Q) // m, tuning.step).F[0], np.eye(1, len(Q) // m)
+        F, H = axis_moves(len(Q) // m, tuning.step).F, np.eye(1, len(Q) // m)
         F, H = (np.kron(np.eye(m), each).astype(np.float64) for each in (F, H))
         theirs = Motion(F, H, GRID)
     R = R + 1e-9 * np.diag(served["R"].diagonal())  # so that a zero in it can be inverted
@@ -79,19 +79,14 @@ def _sentence(ratio: float, honesty: float) -> str:
     elif ratio < 2:
         error = f"give {ratio - 1:.0%} more error than `filter`"
     else:
-        error = f"give {_figure(ratio)} times the error of `filter`"
+        error = f"give {rounded(ratio, 2):,g} times the error of `filter`"
     if honesty < 1e-6:
         claim = "claims next to no error"
     elif honesty < 1 / _HONEST:
-        claim = (
-            f"is too confident: its real variance is {_figure(1 / honesty)} times what it claims"
-        )
+        times = rounded(1 / honesty, 2)
+        claim = f"is too confident: its real variance is {times:,g} times what it claims"
     elif honesty > _HONEST:
-        claim = f"is too cautious: it claims {_figure(honesty)} times its real variance"
+        claim = f"is too cautious: it claims {rounded(honesty, 2):,g} times its real variance"
     else:
         claim = "has an honest covariance"
     return f"Your current Q and R {error}. That filter {claim}."
-
-
-def _figure(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,g}"

@@ -112,16 +112,21 @@ class Measured:
         self._rows, self._pieces = np.vstack(rows) * relative[:, None], _pieces(*[orders[0]] * 2)
         self.longest = float(curves[0].m[-1])  # block, in samples
         self.broken = self.longest < octaves.span / 16
+        self.whole, self._least_misfit = self._split(1.0)  # whoever's it is
 
-    def power(self, fastest: float = 1.0) -> Power:
+    def power(self, fastest: float) -> Power:
         """The signal has little above the frequency `fastest`, so the floor is the sensor's."""
+        return self._split(fastest)[0]
+
+    def _split(self, fastest: float) -> tuple[Power, float]:
         used = self._below(fastest)
         # Quantization and a fast signal would together pass for white noise.
         used[:2] = True, not _SLOW < fastest < 1
         amounts = np.zeros(len(used))
-        amounts[used] = self._fit(self._rows[:, used])[0] * self._scale
-        parts = (amounts[:, None] * self._pieces.power)[:, :, None, None]
-        return Power(parts[2:].sum(axis=0), parts[:2].sum(axis=0))
+        amounts[used], misfit = self._fit(self._rows[:, used])
+        pieces = self._pieces.power
+        parts = (self._scale * amounts[own] @ pieces[own] for own in (slice(2, None), slice(2)))
+        return Power(*(part[:, None, None] for part in parts)), misfit
 
     def has_peak_above(self, frequency: float) -> bool:
         """A sensor's own filter can make the floor fall in any way, but it makes no peak."""
@@ -129,7 +134,7 @@ class Measured:
         used[:2] = True
         flat_up_to = np.cumsum(rows[:, -len(GRID.f) :] * GRID.width, axis=1)
         misfit = self._fit(np.hstack([rows[:, used], flat_up_to[:, frequency < GRID.f]]))[1]
-        return misfit > _PEAK and misfit - self._fit(rows[:, self._below(1.0)])[1] > _PEAK
+        return misfit - self._least_misfit > _PEAK
 
     def _below(self, fastest: float) -> Bools:
         """Which pieces are. All that is much slower than the longest block looks alike."""

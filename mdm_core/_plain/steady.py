@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats, transposed
+from mdm_core._arrays import Floats, symmetric, transposed
 
 _PER_OCTAVE = 3  # frequencies; sums over them are right to about 10⁻⁴
 _SLOWEST, _FASTEST = -26, 10  # octaves of tan(πf)
@@ -130,7 +130,7 @@ def _riccati(F: Floats, H: Floats, Q: Floats, R: Floats) -> Floats:
         A, G, P = moved @ A, G + moved @ G @ transposed(A), P + gained
         if (_diagonal(gained) <= 1e-10 * _diagonal(P)).all():
             break
-    return (P + transposed(P)) / 2
+    return symmetric(P)
 
 
 def _diagonal(matrices: Any) -> Any:

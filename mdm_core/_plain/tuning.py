@@ -2,155 +2,176 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Floats, weighted_total
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.catalogue import MOTIONS, PRESETS, highest_order
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.terms import correlation_times, is_linear, wander_of, why_no_octaves
 from mdm_core._plain import choice, spectrum
-from mdm_core._plain.jumps import Jumps
-from mdm_core._plain.matrices import Values, regular, state_noise
+from mdm_core._plain.matrices import jump_noise, regular, state_noise
 from mdm_core._plain.steady import Motion, Power, grid_for
 from mdm_core._results import FilterNoise, Mean
-from mdm_core._steps.discretise import discretise
+from mdm_core._steps.discretise import move_over
 from mdm_core._terms.results import ChannelNoise, NoFit
+
+
+class Found(NamedTuple):
+    """What an estimator has found."""
+
+    model: Model
+    preset: str | None
+    alpha: Floats  # as a filter should have it
+    covariance: Floats  # of its estimate
+    means: Sequence[Mean]
+
+    def of_channel(self, channel: int) -> dict[str, float]:
+        """The parameters and means of one channel, by their names without its label."""
+        label = labelled("", list(self.model.channels))[channel]
+        names = [one.name for one in self.model.parameters]
+        pairs = [*zip(names, self.alpha, strict=True), *((m.name, m.value) for m in self.means)]
+        return {n.removesuffix(label): value or 0.0 for n, value in pairs if n.endswith(label)}
 
 
 class Tuning:
     """The white model's own values, with the jumps added, unless the readings call for others.
 
     Attributes:
-        coloured: whether they did, so that it mattered whose the slow variation is.
+        steady: whether a filter settles, so that its errors can be worked out.
+        coloured: whether other values were chosen, so that it matters whose the slow variation is.
         shortfall: with "auto", the RMS error of its predictions over that with one more state.
     """
 
     def __init__(
         self,
         gathered: Gathered,
-        model: Model,
-        values: Values,
-        means: Sequence[Mean],
+        found: Found,
+        R: Floats,
         terms: Sequence[ChannelNoise | NoFit] | None,
-        preset: str | None,
     ) -> None:
-        self._gathered, self.model, self._values, self._preset = gathered, model, values, preset
-        spec, (m, n) = gathered.plan.spec, (len(model.H), len(model.states))
-        self.wander, thinning = wander_of(spec), spec.thinning or 1
-        self.step = gathered.timeline.mean_interval() or 1.0  # seconds in a sample
-        self.samples = min(gathered.timeline["steps"], gathered.plan.half_life or np.inf)
-        self.tracks = gathered.timeline.tracks
-        self.jumps, self.coloured, self.shortfall = Jumps(gathered), False, 1.0
-        # Samples that bring their own matrices may have little to do with the spec's.
-        varying = any(one.run.monitor.time_varying for one in gathered.outcomes)
-        varying &= not gathered.timeline.only_scaled  # a common factor leaves the gains alone
-        self.steady = not (model.unknown_input or model.coordinates == "polar")
-        self.steady &= bool(preset) or not varying
-        seen = thinning * gathered.readings["seen"] / max(gathered.timeline["steps"], 1)
-        self.read = np.clip(seen, 1e-6, 1.0)  # the share of samples that have each channel
-        self.R = thinning * regular(model, values)
-        self.jump_Q = np.zeros((n, n))  # per sample
+        """`terms` are given where the recursion's values will not do."""
+        self._gathered, self._found, self._spec = gathered, found, gathered.plan.spec
+        model, thinning, steps = found.model, self._spec.thinning or 1, gathered.timeline["steps"]
+        self.wander, self.tracks = wander_of(self._spec), gathered.timeline.tracks
+        self.step = gathered.evidence.period or 1.0  # seconds in a sample
+        self.samples = min(steps, gathered.plan.half_life or np.inf)
+        self.steady = gathered.is_described and not (
+            model.unknown_input or model.coordinates == "polar"
+        )
+        self.coloured, self.shortfall = False, 1.0
+        self.R = thinning * regular(model, R, found.covariance)
+        self.jump_Q = np.zeros((len(model.states),) * 2)  # per sample
+        if gathered.follows_jumps and gathered.jumps.squares.any():
+            self.jump_Q = jump_noise(model, gathered.jumps.squares, self.step)
         self._factor = 1.0  # on the model's Q and the jumps'
-        self._axes: dict[int, Floats] = {}  # a preset's intensities, where they replace both
-        self.follows_jumps = thinning == 1 and (bool(preset) or not varying)
-        if self.follows_jumps and self.jumps.squares.any():
-            self.jump_Q = self.jumps.covariance(model, self.step)
+        self._axes: dict[int, tuple[Floats, Power]] = {}  # intensities in their place, and why
         if thinning > 1 or not self.steady:
             return
-        named = {mean.name: mean.value or 0.0 for mean in means}
-        drifts = [named.get(name, 0.0) for name in labelled("drift", list(model.channels))]
-        if preset and not why_no_octaves(spec):
-            for c in range(m):
-                fit = terms[c] if terms else None
-                self._choose_axis(c, fit if isinstance(fit, ChannelNoise) else None, drifts[c])
+        if found.preset and not why_no_octaves(self._spec):
+            for c, fit in enumerate(terms or [None] * len(R)):
+                self._choose_axis(c, fit if isinstance(fit, ChannelNoise) else None)
         elif model.correlated_states:
             self._choose_whole()
 
-    def over(self, dt: float) -> FilterNoise:
-        """With the Q for this interval."""
-        Q = state_noise(self.model, self._values.lifted, dt)
+    def over(self, dt: float, Q: Floats) -> FilterNoise:
+        """For this interval, over which the white model has that Q."""
         Q = self._factor * (Q + self.jump_Q * (dt / self.step))
-        for c, intensities in self._axes.items():
+        for c, (intensities, _) in self._axes.items():
             order = len(intensities)
             own = slice(c * order, (c + 1) * order)
-            Q[own, own] = np.tensordot(intensities, choice.axis_moves(order, dt).Q[0], 1)
-        return FilterNoise(Q=(Q + Q.T) / 2, R=self.R)
+            Q[own, own] = weighted_total(intensities, choice.axis_moves(order, dt).Q)
+        return FilterNoise(Q=Q, R=self.R)
+
+    @property
+    def per_sample(self) -> FilterNoise:
+        return self.over(self.step, state_noise(self._found.model, self._found.alpha, self.step))
 
     @cached_property
-    def motion(self) -> Motion:
-        model, n = self.model, len(self.model.states)
-        F = model.F[:n, :n]
-        if model.continuous:
-            nothing = np.zeros((1, 1, n, n)), np.empty((1, n, 0))
-            F = discretise(F, *nothing, np.array([self.step])).F[0]
-        return Motion(F, model.H[:, :n], grid_for(F))
+    def read(self) -> Floats:
+        """The share of samples that have each channel."""
+        seen = (self._spec.thinning or 1) * self._gathered.readings["seen"]
+        return np.clip(seen / max(self._gathered.timeline["steps"], 1), 1e-6, 1.0)
 
     def spread_out(self, R: Floats) -> Floats:
         """To a slow filter, a reading at every tenth sample is like one with ten times the R."""
         return R / np.sqrt(np.outer(self.read, self.read))
 
     @cached_property
+    def motion(self) -> Motion:
+        model, n = self._found.model, len(self._found.model.states)
+        F = move_over(model.F[:n, :n], self.step).F if model.continuous else model.F[:n, :n]
+        return Motion(F, model.H[:, :n], grid_for(F))
+
+    @cached_property
     def power(self) -> Power:
-        """What any filter faces. Each choice of other values first puts its own noise in here."""
-        white = self.over(self.step)
-        return self.motion.power(white["Q"], self.spread_out(white["R"]))
+        """What any filter faces."""
+        white = self.per_sample
+        power = self.motion.power(white["Q"], self.spread_out(white["R"]))
+        for c, (_, own) in self._axes.items():
+            power.signal[:, c, c], power.sensor[:, c, c] = (part[:, 0, 0] for part in own)
+        return power
 
-    def _choose_axis(self, c: int, fit: ChannelNoise | None, drift: float) -> None:
-        """For one channel of a preset. `fit` is given where the recursion's values will not do."""
-        preset, signal = PRESETS[str(self._preset)], self.wander == "signal"
+    def _choose_axis(self, c: int, fit: ChannelNoise | None) -> None:
+        """For one channel of a preset."""
+        preset, signal = PRESETS[str(self._found.preset)], self.wander == "signal"
+        drift = self._found.of_channel(c).get("drift", 0.0) if self._found.means else 0.0
         drift = fit.drift.value if fit and fit.drift else drift
-        misfit = fit and (fit.quality != "good" or fit.terms or fit.cycles)
-        slow = bool(misfit or self.model.correlated_states or drift)
+        misfit = bool(fit and (fit.quality != "good" or fit.terms or fit.cycles))
+        stated = bool(self._found.model.correlated_states or drift)
         # The model leaves these out of its noise, but a plain filter has to follow them.
-        unmodelled = signal and bool(preset.still or self._gathered.plan.spec.periods)
-        if not (slow or unmodelled or (fit and self.jumps.rate[c])):
+        unmodelled = signal and bool(preset.still or self._spec.periods)
+        if not (misfit or stated or unmodelled or (fit and self._gathered.jumps.count[c])):
             return
-        ladder, order = choice.ladder_of(str(self._preset)), preset.order
-        found = self._by_measure(c, str(self._preset)) if signal else None
-        if found and self._gathered.plan.spec.model.preset == "auto" and order < len(MOTIONS):
-            richer = self._by_measure(c, MOTIONS[order]) or found
-            self.shortfall = max(self.shortfall, np.sqrt(found.innovation / richer.innovation))
+        ladder = choice.ladder_of(str(self._found.preset))
+        chosen = self._by_measure(c, ladder, preset.order) if signal else None
         # Terms that were fitted only to explain a failure would take the signal for noise.
-        fit = None if signal and is_linear(self._gathered.plan.spec) else fit
-        if not found and ((fit and misfit) or self.model.correlated_states or drift):
-            found = self._by_terms(c, ladder, fit, drift)
-        if not (found and 0 < found.scale < np.inf):
-            return
-        (rung, scale, power, _), self.coloured = found, self.coloured or slow
-        self.power.signal[:, c, c], self.power.sensor[:, c, c] = (p[:, 0, 0] for p in power)
-        per_second = scale / self.step ** (2 * np.arange(order) + 1)
-        self._axes[c] = ladder.intensities[rung] * per_second * (rung >= 0)
-        self.R[c, c] = scale * self.read[c]
+        fit = None if signal and is_linear(self._spec) else fit
+        if not chosen and ((fit and misfit) or stated):
+            chosen = self._by_terms(c, ladder, fit, drift)
+        if chosen and 0 < chosen.scale < np.inf:
+            (rung, scale, power), self.coloured = chosen, self.coloured or misfit or stated
+            per_second = scale / self.step ** (2 * np.arange(preset.order) + 1)
+            self._axes[c] = ladder.intensities[rung] * per_second * (rung >= 0), power
+            self.R[c, c] = scale * self.read[c]
 
-    def _axis_jumps(self, c: int, order: int) -> Floats:
-        """The Q of one sample that stands for them."""
-        return np.diag(np.append(self.jumps.squares[:, c], 0.0)[:order])
-
-    def _by_measure(self, c: int, preset: str) -> choice.Chosen | None:
-        gathered, octaves = self._gathered, self._gathered.evidence.octaves
-        if not octaves or gathered.irregular:
+    def _by_measure(self, c: int, ladder: choice.Ladder, order: int) -> choice.Chosen | None:
+        gathered, asked = self._gathered, str(self._spec.model.preset)
+        if not (octaves := gathered.evidence.octaves) or gathered.irregular:
             return None
-        order = PRESETS[preset].order
-        orders = range(order, highest_order(str(gathered.plan.spec.model.preset)) + 2)
+        orders, jumps = range(order, highest_order(asked) + 2), gathered.jumps.squares[:, c]
         if not octaves[c].curve(orders[-1]).variance.any():
             return None
-        measured, jumps = spectrum.Measured(octaves[c], orders), self._axis_jumps(c, order)
-        return choice.follow_signal(choice.ladder_of(preset), measured, jumps, self.read[c])
+        measured = spectrum.Measured(octaves[c], orders)
+        chosen = choice.follow_signal(ladder, measured, jumps, self.read[c])
+        if chosen and asked == "auto" and order < len(MOTIONS):
+            both = ladder, choice.ladder_of(MOTIONS[order])
+            own, richer = (choice.innovations(one, measured, jumps).min() for one in both)
+            self.shortfall = max(self.shortfall, np.sqrt(own / richer))
+        return chosen
 
     def _by_terms(
         self, c: int, ladder: choice.Ladder, fit: ChannelNoise | None, drift: float
     ) -> choice.Chosen:
-        Q, r, terms = self._axis_terms(c, fit)
-        order = len(Q)
-        Q = Q + self._axis_jumps(c, order)
-        power = ladder.filters.motion.power(Q, np.array([[r / self.read[c]]]))
+        preset, values = PRESETS[str(self._found.preset)], self._found.of_channel(c)
+        if fit and not self._found.model.correlated_states:
+            values = {name: max(v.value, v.std_error / 2) for name, v in fit.parameters.items()}
+            terms = spectrum.of_terms(fit)
+        else:
+            terms = spectrum.Colours(self._correlated()[:, c])
+        order, intensities = preset.order, np.zeros(preset.order)  # with time in samples
+        for noise, state in preset.noises.items():
+            intensities[state] = values.get(noise, 0.0) * self.step ** (2 * state + 1)
+        Q = weighted_total(intensities, choice.axis_moves(order, 1.0).Q)
+        Q += choice.axis_jumps(self._gathered.jumps.squares[:, c], order)
+        power = ladder.filters.motion.power(Q, np.array([[values["r"] / self.read[c]]]))
         power = self._share(power, terms.slow[:, None])
         power.signal[:, 0, 0] += terms.signal
         power.sensor[:, 0, 0] += terms.sensor
-        if self.wander == "signal" or not PRESETS[str(self._preset)].at_rest:
+        if self.wander == "signal" or not preset.at_rest:
             power.signal[:, 0, 0] += spectrum.ramp(drift * self.step**order, order)
         if power.signal.any():
             real = Q if self.wander == "sensor" else None
@@ -161,30 +182,13 @@ class Tuning:
         error, claimed = ladder.filters.error(power)[rung, 0], ladder.filters.claimed[rung, 0]
         return choice.Chosen(-1, float(2 * error / claimed), power)
 
-    def _axis_terms(
-        self, c: int, fit: ChannelNoise | None
-    ) -> tuple[Floats, float, spectrum.Colours]:
-        """Return an axis's own Q with time in samples, its r, and the power of its other terms."""
-        preset = PRESETS[str(self._preset)]
-        intensities = np.zeros(preset.order)
-        if fit and not self.model.correlated_states:
-            values = {key: max(v.value, v.std_error / 2) for key, v in fit.parameters.items()}
-            terms = spectrum.of_terms(fit)
-        else:
-            values = self._values.of_channel(self.model, c)
-            terms = spectrum.Colours(self._correlated()[:, c])
-        for noise, state in preset.noises.items():
-            intensities[state] = values.get(noise, 0.0) * self.step ** (2 * state + 1)
-        Q = np.tensordot(intensities, choice.axis_moves(preset.order, 1.0).Q[0], 1)
-        return Q, values["r"], terms
-
     def _correlated(self) -> Floats:
         """(f, m): the power of the noise that the model has further states for."""
-        model, grid = self.model, self.motion.grid
+        model, grid = self._found.model, self.motion.grid
         slow = np.zeros((len(grid.f), len(model.H)))
-        times = correlation_times(self._gathered.plan.spec, len(model.H))
+        times = correlation_times(self._spec, len(model.H))
         for c, time in enumerate(times if model.correlated_states else ()):
-            variance = self._values.of_channel(model, c)["correlated"]
+            variance = self._found.of_channel(c)["correlated"]
             slow[:, c] = spectrum.correlated(grid, variance, (time or 0.0) / self.step)
         return slow
 
@@ -196,11 +200,11 @@ class Tuning:
     def _choose_whole(self) -> None:
         """For any model with correlated noise."""
         self.coloured, self.power = True, self._share(self.power, self._correlated())
-        Q, R = self.over(self.step)["Q"], self.spread_out(self.R)
+        Q, R = self.per_sample["Q"], self.spread_out(self.R)
         if not Q.any():  # the filter averages all the readings, so the slowest noise counts
             self.R = self.R + np.diag(self._correlated()[0] / self.motion.grid.width[0])
             return
         real = Q if self.wander == "sensor" else None
-        on_Q, on_R, *added = found = choice.search(self.motion, Q, R, self.power, real)
-        if np.isfinite(found).all() and on_R > 0:
+        on_Q, on_R, *added = factors = choice.choose_factors(self.motion, Q, R, self.power, real)
+        if np.isfinite(factors).all() and on_R > 0:
             self._factor, self.R = on_Q, on_R * self.R + np.diag(added * self.read)

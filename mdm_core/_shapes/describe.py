@@ -29,16 +29,13 @@ def describe_shapes(
     parameters: Sequence[Parameter],
     complete: bool,
 ) -> tuple[tuple[Shape, ...], tuple[str, ...]]:
-    """Return the shapes and their findings; nothing unless the spec has `moments`.
+    """Return the shapes and their findings.
 
     Args:
         model, preset: those whose parameters the estimate gives.
         parameters: as estimated. One that is unknown has no shape either.
         complete: whether that model describes the readings, with no coloured term beside it.
     """
-    plan = gathered.plan
-    if not plan.spec.moments:
-        return (), ()
     outcomes = gathered.shaping.get(str(preset), gathered.outcomes)
     parts = [(task.part, run.monitor) for task, run, _ in outcomes]
     found = {shape.name: shape for part in parts for shape in _of_part(*part, parameters)}
@@ -52,7 +49,7 @@ def describe_shapes(
         findings.append(
             "These shapes take all noise for white, so they may blame the wrong source."
         )
-    return tuple(shapes), (*findings, *_caveats(plan.model, parts, gathered.oldest))
+    return tuple(shapes), (*findings, *_caveats(gathered.plan.model, parts, gathered.oldest))
 
 
 def _of_part(part: Part, monitor: Monitor, parameters: Sequence[Parameter]) -> Iterator[Shape]:

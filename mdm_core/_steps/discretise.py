@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats, congruence, transposed
+from mdm_core._arrays import Floats, congruence, symmetric, transposed
 
 _SERIES_TERMS = 18  # enough for float64 while ‖A‖·dt ≤ 1/2
 
@@ -47,11 +47,18 @@ def discretise(A: Floats, B: Floats, G: Floats, intervals: Floats) -> Moves:
         terms.append(term)
     F_terms, Q_terms, G_terms = zip(*terms, strict=True)
     total = Moves(_series(F_terms, t, 1.0), _series(Q_terms, t, t), _series(G_terms, t, t))
-    for level in range(doublings.max(initial=0)):
-        rows = doublings > level
+    for done in range(doublings.max(initial=0)):
+        rows = doublings > done
         half = _select(total, rows)
         _assign(total, rows, _chain(half, half))
     return total
+
+
+def move_over(A: Floats, dt: float, B: Floats | None = None, G: Floats | None = None) -> Moves:
+    """`discretise` for one interval, with no axis for the intervals in any argument or result."""
+    B, G = np.empty((0, *A.shape)) if B is None else B, A[:, :0] if G is None else G
+    moves = discretise(A, B[None], G[None], np.array([dt]))
+    return Moves(moves.F[0], symmetric(moves.Q[0]), moves.G[0])
 
 
 def lead_out(A: Floats, E: Floats, intervals: Floats, period: float | None) -> Floats:

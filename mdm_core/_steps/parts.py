@@ -1,19 +1,45 @@
-"""Split a model into parts that share no state, channel or parameter, and make their steps."""
+"""Split a model into parts that share no state, channel or parameter, and make their steps.
+
+Steps are the model at each sample, linear in α. Every estimator reads these and nothing else.
+"""
 
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import MAX_MAGNITUDE, Floats, Ints, congruence
+from mdm_core._arrays import MAX_MAGNITUDE, Bools, Floats, Ints, congruence
 from mdm_core._inputs.extra_states import extend, with_tied_noise
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples
 from mdm_core._steps.discretise import Moves, discretise, lead_out, repeat, with_draws
 from mdm_core._steps.staircase import is_faintly_observable, staircase
-from mdm_core._steps.steps import Steps
 
 _NO_TRACKS = np.empty(0, np.int64)
+
+
+class Steps(NamedTuple):
+    """N samples. Matrices stand in tables, so that a constant model stores each once."""
+
+    z: Floats  # (N, m), NaN where a channel is missing
+    drive: Floats  # (N, n), the known input's effect G u; (0, n) without one
+    restart: Bools  # (N,), nothing is known of how the state got here
+    interval: Floats  # (N,), equal for steps with equal matrices; NaN if they came with the sample
+    move: Ints  # (N,), row of F, Q and G, which lead into the sample
+    F: Floats  # (moves, n, n)
+    Q: Floats  # (moves, p, n, n), process noise per unit of each parameter
+    G: Floats  # (moves, n, k), directions of the unknown input; k is 0 without one
+    variant: Ints  # (N,), row of H and R
+    H: Floats  # (variants, m, n)
+    R: Floats  # (variants, p, m, m), measurement noise per unit of each parameter
+    prior: Floats  # (p, n, n), stationary covariance of the Gauss-Markov states; zero elsewhere
+    diffuse: int  # how many leading states have no prior, and so must be annihilated
+    track: Ints  # (N,), each sample's; (0,) without tracks
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(field, "nbytes", 0) for field in self)
 
 
 class Part:

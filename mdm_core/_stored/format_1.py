@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from mdm_core._arrays import Fields
+from mdm_core._delivery.arrivals import restored
 from mdm_core._plan import Plan, plan_of
 from mdm_core._stored.fields import damaged, pack_fields
-from mdm_core._stored.format_1_scores import with_blocks
 from mdm_core._stored.format_1_timeline import migrate
+from mdm_core._sums.monitor.scores import LENGTHS, SCALES, SCORES, block_weights
 from mdm_core._sums.run import Task
 
 
@@ -111,7 +112,7 @@ def _part(reader: _Reader, task: Task) -> Fields:
     run["filter"] |= reader.floats(basis=(n, n), recent_basis=(n, n), J=(p, p))
     run["sums"] = _sums(reader, p)
     run["gate"] = reader.take(_GATE, m)
-    run["monitor"] = {"moments": with_blocks(reader.take(_MOMENTS, m), task.decay)}
+    run["monitor"] = {"moments": _with_blocks(reader.take(_MOMENTS, m), task.decay)}
     if task.window:
         run["window_sums"] = _sums(reader, p)
     part = {"run": run, "age": age, "due": due}
@@ -135,3 +136,26 @@ def _samples(reader: _Reader) -> Fields:
     shapes = zip("FGEHD", reader.take("<i8", 5, 2).tolist(), strict=True)
     own = {name: (count, *shape) for name, shape in shapes if shape[0] >= 0}
     return reader.floats(z=(count, m), u=(count, k), interval=(count,), **own)
+
+
+# A block's variance per score is 1 plus twice these multiples of the six products. The averages
+# had the rates 0.25, 0.1 and 0.03, and the longest stands for all longer blocks.
+_SHARES = np.zeros((SCALES, 6))
+_SHARES[1, 0], _SHARES[2, :3] = 0.5, (0.75, 0.5, 0.25)
+_SHARES[3, 3], _SHARES[4:6, 4], _SHARES[6:, 5] = 1 / 0.25, 1 / 0.1, 1 / 0.03
+
+
+def _with_blocks(old: Any, decay: float) -> Any:
+    """Carry the evidence of a wrong model over, so that its warning outlives an upgrade.
+
+    Format 1 summed each score's products with the three before it, and with three averages of the
+    past. Those autocorrelations give the variances of the blocks that are kept now.
+    """
+    moments = restored(old, SCORES)
+    for channel, products in zip(moments, old["products"], strict=True):
+        weights, _ = block_weights(channel["seen"], decay)
+        if (used := len(weights)) and channel["second"] > 0:
+            squares = np.maximum(channel["second"] + 2 * _SHARES @ products, 0) / channel["weight"]
+            channel["summed"] = channel["seen"]
+            channel["block_squares"][:used] = weights * LENGTHS[:used] * squares[:used]
+    return moments

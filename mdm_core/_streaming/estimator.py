@@ -183,10 +183,8 @@ class Estimator:
         return Gathered(self._plan, *seen, dt, shaping=shaping)
 
     def _after_inbox(self, due: list[Samples]) -> Samples:
-        samples, *rest = [self._inbox.samples(), *due] if self._inbox.count or not due else due
-        for later in rest:
-            samples = join_samples(samples, later, self._plan.model)
-        return samples
+        waiting = [self._inbox.samples()] if self._inbox.count or not due else []
+        return join_samples(waiting + due, self._plan.model)
 
     def _consume(self, samples: Samples, check: Callable[[], None] | None) -> None:
         """Take in samples that begin with the inbox's. If that raises, nothing has changed."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mdm_core._arrays import overflow_allowed
+from mdm_core._arrays import overflow_allowed, rounded
 from mdm_core._delivery.cost import SampleCost, sample_cost
 from mdm_core._errors import CancelledError, TooMuchWork
 from mdm_core._inputs.samples import Samples
@@ -54,7 +54,7 @@ def check_work(
     work = own + min(owed, _MOST_OWED)
     if work > limit:
         room = max(limit - _MOST_OWED, limit / 2)
-        raise _too_much(sent, f"about {float(f'{work:.2g}'):,g}", limit, room / sum(cost))
+        raise _too_much(sent, f"about {rounded(work, 2):,g}", limit, room / sum(cost))
 
 
 def watchdog(

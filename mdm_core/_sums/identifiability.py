@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats
+from mdm_core._arrays import Bools, Floats, rounded
 from mdm_core._inputs.model import Model
 from mdm_core._results import Analysis, ParameterInfo
 from mdm_core._steps.parts import Part
@@ -78,7 +78,7 @@ def _combinations(solution: LeastSquares) -> list[Floats]:
 def describe(model: Model, reach: Identifiability, window: int | None) -> Analysis:
     names = [one.name for one in model.parameters]
     combinations = tuple(
-        {names[i]: float(f"{weights[i]:.8g}") for i in np.flatnonzero(weights)}
+        {names[i]: rounded(weights[i], 8) for i in np.flatnonzero(weights)}
         for weights in reach.combinations
     )
     notes = [

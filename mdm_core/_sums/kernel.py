@@ -6,7 +6,7 @@ from typing import Any
 
 from mdm_core._arrays import Floats
 from mdm_core._jit import compiled, kernel
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Steps
 from mdm_core._sums.least_squares import Design, Sums
 from mdm_core._sums.matrices import load
 from mdm_core._sums.unbounded.filter import Step, design_in, sums_in

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Floats
+from mdm_core._arrays import Bools, Floats, symmetric
 from mdm_core._jit import compiled, inlined, kernel
 from mdm_core._sums.matrices import NOTHING, row_dot
 from mdm_core._sums.pivoting import pseudo_invert
@@ -81,8 +81,7 @@ class LeastSquares(NamedTuple):
     null_space: Floats  # (p, nullity), in the units of α
 
     def sandwich(self, scatter: Floats) -> Floats:
-        covariance = self.inverse @ scatter @ self.inverse
-        return (covariance + covariance.T) / 2
+        return symmetric(self.inverse @ scatter @ self.inverse)
 
 
 class Solver(Workspace):

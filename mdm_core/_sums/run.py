@@ -10,8 +10,7 @@ from mdm_core._arrays import Fields, Floats, Ints, fill_from
 from mdm_core._cancel import checkpoint
 from mdm_core._errors import SpecError
 from mdm_core._inputs.samples import Samples, join_samples
-from mdm_core._steps.parts import Part
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Part, Steps
 from mdm_core._sums.cone import Cone
 from mdm_core._sums.kernel import step_taker
 from mdm_core._sums.least_squares import Design, Sums, new_sums
@@ -199,7 +198,7 @@ class Run:
         assert task.window and self.window_sums
         if not len(trace.scores):
             return
-        samples = join_samples(self.tail, screened(samples, trace), task.part.model)
+        samples = join_samples([self.tail, screened(samples, trace)], task.part.model)
         add_windows(
             self.window_sums, task.part, samples, task.window, task.efficient, design, task.decay
         )

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Z_95, Floats, chi_square
 from mdm_core._inputs.catalogue import PRESETS
 from mdm_core._sums.octaves.octaves import Curve, Octaves
 from mdm_core._terms import shapes
-from mdm_core._terms.intervals import Z_95
 from mdm_core._terms.results import ChannelNoise, NoFit, kinds_of
 from mdm_core._terms.scatter import relative_covariance
 
@@ -46,8 +45,8 @@ def allan_curve(name: str, octaves: Octaves, noise: ChannelNoise | NoFit | None)
         model = np.where(curve.octave < noise.filtered, measured, np.maximum(model, 0))
         amounts, time = _amounts(noise.preset, values, period), noise.correlation_time / period
     spread = np.sqrt(_relative_variance(octaves, curve, amounts, time))
-    ends = 1 - spread[:, None] ** 2 / 9 + Z_95 / 3 * spread[:, None] * [1, -1]
-    interval = np.sqrt(measured[:, None] / np.maximum(ends, 0.1) ** 3)
+    ends = np.maximum(chi_square(np.array([Z_95, -Z_95]), spread[:, None]), 1e-3)
+    interval = np.sqrt(measured[:, None] / ends)
     return {
         "name": name,
         "tau": (m * period).tolist(),

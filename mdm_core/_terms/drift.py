@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from mdm_core._arrays import Z_95
 from mdm_core._sums.octaves.octaves import Octaves
-from mdm_core._terms.intervals import Z_95, covariance_of
+from mdm_core._terms.intervals import covariance_of
 from mdm_core._terms.problem import Fit, Problem
 from mdm_core._terms.results import Value
 from mdm_core._terms.shapes import cycle, shape_of

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Floats, rounded
 from mdm_core._errors import ExportError
-from mdm_core._inputs.catalogue import MEANS
 from mdm_core._inputs.presets import labelled
 from mdm_core._inputs.spec import Spec, preset_of
 from mdm_core._inputs.terms import (
@@ -15,6 +14,7 @@ from mdm_core._inputs.terms import (
     correlation_times,
     is_automatic,
     is_linear,
+    named_means,
     named_terms,
     wander_of,
 )
@@ -93,14 +93,9 @@ class OctaveEvidence:
 
 def pin(spec: Spec, noise: list[ChannelNoise]) -> Spec:
     """Return the spec that names the preset and the terms of these channels."""
-    terms = {term for one in noise for term in one.terms}
-    terms |= set() if is_automatic(spec) else set(named_terms(spec)) & set(MEANS)
+    terms = {*named_means(spec), *(term for one in noise for term in one.terms)}
     time, exact = spec.correlation_time, not any(one.slack for one in noise)
     if "correlated" in terms and len(noise) == 1 and exact:
         time = time or rounded(noise[0].correlation_time)
     found = {"terms": sorted(terms), "correlation_time": time, "wander": wander_of(spec)}
     return amended(spec, preset=noise[0].preset, **found)
-
-
-def rounded(value: float) -> float:
-    return float(f"{value:.3g}")

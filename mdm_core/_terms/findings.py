@@ -2,6 +2,7 @@
 
 import math
 
+from mdm_core._arrays import rounded
 from mdm_core._inputs.catalogue import MOTIONS, PRESETS
 from mdm_core._inputs.spec import Spec
 from mdm_core._terms.results import ChannelNoise, NoFit, Value, base_kinds
@@ -40,7 +41,7 @@ def duration(seconds: float) -> str:
 
 
 def _figure(number: float, digits: int = 2) -> str:
-    return f"{float(f'{number:.{digits}g}'):g}"
+    return f"{rounded(number, digits):g}"
 
 
 def _size(variance: float) -> str:

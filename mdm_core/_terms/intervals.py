@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats, Ints
+from mdm_core._arrays import Z_95, Floats, Ints, chi_square
 from mdm_core._terms.problem import Fit, Problem, whitener_of
 from mdm_core._terms.results import Value
 from mdm_core._terms.scatter import relative_covariance
 from mdm_core._terms.shapes import power_of, time_at
 
-Z_95 = 1.959964
 TIME = "time"  # stands for the time constant among the kinds of noise
 _STEEPEST = 0.8  # growth of the error with the amount; that of χ² with 3 degrees of freedom
 _STRETCH = 0.2  # of the upper quantile with that growth; set by simulation
@@ -132,8 +131,8 @@ class _Linear:
             there = _inverse_gram(columns / moved[:, None] @ whiteners)[each, which, which]
             slope = np.clip((np.sqrt(there) - error) / above, 1e-6, _STEEPEST)
             quantile = Z_95 * (1 + _STRETCH * slope)
-            above = error / slope * ((1 - slope**2 / 9 - quantile * slope / 3) ** -3 - 1)
-        below = error / slope * (1 - (1 - slope**2 / 9 + Z_95 * slope / 3) ** -3)
+            above = error / slope * (1 / chi_square(-quantile, slope) - 1)
+        below = error / slope * (1 - 1 / chi_square(Z_95, slope))
         low = np.clip(raw - widen * below, 0, np.maximum(value, 0))
         high = np.maximum(np.maximum(raw, 0) + widen * above, value)
         rows = np.array([value, raw, widen * error, low, high]).T.tolist()

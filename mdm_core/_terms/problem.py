@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Floats, chi_square
 from mdm_core._sums.octaves.octaves import Curve
 from mdm_core._terms import shapes
 from mdm_core._terms.scatter import relative_covariance
-from mdm_core._terms.solver import Target, solve
+from mdm_core._terms.solver import Target, fit_curve
 
 # How far χ² may stray, as a normal deviate. Slack widens every interval, so a right model must
 # hardly ever be given any.
@@ -29,9 +29,8 @@ class Fit(NamedTuple):
 
     @property
     def fits(self) -> bool:
-        spread = 2 / (9 * max(self.freedom, 1))  # Wilson and Hilferty's quantile of χ²
-        z = _Z_WITH_SLACK if self.slack else _Z_EXACT
-        return self.misfit < max(self.freedom, 1) * (1 - spread + z * spread**0.5) ** 3
+        freedom, z = max(self.freedom, 1), _Z_WITH_SLACK if self.slack else _Z_EXACT
+        return bool(self.misfit < freedom * chi_square(z, (2 / freedom) ** 0.5))
 
 
 class Problem:
@@ -124,7 +123,7 @@ class Problem:
         signed = -1 if filtered is None else kinds.index("quantization")
         kept = self.kept(filtered)
         coarse = 4 if slack >= 0.1 else 1  # so much slack leaves the time constant vague
-        deviance, misfit, row, amounts, fitted = solve(
+        deviance, misfit, row, amounts, fitted = fit_curve(
             self.target(slack), columns, kept, signed, table, (2 * shapes.STEPS, coarse)
         )
         return Fit(

@@ -37,7 +37,7 @@ class Solution(NamedTuple):
     fitted: Floats  # (J,)
 
 
-def solve(
+def fit_curve(
     target: Target, columns: Floats, kept: int, signed: int, table: Floats, strides: tuple[int, int]
 ) -> Solution:
     """Fit by Gauss-Newton steps.

@@ -12,7 +12,7 @@ from mdm_core._terms.intervals import TIME, errors_of
 from mdm_core._terms.problem import Fit, Problem
 from mdm_core._terms.results import ChannelNoise, Value, base_kinds, kinds_of
 from mdm_core._terms.shapes import cycle_gain, power_of
-from mdm_core._terms.solver import solve
+from mdm_core._terms.solver import fit_curve
 
 _BRIEF = 8.0  # samples; correlated noise that is briefer counts towards the noise density
 _PERIODS = 2 ** np.linspace(0.3, 2.3, 129)  # in blocks of the octave where a cycle shows most
@@ -113,6 +113,6 @@ def _rough_cycle(problem: Problem, preset: str) -> float | None:
     columns = np.array([near.column(kind)[::-1] for kind in [*kinds, "white"]])
     periods = np.maximum(problem.m[peak] * _PERIODS, 2.0)
     table = np.ascontiguousarray(cycle_gain(1 / periods, curve.order, near.m)[:, ::-1])
-    found = solve(near.target(GOOD), columns, peak + 2, -1, table, (4, 1))
+    found = fit_curve(near.target(GOOD), columns, peak + 2, -1, table, (4, 1))
     rules_bump = found.amounts[-1] * table[found.row, 1] > 0.5 * found.fitted[1]
     return float(periods[found.row]) if rules_bump and found.misfit < 2 * (peak + 2) else None

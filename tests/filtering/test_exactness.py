@@ -164,9 +164,9 @@ def test_origin_and_unit_change_nothing(offset, unit):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"Q": 1, "R": 1}, r"Q: has shape \(\), but needs \(2, 2\).*position, velocity"),
-        ({"Q": CV_Q, "R": -1}, "R: is no covariance"),
-        ({"Q": [[1, 2], [2, 1]], "R": 1}, "Q: is no covariance"),
+        ({"Q": 1, "R": 1}, "Q: it is 1×1, and must be 2×2.*position, velocity"),
+        ({"Q": CV_Q, "R": -1}, "R: this is no covariance"),
+        ({"Q": [[1, 2], [2, 1]], "R": 1}, "Q: this is no covariance"),
         ({"Q": CV_Q, "R": np.nan}, "R"),
         ({}, "too few to fit.*Give Q and R"),
     ],

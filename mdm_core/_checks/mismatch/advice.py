@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdm_core._arrays import rounded
 from mdm_core._checks.mismatch.check import Mismatch
 from mdm_core._checks.mismatch.diagnosis import Failure, diagnose
 from mdm_core._checks.notices import Advice, listed
@@ -21,7 +22,7 @@ from mdm_core._inputs.terms import (
 )
 from mdm_core._plan import is_buildable
 from mdm_core._results import Notice
-from mdm_core._terms.evidence import pin, rounded
+from mdm_core._terms.evidence import pin
 from mdm_core._terms.results import fitted
 
 _GRAVE_LOSS = 1.1
@@ -46,8 +47,7 @@ _OF_TRACKS = Cause(
 )
 
 
-def advise(gathered: Gathered, mismatch: Mismatch, loss: float) -> Advice:
-    """`loss` is the filter's RMS error, over what it would be with a model that fits."""
+def advise(gathered: Gathered, mismatch: Mismatch) -> Advice:
     cause, unit = explain(gathered, mismatch), gathered.time_unit
     where = "over the length of the record"
     if gathered.timeline.tracks is not None:
@@ -63,7 +63,7 @@ def advise(gathered: Gathered, mismatch: Mismatch, loss: float) -> Advice:
         looks = {"cycles": f"{cycles} of about {lengths} {unit}"} | looks
     names = listed([gathered.plan.model.channels[c] for c in mismatch.channels])
     follow = " The estimate's suggestion is such a spec." if cause.spec else ""
-    grave = loss > _GRAVE_LOSS or _spoils_the_values(gathered.plan.spec, mismatch, cause)
+    grave = mismatch.loss > _GRAVE_LOSS or _spoils_the_values(gathered.plan.spec, mismatch, cause)
     so = "so the values may be far off and the" if grave else "but `filter` loses little by it. The"
     message = (
         f"The model does not describe {names} {where}, {so} intervals are too narrow. "

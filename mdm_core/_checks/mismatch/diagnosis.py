@@ -11,8 +11,8 @@ import numpy as np
 
 from mdm_core._arrays import Floats, transposed, weighted_total
 from mdm_core._checks.mismatch.whiteness import Whiteness
-from mdm_core._steps.parts import Part
-from mdm_core._terms.solver import Target, solve
+from mdm_core._gathered import Watched
+from mdm_core._terms.solver import Target, fit_curve
 
 _FREQUENCIES, _NO_TIMES = 240, np.zeros(0)
 _SLACK = 0.01  # relative error allowed to each variance, as the gains were not always settled
@@ -30,15 +30,17 @@ class Sign(NamedTuple):
 
 
 class Failure(NamedTuple):
-    """One channel's failed test, with the filter that made its scores."""
+    """One channel's failed test."""
 
     test: Whiteness
-    part: Part
-    channel: int  # in the part
-    P: Floats  # (p, n, n), the filter's covariance per unit of each parameter
-    alpha: Floats
+    channel: Watched
+    alpha: Floats  # of its part
     period: float  # from one score to the next
-    time_varying: bool  # if so, the part's own matrices say nothing of that filter
+
+    @property
+    def time_varying(self) -> bool:
+        """If so, the part's own matrices say nothing of the filter that made the scores."""
+        return self.channel.run.monitor.time_varying
 
 
 def is_lag_of_weights(failure: Failure) -> bool:
@@ -83,7 +85,7 @@ def _is_mostly_mean(test: Whiteness) -> bool:
 
 def _fit_of(failure: Failure) -> "_Explainer | None":
     # An unknown input leaves the filter no covariance of the innovation to work from.
-    if failure.time_varying or failure.part.model.unknown_input:
+    if failure.time_varying or failure.channel.part.model.unknown_input:
         return None
     frequency = np.geomspace(0.02 / failure.test.scores, 0.5, _FREQUENCIES)
     try:
@@ -110,7 +112,8 @@ def _from_the_peak(test: Whiteness) -> Sign | None:
 def _spectra(failure: Failure, frequency: Floats) -> tuple[Floats, Floats]:
     """Return the spectrum of the channel's score for a unit of each parameter, (p, frequencies),
     and for a unit of white noise on its reading."""
-    _, part, channel, P, alpha, period, _ = failure
+    _, watched, alpha, period = failure
+    part, channel, P = watched.part, watched.own, watched.run.filter.P
     moves, H = part.moves_over(period if part.model.continuous else 1.0)[0], part.model.H
     F, Q = moves.F[0], moves.Q[0]
     predicted = F @ weighted_total(alpha, P) @ F.T + weighted_total(alpha, Q)
@@ -153,5 +156,5 @@ class _Explainer:
         poles = np.exp(-1 / times)[:, None]
         table = self._direct / np.abs(1 - poles * self._delay) ** 2 @ self._gains.T
         columns = np.vstack([self._own, table[:1]])
-        found = solve(self._target, columns, table.shape[1], -1, table, (4, 1))
+        found = fit_curve(self._target, columns, table.shape[1], -1, table, (4, 1))
         return found.misfit, found.row

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._checks.residues import MIN_RESIDUES, effective_count
-from mdm_core._sums.monitor.scores import LENGTHS, SCALES, block_weights
+from mdm_core._checks.residues import MIN_RESIDUES
+from mdm_core._sums.monitor.scores import LENGTHS, SCALES, block_weights, effective_count
 
 _FALSE_ALARMS, _FALSE_MEANS = 0.004, 0.001  # of records, shared among channels and scales
 # Of a variance ratio's logarithm. Below this a long record's "significant" is of no consequence.
@@ -21,8 +21,12 @@ class Whiteness(NamedTuple):
     lengths: Floats  # scores in a block, from 1 up
     variances: Floats  # of the blocks' sums, per score
     failing: Bools
-    scores: float  # their effective number
+    blocks: Floats  # their effective number
     mean: float  # of the scores, or 0 if that may be chance
+
+    @property
+    def scores(self) -> float:
+        return float(self.blocks[0])
 
     @property
     def fails(self) -> bool:
@@ -33,6 +37,18 @@ class Whiteness(NamedTuple):
         """The largest factor, either way, by which a failing scale is off."""
         ratios = np.maximum(self.variances[self.failing] / self.variances[0], 1e-300)
         return np.inf if self.mean else float(np.maximum(ratios, 1 / ratios).max(initial=1.0))
+
+    def loss(self, gain: float) -> float:
+        """The RMS error of a filter with this gain, over what it would be with white scores.
+
+        A right model would cut the scores' variance to the geometric mean of their spectrum. The
+        filter's error holds only a share `gain` of that variance, all of it from slow bands.
+        """
+        sums, lengths = self.variances / self.variances[0], self.lengths
+        density = np.maximum(np.append(2 * sums[:-1] - sums[1:], sums[-1]), 1e-3)
+        width = np.append(0.5 / lengths[:-1], 1 / lengths[-1])
+        excess = np.maximum(density - 1 - np.log(density) - 4 / self.blocks, 0)  # beyond chance
+        return float(np.sqrt(1 + width * np.minimum(2 * gain * lengths, 1) ** 2 @ excess / gain))
 
 
 def check_whiteness(scores: Any, decay: float, channels: int, oldest: float) -> Whiteness | None:
@@ -55,7 +71,7 @@ def check_whiteness(scores: Any, decay: float, channels: int, oldest: float) -> 
     normal = (np.cbrt(ratio) - 1 + spread / 9) / np.sqrt(spread / 9)  # Wilson and Hilferty
     failing = (np.abs(normal) > _limit(_FALSE_ALARMS / (channels * used))) & (effective >= 4)
     failing &= np.abs(np.log(ratio)) > (_EXCESS_OF_A_CHANGE if changing else _LEAST_EXCESS)[:used]
-    return Whiteness(lengths, variances, failing, float(effective[0]), _mean(scores, channels))
+    return Whiteness(lengths, variances, failing, effective, _mean(scores, channels))
 
 
 def _mean(scores: Any, channels: int) -> float:

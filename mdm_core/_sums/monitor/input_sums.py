@@ -5,7 +5,7 @@ import numpy as np
 from mdm_core._arrays import Bools, Fields, Floats, Ints
 from mdm_core._inputs.model import Model
 from mdm_core._jit import kernel
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Steps
 
 LAGS = 4  # of the input: the one that leads into a score's sample, and those before it
 _MOST_ENTRIES = 4096  # of the sums, which are stored with every write

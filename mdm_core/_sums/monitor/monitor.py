@@ -6,8 +6,7 @@ from typing import Self
 import numpy as np
 
 from mdm_core._arrays import Fields, Ints, fill_from
-from mdm_core._steps.parts import Part
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Part, Steps
 from mdm_core._sums.monitor.input_sums import InputSums
 from mdm_core._sums.monitor.scores import FOLDS, SCORES, fold, observe
 from mdm_core._sums.monitor.shape_sums import ShapeSums

@@ -161,3 +161,15 @@ def _persistence(h: Any) -> float:
     neighbours = min((h.block_squares[1] / h.block_squares[0] / 2 - 1) ** 2, 0.98)
     pairs = min((h.block_squares[2] / h.block_squares[1] - 1) ** 2, 0.98)
     return (1 + 3 * (neighbours + pairs)) / (1 - max(neighbours, pairs))
+
+
+def effective_count(scores: Any) -> float:
+    """The effective number of residues, allowing for forgetting."""
+    return scores["weight"] ** 2 / scores["weight_squares"] if scores["second"] > 1e-100 else 0.0
+
+
+def skew_and_kurtosis(scores: Any) -> tuple[float, float]:
+    """Return the residues' skewness and excess kurtosis."""
+    variance = scores["second"] / scores["weight"]
+    skew = scores["third"] / scores["weight"] / variance**1.5
+    return float(skew), float(scores["fourth"] / scores["weight"] / variance**2 - 3)

@@ -15,8 +15,7 @@ from mdm_core._arrays import Bools, Fields, Floats, Ints, fill_from, transposed
 from mdm_core._cancel import checkpoint
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples, join_samples
-from mdm_core._steps.parts import Part
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Part, Steps
 from mdm_core._sums.monitor.sources import Draws, Recovery, source_parameters
 from mdm_core._sums.windowed.stacking import stack_readings, window_kinds
 
@@ -56,7 +55,7 @@ class ShapeSums:
         if not self.histogram.size or not len(samples):
             return
         model, fresh = self._part.model, len(samples)
-        samples = join_samples(self._open, samples, model) if self._open else samples
+        samples = join_samples([self._open, samples], model) if self._open else samples
         restarts = np.isnan(samples.interval)
         restarts[0] = True
         # Sample k opens a block if it is a whole number of blocks past the latest restart.

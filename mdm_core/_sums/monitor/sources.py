@@ -10,7 +10,7 @@ from mdm_core._inputs.extra_states import extend
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples
 from mdm_core._steps.discretise import discretise, repeat
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Steps
 from mdm_core._sums.least_squares import TOO_LARGE
 from mdm_core._sums.unbounded.gains import ROUND_OFF
 from mdm_core._sums.windowed.stacking import annihilators, effects, present_rows

@@ -21,7 +21,7 @@ _TRUE_TIMES, _LIKELY_TRUE = 50, 10  # `gain`, about twice a log-likelihood ratio
 _MOST_GAIN = 25.0  # from one reading, so that a single spike cannot reach _TRUE_TIMES
 _ENOUGH_STRETCHES = 12  # for their mean square to be good to about 40%
 
-GRID = np.dtype(
+SLOT_GRID = np.dtype(
     [
         ("readings", "<i8"),
         ("slot", "<i8"),  # the latest sample's, from the first reading after a restart; 1-based
@@ -50,7 +50,7 @@ GRID = np.dtype(
 
 
 @kernel
-def place(
+def to_slots(
     state: Any, z: Floats, interval: Floats, dt: float, decay: float, slots: Ints, values: Floats
 ) -> tuple[int, int, bool]:
     """Write each reading's slot and value. Slot 0 follows a restart.

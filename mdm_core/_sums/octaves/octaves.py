@@ -9,7 +9,7 @@ import numpy as np
 from mdm_core._arrays import Fields, Floats, Ints, fill_from
 from mdm_core._inputs.catalogue import PRESETS, highest_order
 from mdm_core._sums.octaves.blocks import Blocks, add_readings, new_blocks
-from mdm_core._sums.octaves.grid import GRID, is_uneven, mean_period, place
+from mdm_core._sums.octaves.grid import SLOT_GRID, is_uneven, mean_period, to_slots
 
 _FIRST_TIERS = 14  # allocated at once, so that the stored size stays put for 16,384 samples
 _MEMORY = 4  # half-lives that a residue may span; a longer one tells of noise that is forgotten
@@ -40,14 +40,14 @@ class Octaves:
         self.clock = PRESETS[preset].clock
         self._decay, self._dt = float(decay), float(dt or math.nan)
         self._memory = _MEMORY * math.log(0.5) / math.log(decay) if decay < 1 else math.inf
-        self._grid = np.zeros(1, GRID)
+        self._grid = np.zeros(1, SLOT_GRID)
         self._blocks = new_blocks(_FIRST_TIERS, highest_order(preset) + 1, self.clock)
 
     def add(self, z: Floats, interval: Floats) -> None:
         """Take in samples: z is NaN where missing, and the interval before it NaN at a restart."""
         slots, values = np.empty(len(z), np.int64), np.empty(len(z))
         z, interval = np.ascontiguousarray(z), np.ascontiguousarray(interval)  # or compile anew
-        count, highest, discard = place(
+        count, highest, discard = to_slots(
             self._grid, z, interval, self._dt, self._decay, slots, values
         )
         if discard:

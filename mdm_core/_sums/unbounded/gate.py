@@ -11,8 +11,8 @@ LIMIT = 6.0  # standard deviations; Gaussian noise passes it twice in a billion 
 IN_A_ROW = 5  # readings past it that mean the state has jumped, or the noise has
 HELD = 32  # latest scores, a power of two
 _TOGETHER = 8  # samples; outliers this close may all be the start of one jump
-_POWER_SPAN = 16  # scores in the recent mean square
-_POWER_SCATTER = 0.7  # by which steady noise can raise that mean, so that this widens no limit
+POWER_SPAN = 16  # scores in the recent mean square
+POWER_SCATTER = 0.7  # by which steady noise can raise that mean, so that this widens no limit
 
 GATE = np.dtype(
     [
@@ -52,7 +52,7 @@ def worst_channel(gate: Any, scores: Floats, few_readings: bool) -> int:
     worst, furthest = -1, 1.0
     for c in range(len(scores)):
         channel = gate[min(c, len(gate) - 1)]
-        limit = LIMIT**2 * channel.unit * max(1.0, channel.power - _POWER_SCATTER)
+        limit = LIMIT**2 * channel.unit * max(1.0, channel.power - POWER_SCATTER)
         if scores[c] ** 2 > furthest * limit:
             # As Student's quantile does, this falls to the plain limit as readings come in.
             limit *= 1 + (20 / (channel.seen + 0.1)) ** 2 * few_readings
@@ -109,5 +109,5 @@ def admit(channel: Any, score: float) -> None:
     if channel.exceedances:
         _widen_limit(channel)
     square = min(score**2 / channel.unit, LIMIT**2 * max(channel.power, 1.0))
-    channel.power += (square - channel.power) / _POWER_SPAN
+    channel.power += (square - channel.power) / POWER_SPAN
     channel.seen += score != 0

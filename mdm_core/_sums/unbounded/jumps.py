@@ -4,15 +4,16 @@ A large one fails the outlier gate several times in a row. A small one passes it
 run of scores that sets in at once and then fades as the filter catches up.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdm_core._arrays import Floats
 from mdm_core._jit import compiled, inlined
 from mdm_core._sums.unbounded.gate import HELD, IN_A_ROW, acquit
 
 _KEPT = 6  # jumps that can be named
-_BURST = 16  # samples; a shift that is undone sooner was a run of bad readings
+BURST = 16  # samples; a shift that is undone sooner was a run of bad readings
 
 _LATEST_ONSET = 24  # scores back; the rest must show that all was calm before
 _STRIDE = 8  # scores from one look to the next, a power of two
@@ -49,7 +50,7 @@ def note_far(jumps: Any, nth: int, innovation: float, sample: int) -> None:
     if nth:
         return
     jumps.far_from, step = sample, jumps.step[0]
-    recent = jumps.at[0] > 0 and sample - jumps.at[0] <= _BURST
+    recent = jumps.at[0] > 0 and sample - jumps.at[0] <= BURST
     jumps.returning = recent and abs(innovation + step) < abs(step) / 3
     if jumps.returning:
         jumps.count, jumps.at[0] = jumps.count - 1, 0
@@ -178,3 +179,26 @@ def _record(
     jumps.at[0], jumps.step[0], jumps.kick[0], jumps.unused = at, step, kick, unused
     jumps.count, channel.filled = jumps.count + 1, 0
     acquit(channel, at)
+
+
+class JumpRates(NamedTuple):
+    """Per sample, of one channel or with a last axis for several."""
+
+    count: Any
+    # Of the jumps that were kept out of the sums. Each has a row for steps and one for kicks.
+    by_kind: Floats
+    squares: Floats
+
+
+def jump_rates(jumps: Any, samples: int, decay: float) -> JumpRates:
+    at, sizes, rate = (
+        jumps["at"][0],
+        np.array([jumps["step"], jumps["kick"]]),
+        jumps["count"] / samples,
+    )
+    named = np.count_nonzero(sizes, axis=1)
+    squares = jumps["squares"] * decay ** (samples - jumps["squares_at"])
+    if jumps["unused"] and at:
+        squares += sizes[:, 0] ** 2 * decay ** (samples - at)
+    weight = samples if decay == 1 else (1 - decay**samples) / (1 - decay)
+    return JumpRates(rate, named / max(named.sum(), 1) * jumps["unused"] * rate, squares / weight)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mdm_core._arrays import Bools, Floats
 from mdm_core._jit import compiled, inlined
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Steps
 from mdm_core._sums.least_squares import TOO_LARGE, add_step
 from mdm_core._sums.matrices import NOTHING, load, row_dot
 from mdm_core._sums.unbounded.detectors import detect

@@ -10,7 +10,7 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._inputs.samples import Samples
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Steps
 from mdm_core._sums.least_squares import Design, Sums
 from mdm_core._sums.run import Run, Task, screened
 from mdm_core._sums.unbounded.recursion import Trace

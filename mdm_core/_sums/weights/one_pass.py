@@ -78,7 +78,7 @@ class OnePass:
     def _hold(self, held: Samples, samples: Samples) -> Samples:
         room = WARM_UP - len(held)
         taken = samples[np.arange(min(room, len(samples)))]  # a copy: the caller reuses its arrays
-        self.held = join_samples(held, taken, self.task.part.model)
+        self.held = join_samples([held, taken], self.task.part.model)
         if len(self.held) == WARM_UP:
             iteration = self._fit(self.held, ROUGH)
             self.run, self.held, self._age[0] = iteration.run, None, WARM_UP

@@ -12,8 +12,7 @@ import numpy as np
 
 from mdm_core._arrays import Bools, Floats, Ints, transposed
 from mdm_core._cancel import checkpoint
-from mdm_core._steps.parts import Part
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Part, Steps
 from mdm_core._sums.windowed.stacking import (
     Forms,
     complete_window,

@@ -7,8 +7,7 @@ import numpy as np
 from mdm_core._arrays import Bools, Floats, Ints
 from mdm_core._cancel import checkpoint
 from mdm_core._inputs.samples import Samples
-from mdm_core._steps.parts import Part
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Part, Steps
 from mdm_core._sums.least_squares import TOO_LARGE, Design, Sums, add_steps
 from mdm_core._sums.windowed.gaps import MIN_ROWS, GapGrid
 from mdm_core._sums.windowed.stacking import (
@@ -46,7 +45,7 @@ def add_windows(
     starts = window_starts(steps, length)
     if not len(starts):
         return
-    terms = _Terms(part, steps, length, design.weights if efficient else None)
+    terms = WindowSums(part, steps, length, design.weights if efficient else None)
     p, rows = len(design.weights), length * steps.z.shape[1]
     for chunk in _chunks(starts, p * (rows + p)):
         J, b = terms.of(chunk, length)
@@ -69,7 +68,7 @@ def _chunks(windows: Ints, entries_each: int) -> Iterator[Ints]:
         yield windows[first : first + size]
 
 
-class _Terms:
+class WindowSums:
     """Each window's J and b, by the quickest of three ways that suits it."""
 
     def __init__(self, part: Part, steps: Steps, length: int, weights: Floats | None) -> None:

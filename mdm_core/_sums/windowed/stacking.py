@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats, Ints, congruence, transposed, weighted_total
-from mdm_core._steps.parts import Part
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Part, Steps
 from mdm_core._sums.least_squares import TOO_LARGE
 from mdm_core._sums.unbounded.gains import ROUND_OFF
 

@@ -17,7 +17,7 @@ from scipy.linalg import cholesky, solve_triangular
 from mdm_core._arrays import Floats, Ints
 from mdm_core._cancel import checkpoint
 from mdm_core._errors import SpecError
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Steps
 from mdm_core._sums.windowed.weighted_residues import (
     Residues,
     choose_roots,

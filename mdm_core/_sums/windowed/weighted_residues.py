@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats, Ints, congruence, transposed, weighted_total
-from mdm_core._steps.steps import Steps
+from mdm_core._steps.parts import Steps
 from mdm_core._sums.windowed.stacking import stack_model, stack_readings
 
 # The design R is kept above this share of each channel's residue variance. Products that a
