@@ -11,7 +11,6 @@ from mdm_core._checks.mismatch.check import Mismatch
 from mdm_core._estimate.octaves import from_octaves
 from mdm_core._estimate.recursion import from_recursion
 from mdm_core._estimate.report import report
-from mdm_core._fit.cycles import find_periods
 from mdm_core._fit.fitter import Fitter
 from mdm_core._fit.search import refine_time, search
 from mdm_core._fit.thinning import thin
@@ -21,6 +20,7 @@ from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended, choose_estimator
 from mdm_core._plan import Plan, plan_for
 from mdm_core._results import Estimate
+from mdm_core._terms.cycles import MOST_SAMPLES, exact_periods
 
 _SAME_PERIOD = 0.02  # the relative difference within which a cycle is one that the spec has
 _MOST_TRIED = 12  # parameters of a second fit, whose cost goes as their square: three axes in full
@@ -109,7 +109,8 @@ def _passes_when_full(fitter: Fitter, plan: Plan, mismatch: Mismatch) -> Spec | 
 def _sharpened(fitter: Fitter, gathered: Gathered, mismatch: Mismatch) -> Mismatch:
     """Add what only a whole record can say of the cause: exact periods, and the likeliest time."""
     spec = gathered.plan.spec
-    periods = find_periods(fitter.record(gathered.plan), mismatch.worst)
+    samples = fitter.record(gathered.plan).stretch(MOST_SAMPLES)
+    periods = exact_periods(samples, gathered.plan.model, mismatch.worst)
     new = (p for p in periods if all(abs(p / own - 1) > _SAME_PERIOD for own in spec.periods or ()))
     mismatch = replace(mismatch, periods=tuple(new))
     cause = explain(gathered, mismatch)

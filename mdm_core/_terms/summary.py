@@ -8,14 +8,13 @@ import numpy as np
 from mdm_core._inputs.catalogue import AUTOMATIC, PRESETS
 from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._terms.choice import GOOD, SLACKS
+from mdm_core._terms.cycles import rough_period
 from mdm_core._terms.intervals import TIME, errors_of
 from mdm_core._terms.problem import Fit, Problem
-from mdm_core._terms.results import ChannelNoise, Value, base_kinds, kinds_of
-from mdm_core._terms.shapes import cycle_gain, power_of
-from mdm_core._terms.solver import fit_curve
+from mdm_core._terms.results import ChannelNoise, Value, kinds_of
+from mdm_core._terms.shapes import power_of
 
 _BRIEF = 8.0  # samples; correlated noise that is briefer counts towards the noise density
-_PERIODS = 2 ** np.linspace(0.3, 2.3, 129)  # in blocks of the octave where a cycle shows most
 
 
 def summarise(
@@ -47,8 +46,12 @@ def summarise(
     if fit.slack > GOOD:
         shortest, longest = _missed_scales(problem, fit)
         misfit = shortest * period, longest * period
-    if fit.slack >= GOOD and (samples := _rough_cycle(problem, preset)):
-        cycle = samples * period
+    if fit.slack >= GOOD:
+        curve, known = (
+            problem.curve,
+            sum(fit.amounts[k] * problem.column(k) for k in problem.cycles),
+        )
+        cycle = rough_period(curve.m, np.abs(curve.variance - known), curve.residues, curve.order)
     shown -= {name for name, parameter in parameters.items() if not parameter.value}
     return ChannelNoise(
         preset=preset,
@@ -62,7 +65,7 @@ def summarise(
         slack=fit.slack,
         quality="good" if misfit is None else "rough" if fit.slack < SLACKS[-1] else "fails",
         misfit=misfit,
-        cycle=cycle,
+        cycle=cycle and cycle * period,
         filtered=fit.filtered or 0,
         filter_term=filter_term,
         cycles={length * period: scale * fit.amounts[k] for k, length in problem.cycles.items()},
@@ -92,27 +95,3 @@ def _missed_scales(problem: Problem, fit: Fit) -> tuple[float, float]:
     distance[: len(ratio) - problem.kept(fit.filtered)] = 0
     missed = problem.m[distance >= min(2.5, distance.max())]
     return float(missed[0]), float(missed[-1])
-
-
-def _rough_cycle(problem: Problem, preset: str) -> float | None:
-    """Return the period, in samples, of a cycle that explains the curve's highest bump.
-
-    Past the bump a cycle's share swings with the exact period, so only the octaves up to it count.
-    """
-    curve, kinds = problem.curve, list(base_kinds(preset).values())
-    plain, variance = problem.fit(kinds, SLACKS[-1]).fitted, curve.variance
-    ahead = np.append(variance[1:], [np.inf, np.inf])
-    falls = variance > 2 * np.minimum(ahead[:-1], ahead[1:])
-    bump = np.where(falls & (curve.residues > 8) & (plain > 0), variance / plain, 0.0)
-    peak = int(np.argmax(bump))
-    if not bump[peak] or peak < 1:
-        return None
-    near = Problem(curve.shortest(peak + 2), None, ())
-    near.covariance = np.zeros((peak + 2, peak + 2))  # a cycle does not scatter as noise does
-    kinds = kinds[-max(peak - 1, 1) :]  # fewer parameters than octaves
-    columns = np.array([near.column(kind)[::-1] for kind in [*kinds, "white"]])
-    periods = np.maximum(problem.m[peak] * _PERIODS, 2.0)
-    table = np.ascontiguousarray(cycle_gain(1 / periods, curve.order, near.m)[:, ::-1])
-    found = fit_curve(near.target(GOOD), columns, peak + 2, -1, table, (4, 1))
-    rules_bump = found.amounts[-1] * table[found.row, 1] > 0.5 * found.fitted[1]
-    return float(periods[found.row]) if rules_bump and found.misfit < 2 * (peak + 2) else None

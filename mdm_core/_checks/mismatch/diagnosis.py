@@ -12,6 +12,7 @@ import numpy as np
 from mdm_core._arrays import Floats, transposed, weighted_total
 from mdm_core._checks.mismatch.whiteness import Whiteness
 from mdm_core._gathered import Watched
+from mdm_core._terms.cycles import rough_period
 from mdm_core._terms.solver import Target, fit_curve
 
 _FREQUENCIES, _NO_TIMES = 240, np.zeros(0)
@@ -72,7 +73,13 @@ def diagnose(failure: Failure) -> Sign | None:
         # The shortest time is all but white noise, which explains nothing.
         if best and misfit < max(_EXPLAINED * fit.misfit()[0], 2.5 * len(test.lengths)):
             return Sign("correlated", float(times[best]))
-    return _from_the_peak(test)
+    # Variances that rise and then collapse: soon for a filter, and later for a cycle.
+    variances, peak = test.variances, int(test.variances.argmax())
+    if 1 < test.lengths[peak] <= _FILTER_MEMORY:
+        collapses = variances[peak:].min() <= variances[peak] / 3
+        return Sign("filter", float(test.lengths[peak])) if collapses else None
+    period = rough_period(test.lengths, variances / test.lengths, test.blocks, 0)
+    return Sign("cycle", period) if period else None
 
 
 def _is_mostly_mean(test: Whiteness) -> bool:
@@ -93,20 +100,6 @@ def _fit_of(failure: Failure) -> "_Explainer | None":
     except np.linalg.LinAlgError:
         return None
     return _Explainer(failure.test, frequency, own, direct) if np.isfinite(own).all() else None
-
-
-def _from_the_peak(test: Whiteness) -> Sign | None:
-    """Variances that rise and then collapse: soon for a filter, and later for a cycle."""
-    variances, peak = test.variances, int(test.variances.argmax())
-    if not peak or variances[peak:].min() > variances[peak] / 3:
-        return None
-    if test.lengths[peak] <= _FILTER_MEMORY:
-        return Sign("filter", float(test.lengths[peak]))
-    if variances[peak] < 1.5 * variances[:peak].min():
-        return None
-    # Doubling a block of m multiplies a cycle's variance by 2 cos²(πm / period).
-    angle = np.arccos(np.sqrt(variances[peak + 1] / variances[peak] / 2))
-    return Sign("cycle", float(np.pi * test.lengths[peak] / angle))
 
 
 def _spectra(failure: Failure, frequency: Floats) -> tuple[Floats, Floats]:
