@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Floats, kron
 from mdm_core._errors import BatchError, SpecError
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.noise import NoiseParameter
@@ -64,8 +64,8 @@ def with_cycles(model: Model, periods: list[float]) -> Model:
             )
         rate = 2 * np.pi / period
         cos, sin = (0.0, rate) if model.continuous else (np.cos(rate * step), np.sin(rate * step))
-        turn = np.kron(np.eye(m), [[cos, sin], [-sin, cos]]).astype(np.float64)
-        model = _append(model, turn, np.kron(np.eye(m), [[1.0, 0.0]]).astype(np.float64))
+        turn = kron(np.eye(m), [[cos, sin], [-sin, cos]])
+        model = _append(model, turn, kron(np.eye(m), [[1.0, 0.0]]))
         stems = labelled(f"cycle_{number}", list(model.channels))
         names = [name for stem in stems for name in (stem, f"{stem}_quadrature")]
         model = replace(model, noise_free=(*model.noise_free, *names))

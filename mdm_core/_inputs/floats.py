@@ -19,8 +19,9 @@ def to_floats(value: Any, field: str, *, missing: bool = False) -> Floats | None
     Args:
         missing: whether null and NaN are allowed.
     """
-    few = type(value) is list and len(value) <= _FEW
-    if all(map(_is_usable, value)) if few else _is_usable(value):
+    row = value[0] if type(value) is list and len(value) == 1 else value
+    few = type(row) is list and len(row) <= _FEW
+    if all(map(_is_usable, row)) if few else _is_usable(row):
         return np.array(value)  # a single push, where NumPy's calls would be most of the cost
     array = _convert(value, field)
     if array is None:

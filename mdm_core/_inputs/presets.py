@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats
+from mdm_core._arrays import Floats, kron
 from mdm_core._errors import SpecError
 from mdm_core._inputs.spec import DEFAULT_CLOCKS, MAX_DIMENSION, Spec, preset_of
 
@@ -51,9 +51,9 @@ def expand_preset(spec: Spec) -> Declared:
     suffixes = [f"_{label}" if count > 1 else "" for label in labels]
     driven = list(axis.noises.values())
     return Declared(
-        A=np.kron(np.eye(count), np.eye(order, k=1)).astype(np.float64),
-        E=np.kron(np.eye(count), np.eye(order)[:, driven]).astype(np.float64),
-        H=np.kron(measured, np.eye(1, order)).astype(np.float64),
+        A=kron(np.eye(count), np.eye(order, k=1)),
+        E=kron(np.eye(count), np.eye(order)[:, driven]),
+        H=kron(measured, np.eye(1, order)),
         states=[state + suffix for suffix in suffixes for state in axis.states],
         channels=channels,
         noises=[noise + suffix for suffix in suffixes for noise in axis.noises],

@@ -18,6 +18,7 @@ from mdm_core._inputs.spec import MAX_DIMENSION
 MATRICES = ("F", "G", "E", "H", "D")
 # The optional fields beside the matrices, and what stands in where some samples lack one.
 _DEFAULTS = {"sigma": 1.0, "scale": 1.0, "track": 0, "row": 0, "source": 0}
+_EXTRAS = {*MATRICES, *_DEFAULTS}
 
 
 @dataclass(eq=False, slots=True)
@@ -59,12 +60,24 @@ class Samples:
     @property
     def bare(self) -> bool:
         """Whether there are no `extras`."""
-        return self.plain and self.track is self.row is self.source is None
+        return (
+            not self.matrices
+            and self.sigma is self.scale is self.track is self.row is self.source is None
+        )
 
     @property
     def extras(self) -> Fields:
+        """All but z, u and the intervals, by name."""
+        if self.bare:
+            return {}
         given = {name: array for name in _DEFAULTS if (array := getattr(self, name)) is not None}
         return self.matrices | given
+
+    def set_extra(self, name: str, array: Floats) -> None:
+        if name in MATRICES:
+            self.matrices[name] = array
+        else:
+            setattr(self, name, array)
 
     @property
     def nbytes(self) -> int:
@@ -88,10 +101,10 @@ class Samples:
 
     @classmethod
     def from_fields(cls, stored: Fields) -> Self:
-        own = {name: array.copy() for name, array in stored.items()}
-        matrices = {name: own.pop(name) for name in MATRICES if name in own}
-        optional = {name: own.get(name) for name in _DEFAULTS}
-        return cls(own["z"], own["u"], own["interval"], matrices, **optional)
+        samples = cls(stored["z"].copy(), stored["u"].copy(), stored["interval"].copy(), {})
+        for name in filter(_EXTRAS.__contains__, stored):
+            samples.set_extra(name, stored[name].copy())
+        return samples
 
 
 def read_samples(batch: Batch, model: Model) -> Samples:
@@ -282,29 +295,25 @@ def join_samples(pieces: Sequence[Samples], model: Model) -> Samples:
     """Put them end to end. Where a piece lacks a matrix that another has, it gets the model's."""
     if len(pieces) == 1 or (len(pieces) == 2 and not len(pieces[0])):
         return pieces[-1]
-    z, u = _stacked([s.z for s in pieces], np.nan), _stacked([s.u for s in pieces], 0.0)
-    whole = Samples(z, u, np.concatenate([s.interval for s in pieces]), {})
-    for name in (
-        () if all(s.bare for s in pieces) else sorted({n for s in pieces for n in s.extras})
-    ):
-        if name in MATRICES:
-            own = getattr(model, name)
-            stacks = [
-                s.matrices.get(name, np.broadcast_to(own, (len(s), *own.shape))) for s in pieces
-            ]
-            whole.matrices[name] = _stacked(stacks, 0.0)
-        else:
-            default = _DEFAULTS[name]
-            shapes = [s.z.shape if name == "sigma" else len(s) for s in pieces]
-            stacks = [
-                s.extras.get(name, np.full(shape, default))
-                for s, shape in zip(pieces, shapes, strict=True)
-            ]
-            setattr(whole, name, _stacked(stacks, default))
+    z, u, interval, extras = zip(*[(s.z, s.u, s.interval, s.extras) for s in pieces], strict=True)
+    if not any(extras):
+        return Samples(np.concatenate(z), np.concatenate(u), np.concatenate(interval), {})
+    whole = Samples(_stacked(z, np.nan), _stacked(u, 0.0), np.concatenate(interval), {})
+    for name in sorted(set().union(*extras)):
+        stacks = [
+            own.get(name, _stand_in(name, s, model)) for own, s in zip(extras, pieces, strict=True)
+        ]
+        whole.set_extra(name, _stacked(stacks, _DEFAULTS.get(name, 0.0)))
     return whole
 
 
-def _stacked(stacks: list[Floats], fill: float) -> Floats:
+def _stand_in(name: str, samples: Samples, model: Model) -> Floats:
+    if name in MATRICES:
+        return np.broadcast_to(own := getattr(model, name), (len(samples), *own.shape))
+    return np.full(samples.z.shape if name == "sigma" else len(samples), _DEFAULTS[name])
+
+
+def _stacked(stacks: Sequence[Floats], fill: float) -> Floats:
     if len(shapes := {stack.shape[1:] for stack in stacks}) > 1:
         stacks = [_padded(stack, tuple(map(max, *shapes)), fill) for stack in stacks]
     return np.concatenate(stacks)

@@ -81,8 +81,7 @@ def follow_signal(ladder: Ladder, measured: Measured, jumps: Floats, read: float
     # What is much faster than the best predictor can follow is no part of the signal, unless it
     # is a cycle.
     fastest = min(1 / (2 * memory), _FASTEST_SIGNAL)
-    fastest = _FASTEST_SIGNAL if measured.has_peak_above(fastest) else fastest
-    split = _with_jumps(measured.power(fastest), ladder, jumps)
+    split = _with_jumps(measured.power(fastest, _FASTEST_SIGNAL), ladder, jumps)
     if read < 1:  # to a filter, fewer readings are as noisier ones
         real += filters.prediction_error(Power(0.0, split.sensor * (1 / read - 1)))[:, 0]
         split = split._replace(sensor=split.sensor / read)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdm_core._arrays import Floats, Ints, rounded, transposed
+from mdm_core._arrays import Floats, Ints, kron, rounded, transposed
 from mdm_core._inputs.spec import Spec
 from mdm_core._plain.choice import axis_moves
 from mdm_core._plain.steady import GRID, Filters, Motion
@@ -27,8 +27,7 @@ def compare(tuning: Tuning, spec: Spec) -> tuple[Comparison | None, str]:
     theirs, m = motion, len(motion.H)
     if len(Q) != len(motion.F):  # "auto" has chosen another preset than the user's filter has
         F, H = axis_moves(len(Q) // m, tuning.step).F, np.eye(1, len(Q) // m)
-        F, H = (np.kron(np.eye(m), each).astype(np.float64) for each in (F, H))
-        theirs = Motion(F, H, GRID)
+        theirs = Motion(kron(np.eye(m), F), kron(np.eye(m), H), GRID)
     R = R + 1e-9 * np.diag(served["R"].diagonal())  # so that a zero in it can be inverted
     present, best = _filter(theirs, Q, R, tuning), _filter(motion, served["Q"], served["R"], tuning)
     real, least = (one.error(tuning.power).sum() for one in (present, best))

@@ -114,9 +114,19 @@ class Measured:
         self.broken = self.longest < octaves.span / 16
         self.whole, self._least_misfit = self._split(1.0)  # whoever's it is
 
-    def power(self, fastest: float) -> Power:
-        """The signal has little above the frequency `fastest`, so the floor is the sensor's."""
-        return self._split(fastest)[0]
+    def power(self, fastest: float, of_a_cycle: float) -> Power:
+        """The signal has little above the frequency `fastest`, so the floor is the sensor's.
+
+        If there is a peak above that, the signal reaches to `of_a_cycle`. A sensor's own filter can
+        make the floor fall in any way, but it makes no peak.
+        """
+        power, misfit = self._split(fastest)
+        if misfit - self._least_misfit > _PEAK:
+            rows, used = self._rows, self._below(fastest)
+            used[:2] = True
+            flat_up_to = np.cumsum(rows[:, -len(GRID.f) :] * GRID.width, axis=1)
+            misfit = self._fit(np.hstack([rows[:, used], flat_up_to[:, fastest < GRID.f]]))[1]
+        return self._split(of_a_cycle)[0] if misfit - self._least_misfit > _PEAK else power
 
     def _split(self, fastest: float) -> tuple[Power, float]:
         used = self._below(fastest)
@@ -127,14 +137,6 @@ class Measured:
         pieces = self._pieces.power
         parts = (self._scale * amounts[own] @ pieces[own] for own in (slice(2, None), slice(2)))
         return Power(*(part[:, None, None] for part in parts)), misfit
-
-    def has_peak_above(self, frequency: float) -> bool:
-        """A sensor's own filter can make the floor fall in any way, but it makes no peak."""
-        rows, used = self._rows, self._below(frequency)
-        used[:2] = True
-        flat_up_to = np.cumsum(rows[:, -len(GRID.f) :] * GRID.width, axis=1)
-        misfit = self._fit(np.hstack([rows[:, used], flat_up_to[:, frequency < GRID.f]]))[1]
-        return misfit - self._least_misfit > _PEAK
 
     def _below(self, fastest: float) -> Bools:
         """Which pieces are. All that is much slower than the longest block looks alike."""

@@ -1,6 +1,5 @@
 """One curve of mean square residues, and fits to it of one set of terms at a time."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +47,7 @@ class Problem:
         self._bridged = curve.excess * shapes.tabulated("white", curve.order)[curve.octave]
         gains = shapes.cycle_gain(1 / np.array(cycles), curve.order, self.m)
         self.cycles = {f"cycle {i}": period for i, period in enumerate(cycles)}
-        self._columns = dict(zip(self.cycles, gains, strict=True))
+        self._columns = {(kind, 0.0): gain for kind, gain in zip(self.cycles, gains, strict=True)}
         self._table: Floats | None = None
         self._targets: dict[float, Target] = {}
         self._fits: dict[tuple[object, ...], Fit] = {}
@@ -73,21 +72,20 @@ class Problem:
             whitener = whitener_of(self.covariance, slack)
             centre = 1 - self.covariance.diagonal()[::-1] / 9
             chance = 1 - slack**2 * (whitener**2).sum(axis=0)
-            arrays = self.curve.variance[::-1], self._start[::-1], whitener, centre, chance
-            self._targets[slack] = Target(*map(np.array, arrays))
+            start = self._start[::-1].copy()
+            excess = np.log(self.curve.variance[::-1] / start)
+            self._targets[slack] = Target(excess, start, whitener, centre, chance)
         return self._targets[slack]
 
     def column(self, kind: str, time: float = 0.0) -> Floats:
         """(J,): the curve of one unit of a kind of noise."""
-        order, octave = self.curve.order, self.curve.octave
-        if kind == "correlated":
-            shape = shapes.gauss_markov(time)
-            column = shapes.residue_variance(shape, order, self.m)
-            return column + self._bridged * shapes.residue_variance(shape, 2, np.ones(1)) / 6
-        if kind not in self._columns:
-            column = shapes.tabulated(kind, order)[octave]
-            self._columns[kind] = column + self._bridged * _roughness(kind)
-        return self._columns[kind]
+        key = kind, time * (kind == "correlated")
+        if key not in self._columns:
+            # How much worse than white noise it is bridged by interpolation.
+            rough = 0.0 if shapes.power_of(kind) else shapes.tabulated(kind, 2, key[1])[0] / 6
+            column = shapes.tabulated(kind, self.curve.order, key[1])[self.curve.octave]
+            self._columns[key] = column + self._bridged * rough
+        return self._columns[key]
 
     def table(self) -> Floats:
         """(time constants, J), with the octaves reversed for the solver."""
@@ -142,9 +140,3 @@ def whitener_of(covariance: Floats, slack: float) -> Floats:
     """For the solver, whose octaves run from the longest."""
     widened = covariance[::-1, ::-1] + slack**2 * np.eye(len(covariance))
     return np.linalg.inv(np.linalg.cholesky(widened))
-
-
-@cache
-def _roughness(kind: str) -> float:
-    """How much worse than white noise a kind is bridged by interpolation."""
-    return 0.0 if shapes.power_of(kind) else float(shapes.tabulated(kind, 2)[0] / 6)

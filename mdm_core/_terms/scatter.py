@@ -1,12 +1,20 @@
 """How the mean square residues of the octaves scatter together, for Gaussian noise."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._sums.octaves.octaves import Curve
-from mdm_core._terms.shapes import KINDS, LENGTHS, OCTAVES, Kind, cycle_gain, shape_of, taps
+from mdm_core._terms.shapes import (
+    KEPT_CURVES,
+    KINDS,
+    LENGTHS,
+    OCTAVES,
+    cycle_gain,
+    shape_of,
+    taps,
+)
 
 _PER_OCTAVE = 12  # frequencies
 _FREQUENCIES = 0.5 * 2 ** (-(np.arange((OCTAVES + 4) * _PER_OCTAVE) + 0.5) / _PER_OCTAVE)
@@ -23,13 +31,10 @@ def relative_covariance(curve: Curve, amounts: dict[str, float], time: float) ->
     m, used = curve.m, (int(octave[-1]) + 5) * _PER_OCTAVE
     spectrum, lagged = np.zeros(used), np.zeros((len(m), _lag_filter(order).shape[1]))
     for kind, amount in amounts.items():
-        if amount > 0 and kind in KINDS:
-            spectrum += amount * _spectrum(kind)[:used]
-            lagged += amount * _tabulated_autocovariance(kind, order)[octave]
-        elif amount > 0 and kind == "correlated":
-            shape = shape_of(kind, time)
-            spectrum += amount * shape.spectrum(_FREQUENCIES[:used])
-            lagged += amount * _autocovariance(shape, order, m)
+        if amount > 0 and (kind in KINDS or kind == "correlated"):
+            own = _of_a_unit(kind, order, time * (kind == "correlated"))
+            spectrum += amount * own[0][:used]
+            lagged += amount * own[1][octave]
     if not spectrum.any():
         return relative_covariance(curve, {"white": 1.0}, time)
 
@@ -46,11 +51,6 @@ def relative_covariance(curve: Curve, amounts: dict[str, float], time: float) ->
     bridged = (0.1 * curve.excess / (1 + curve.excess)) ** 2
     np.fill_diagonal(covariance, np.maximum(exact, 1.03 * covariance.diagonal()) + bridged)
     return covariance
-
-
-@cache
-def _spectrum(kind: str) -> Floats:
-    return KINDS[kind].spectrum(_FREQUENCIES)
 
 
 @cache
@@ -73,11 +73,8 @@ def _lag_filter(order: int) -> Floats:
     return matrix
 
 
-def _autocovariance(shape: Kind, order: int, m: Floats) -> Floats:
-    matrix = _lag_filter(order)
-    return shape.K(m[:, None] * np.arange(len(matrix)) / 4) @ matrix / m[:, None] ** 2
-
-
-@cache
-def _tabulated_autocovariance(kind: str, order: int) -> Floats:
-    return _autocovariance(KINDS[kind], order, LENGTHS)
+@lru_cache(maxsize=KEPT_CURVES)
+def _of_a_unit(kind: str, order: int, time: float) -> tuple[Floats, Floats]:
+    """Return its spectrum, and the autocovariance of its residues at every octave."""
+    shape, matrix, m = shape_of(kind, time), _lag_filter(order), LENGTHS[:, None]
+    return shape.spectrum(_FREQUENCIES), shape.K(m * np.arange(len(matrix)) / 4) @ matrix / m**2

@@ -6,7 +6,7 @@ Each kind is given by K(t), the generalised covariance of its running sum: a com
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ OCTAVES = 44  # more than any stream reaches
 LENGTHS: Floats = np.ldexp(1.0, np.arange(OCTAVES))  # of their blocks
 STEPS = 32  # time constants tabulated in each octave
 SHORTEST_TIME = 0.25  # samples; anything shorter is white
+KEPT_CURVES = 512  # in a cache. Fitted time constants come from the table, so they recur
 
 
 def _log(t: Floats) -> Floats:
@@ -121,10 +122,10 @@ def time_at(index: int) -> float:
     return float(SHORTEST_TIME * 2 ** (index / STEPS))
 
 
-@cache
-def tabulated(kind: str, order: int) -> Floats:
+@lru_cache(maxsize=KEPT_CURVES)
+def tabulated(kind: str, order: int, time: float = 0.0) -> Floats:
     """(OCTAVES,): `residue_variance` at every octave."""
-    return residue_variance(KINDS[kind], order, LENGTHS)
+    return residue_variance(shape_of(kind, time), order, LENGTHS)
 
 
 @cache

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._jit import compiled, kernel
+from mdm_core._jit import compiled, inlined, kernel
 from mdm_core._sums.pivoting import sweep_to_nonnegative
 
 _ROUNDS = 30
@@ -22,8 +22,8 @@ _SETTLED = 0.01  # a gain in deviance that is not worth another round
 class Target(NamedTuple):
     """J octaves, and how the ratio of each one's variance to its expectation scatters."""
 
-    variance: Floats  # (J,)
-    start: Floats  # (J,), a first guess at the expectation
+    excess: Floats  # (J,), the logarithm of the variance over `start`
+    start: Floats  # (J,), a first guess at its expectation
     whitener: Floats  # (J, J), lower triangular
     centre: Floats  # (J,), the mean of the ratio's cube root
     chance: Floats  # (J,), the share of the scatter that is chance, and not slack
@@ -63,7 +63,7 @@ _RESIDUE, _SCRATCH, _ROOT, _FITTED = -4, -3, -2, -1
 
 @kernel
 def _search(
-    variance: Floats,
+    excess: Floats,
     start: Floats,
     whitener: Floats,
     centre: Floats,
@@ -80,12 +80,12 @@ def _search(
     swept: Bools,
 ) -> tuple[float, float, int]:
     """Scan the table, close in on its best row by halving the step, and fit with that row last."""
-    target = Target(variance, start, whitener, centre, chance)
+    target = Target(excess, start, whitener, centre, chance)
     least, best, around, step, row = np.inf, 0, -1, stride, 0
     while True:
         last = step < finest or len(table) == 0
         if inside := 0 <= row < len(table):
-            for j in range(len(variance)):
+            for j in range(len(start)):
                 columns[-1, j] = table[row, j]
         if last or inside:
             rival = np.inf if last else least
@@ -157,14 +157,14 @@ def _deviance(target: Target, kept: int, rows: Floats) -> tuple[float, float]:
         if not rows[_FITTED, j] > 0:
             return np.inf, np.inf
         logarithm = np.log(rows[_FITTED, j] / target.start[j])
-        rows[_ROOT, j] = np.cbrt(target.variance[j] / rows[_FITTED, j])
+        rows[_ROOT, j] = np.exp((target.excess[j] - logarithm) / 3)  # quicker than cbrt
         rows[_SCRATCH, j] = 3 * (rows[_ROOT, j] - target.centre[j])
         misfit += _whiten(target.whitener[j], rows[_SCRATCH], j, rows[_RESIDUE]) ** 2
         size += 2 / 3 * target.chance[j] * logarithm
     return misfit + size, misfit
 
 
-@compiled
+@inlined
 def _whiten(weights: Floats, values: Floats, j: int, whitened: Floats) -> float:
     total = 0.0
     for k in range(j + 1):

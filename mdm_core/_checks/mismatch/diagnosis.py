@@ -140,9 +140,8 @@ class _Explainer:
         # Where the variances fall steeply, neighbouring scales are less alike than that.
         falling = test.variances < test.variances.max() / 2
         covariance += np.diag(_SLACK**2 + np.where(falling, 2.0, 0.03) * covariance.diagonal())
-        variance, ones = test.variances.clip(1e-12), np.ones(len(covariance))
-        whitener = np.linalg.inv(np.linalg.cholesky(covariance))
-        self._target = Target(variance, variance, whitener, ones, 0 * ones)
+        zeros, whitener = np.zeros(len(covariance)), np.linalg.inv(np.linalg.cholesky(covariance))
+        self._target = Target(zeros, test.variances.clip(1e-12), whitener, zeros + 1, zeros)
 
     def misfit(self, times: Floats = _NO_TIMES) -> tuple[float, int]:
         """χ² with Gauss-Markov noise of the best of these time constants, and which that is."""
