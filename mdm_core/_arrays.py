@@ -4,7 +4,7 @@ N samples, n states, m channels, p parameters, k inputs.
 """
 
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,7 +75,7 @@ def fill_from(stored: Fields, targets: Fields) -> None:
             continue
         if isinstance(target, dict):
             fill_from(source, target)
-        elif source.shape != target.shape or not same_type(source.dtype, target.dtype):
+        elif source.shape != target.shape or not _same_type(source.dtype, target.dtype):
             _fill_common(source, target)
         elif target.dtype.names is None:
             target[...] = source
@@ -83,8 +83,40 @@ def fill_from(stored: Fields, targets: Fields) -> None:
             np.frombuffer(target, np.uint8).data[:] = source.tobytes()
 
 
+def records(dtype: Any, content: bytes | int) -> Any:
+    """Return a new array with these bytes, or so many zero bytes. NumPy would go entry by entry."""
+    return np.frombuffer(bytearray(content), dtype)
+
+
+def restored(stored: Any, dtype: Any) -> Any:
+    """Return a copy of stored records with today's entries."""
+    if _same_type(stored.dtype, dtype):
+        return records(dtype, stored.tobytes())
+    target = np.zeros(len(stored), dtype)
+    fill_from({"records": stored}, {"records": target})
+    return target
+
+
+class Copyable:
+    """Its copy has each attribute `copied`."""
+
+    def copy(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update({name: copied(value) for name, value in vars(self).items()})
+        return twin
+
+
+def copied(value: Any) -> Any:
+    """With arrays of its own, also within a list or a named tuple. All else is shared."""
+    if isinstance(value, list | tuple):
+        return getattr(value, "_make", list)(map(copied, value))
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        return records(value.dtype, value.tobytes())
+    return value.copy() if hasattr(value, "copy") else value
+
+
 @lru_cache(maxsize=1024)
-def same_type(first: Any, second: Any) -> bool:
+def _same_type(first: Any, second: Any) -> bool:
     """Cached, as NumPy compares the types of records entry by entry."""
     return bool(first == second)
 

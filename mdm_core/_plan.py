@@ -214,8 +214,13 @@ def _check_size(part: Part, window: int | None, m: int, error: type[MdmError]) -
 
 
 def is_buildable(spec: Spec) -> bool:
+    return _is_buildable(spec.model_dump_json())
+
+
+@lru_cache(maxsize=64)
+def _is_buildable(text: str) -> bool:
     try:
-        build_model(spec)
+        build_model(Spec.parse(json.loads(text)))
     except SpecError:
         return False
     return True

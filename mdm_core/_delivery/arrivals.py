@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Floats, Ints, fill_from, same_type
+from mdm_core._arrays import Floats, Ints, records
 from mdm_core._errors import BatchError
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.frames import plain_batch
@@ -47,20 +47,6 @@ LABEL = np.dtype(
         ("verdict", "i1", 2),  # by each key; in the end the stamp's is the sample's
     ]
 )
-
-
-def records(dtype: Any, content: bytes | int) -> Any:
-    """Return a new array with these bytes, or so many zero bytes. NumPy would go entry by entry."""
-    return np.frombuffer(bytearray(content), dtype)
-
-
-def restored(stored: Any, dtype: Any) -> Any:
-    """Return a copy of stored records with today's entries."""
-    if same_type(stored.dtype, dtype):
-        return records(dtype, stored.tobytes())
-    target = np.zeros(len(stored), dtype)
-    fill_from({"records": stored}, {"records": target})
-    return target
 
 
 @dataclass(eq=False, slots=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core._arrays import Fields
+from mdm_core._arrays import Fields, records, restored
 from mdm_core._delivery import sift
 from mdm_core._delivery.arrivals import (
     DUPLICATE,
@@ -17,8 +17,6 @@ from mdm_core._delivery.arrivals import (
     Arrivals,
     check_batch,
     joined,
-    records,
-    restored,
 )
 from mdm_core._delivery.clock import RECENT
 from mdm_core._delivery.cost import buffer_capacity

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Fields, Ints
+from mdm_core._arrays import Bools, Fields, Ints, records, restored
 from mdm_core._delivery import roster
-from mdm_core._delivery.arrivals import DUPLICATE, NEW, Arrivals, records, restored
+from mdm_core._delivery.arrivals import DUPLICATE, NEW, Arrivals
 from mdm_core._delivery.cost import track_capacity
 from mdm_core._delivery.pieces import intervals, starts_of, whole_tracks
 from mdm_core._delivery.roster import (

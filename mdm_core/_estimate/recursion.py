@@ -54,7 +54,7 @@ def _fill(table: Table, gathered: Gathered) -> Iterator[Notice]:
         for name in ("raw", "value", "low", "high"):
             own = getattr(numbers, name)
             getattr(table, name)[rows] = np.where(numbers.identifiable, own, np.nan)
-        table.covariance[np.ix_(rows, rows)] = numbers.covariance
+        table.covariance[rows[:, None], rows] = numbers.covariance
         table.changed_at[rows], table.hidden[rows] = run.changed_at, ~numbers.identifiable
         loss[rows], disagreement = numbers.loss, max(disagreement, numbers.disagreement)
         constrained += rows[numbers.constrained].tolist()

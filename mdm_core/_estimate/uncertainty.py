@@ -41,8 +41,9 @@ class Numbers(NamedTuple):
     high: Floats
     identifiable: Bools
     constrained: Bools  # held at the edge of the positive semidefinite cone
-    loss: Floats  # variance over that of the unbounded window; infinite if only that identifies
-    disagreement: float  # distance from the unbounded window's α, in standard errors
+    # Of a sliding window, beside the unbounded one.
+    loss: Floats | float = 1.0  # in variance; infinite where only the unbounded one identifies
+    disagreement: float = 0.0  # in α, in standard errors
 
 
 def has_enough(task: Task, run: Run) -> bool:
@@ -141,7 +142,7 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
         floor = best.covariance.diagonal() * fitted.solution.identifiable
         fitted = fitted._replace(covariance=at_least(fitted.covariance, floor))
     solution, covariance, metric, freedom = fitted or best
-    factor = np.ones(len(covariance))
+    factor: Floats | float = 1.0
     if run.spread:  # tracks differ from each other by more than their samples would
         factor, tracks = inflation(run.spread, best.solution.inverse, task.decay)
         covariance, freedom = covariance * np.sqrt(np.outer(factor, factor)), min(freedom, tracks)
@@ -149,20 +150,15 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
     value = cone.nearest(raw, metric)
     error = np.sqrt(covariance.diagonal())
     low, high = _interval(task, run.sums, raw, value, error, freedom)
-    identifiable, comparable = (
-        solution.identifiable & np.isfinite(high - low + error),
-        best.solution.identifiable,
-    )
+    identifiable = solution.identifiable & np.isfinite(high - low + error)
+    constrained = identifiable & _constrained(task, raw, value, error)
+    numbers = Numbers(raw, value, covariance, low, high, identifiable, constrained)
+    if not task.window:
+        return numbers
+    comparable = best.solution.identifiable
     benchmark = np.where(comparable & cone.free, factor * best.covariance.diagonal(), np.inf)
     distance = np.abs(raw - best.solution.raw) / np.sqrt(error**2 + benchmark)
-    return Numbers(
-        raw=raw,
-        value=value,
-        covariance=covariance,
-        low=low,
-        high=high,
-        identifiable=identifiable,
-        constrained=identifiable & _constrained(task, raw, value, error),
+    return numbers._replace(
         loss=np.where(identifiable, error**2 / benchmark, np.where(comparable, np.inf, 0.0)),
         disagreement=float(distance[identifiable].max(initial=0.0)),
     )
@@ -170,9 +166,9 @@ def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
 
 def _constrained(task: Task, raw: Floats, value: Floats, error: Floats) -> Bools:
     """Which parameters the constraint holds. Others move too, but only to make up for those."""
-    shift = np.nan_to_num(np.abs(value - raw) / (error + 1e-300))
-    if not (shift > 1e-3).any():
-        return np.zeros(len(raw), dtype=bool)
+    moved = np.abs(value - raw) > 1e-3 * (error + 1e-300)
+    if not moved.any():
+        return moved
     if task.cone.separate:
         return task.cone.free & (value == 0)
     held = np.zeros(len(raw), dtype=bool)
@@ -184,7 +180,7 @@ def _constrained(task: Task, raw: Floats, value: Floats, error: Floats) -> Bools
         flat = directions[:, variances < 1e-4] * scale[:, None]
         reach = np.abs(np.einsum("aj,iab,bj->ij", flat, structures, flat)).sum(axis=1)
         held |= reach * (np.abs(value) + error) > 1e-2
-    return held & (shift > 1e-3)
+    return held & moved
 
 
 def _interval(
@@ -201,6 +197,6 @@ def _interval(
     knee = np.minimum(stretch, _KNEE)
     above = reach / (1 - knee) * (1 + np.minimum(stretch - knee, _KNEE) / (1 - knee))
     low = raw - reach
-    low += np.clip(low, 0, reach * stretch / (1 + stretch))  # but never lift one off zero
+    low += low.clip(0, reach * stretch / (1 + stretch))  # but never lift one off zero
     floor = np.where(cone.nonnegative, 0.0, -np.inf)
-    return np.clip(low, floor, value), np.maximum(np.maximum(raw, floor) + above, value)
+    return low.clip(floor, value), np.maximum(np.maximum(raw, floor) + above, value)

@@ -60,10 +60,7 @@ class Samples:
     @property
     def bare(self) -> bool:
         """Whether there are no `extras`."""
-        return (
-            not self.matrices
-            and self.sigma is self.scale is self.track is self.row is self.source is None
-        )
+        return self.plain and self.track is self.row is self.source is None
 
     @property
     def extras(self) -> Fields:

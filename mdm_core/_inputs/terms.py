@@ -7,6 +7,7 @@ from mdm_core._inputs.catalogue import AUTOMATIC, NO_PRESET, PRESETS, TERMS
 from mdm_core._inputs.spec import Shorthand, Spec, preset_of
 
 Estimation = Literal["recursion", "octaves", "search"]
+_DIAGONAL = Shorthand()
 
 
 def choose_estimator(spec: Spec, *, whole_record: bool, irregular: bool = False) -> Estimation:
@@ -68,7 +69,7 @@ def why_no_octaves(spec: Spec) -> str | None:
     obstacles = {
         "a model given by matrices": preset_of(spec) is NO_PRESET,
         str(spec.model.preset): preset_of(spec).differences,
-        "a noise structure other than the diagonal one": spec.noise not in (None, Shorthand()),
+        "a noise structure other than the diagonal one": spec.noise not in (None, _DIAGONAL),
         "a sliding window": spec.method != "efficient" or isinstance(spec.window, int),
         "an input": spec.model.G is not None,
         "thinning": (spec.thinning or 1) > 1,

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core._arrays import Fields
-from mdm_core._delivery.arrivals import restored
+from mdm_core._arrays import Fields, restored
 from mdm_core._plan import Plan, plan_of
 from mdm_core._stored.fields import damaged, pack_fields
 from mdm_core._stored.format_1_timeline import migrate

@@ -23,9 +23,6 @@ class Sums(NamedTuple):
     level: Floats  # (p,), Σ J_ii times the noise level that J_ii was worked out for
     counts: Floats  # (3,), steps with any information: their number, Σ λᵏ and Σ λ²ᵏ
 
-    def copy(self) -> "Sums":
-        return Sums(*(each.copy() for each in self))
-
 
 class Design(NamedTuple):
     """The guesses at α under which steps are summed. They affect precision and never bias."""

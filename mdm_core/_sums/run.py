@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Fields, Floats, Ints, fill_from
+from mdm_core._arrays import Fields, Floats, Ints, copied, fill_from
 from mdm_core._cancel import checkpoint
 from mdm_core._errors import SpecError
 from mdm_core._inputs.samples import Samples, join_samples
@@ -27,6 +27,7 @@ from mdm_core._sums.windowed.sliding import add_windows
 
 _NO_SCHEDULE = np.zeros(0, SCHEDULE)
 _NO_SCALE = np.zeros(0)
+_CHANGED_IN_PLACE = ("filter", "sums", "gate", "jumps", "changes", "changed_at", "window_sums")
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,16 +146,8 @@ class Run:
 
     def copy(self) -> Self:
         """The monitor is shared, since most copies are for passes that never feed it."""
-        return replace(
-            self,
-            filter=self.filter.copy(),
-            sums=self.sums.copy(),
-            gate=self.gate.copy(),
-            jumps=self.jumps.copy(),
-            changes=self.changes and self.changes.copy(),
-            changed_at=self.changed_at.copy(),
-            window_sums=self.window_sums and self.window_sums.copy(),
-        )
+        own = {name: copied(getattr(self, name)) for name in _CHANGED_IN_PLACE}
+        return type(self)(**vars(self) | own)
 
     def adopt(self, task: Task, design: Design) -> None:
         """Prepare for samples under new design weights."""

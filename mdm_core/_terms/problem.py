@@ -8,7 +8,7 @@ from mdm_core._arrays import Floats, chi_square
 from mdm_core._sums.octaves.octaves import Curve
 from mdm_core._terms import shapes
 from mdm_core._terms.scatter import relative_covariance
-from mdm_core._terms.solver import Target, fit_curve
+from mdm_core._terms.solver import Target, fit_curve, inverse_root
 
 # How far χ² may stray, as a normal deviate. Slack widens every interval, so a right model must
 # hardly ever be given any.
@@ -139,4 +139,4 @@ class Problem:
 def whitener_of(covariance: Floats, slack: float) -> Floats:
     """For the solver, whose octaves run from the longest."""
     widened = covariance[::-1, ::-1] + slack**2 * np.eye(len(covariance))
-    return np.linalg.inv(np.linalg.cholesky(widened))
+    return inverse_root(widened)

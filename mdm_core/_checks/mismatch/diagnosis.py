@@ -13,7 +13,7 @@ from mdm_core._arrays import Floats, transposed, weighted_total
 from mdm_core._checks.mismatch.whiteness import Whiteness
 from mdm_core._gathered import Watched
 from mdm_core._terms.cycles import rough_period
-from mdm_core._terms.solver import Target, fit_curve
+from mdm_core._terms.solver import Target, fit_curve, inverse_root
 
 _FREQUENCIES, _NO_TIMES = 240, np.zeros(0)
 _SLACK = 0.01  # relative error allowed to each variance, as the gains were not always settled
@@ -140,7 +140,7 @@ class _Explainer:
         # Where the variances fall steeply, neighbouring scales are less alike than that.
         falling = test.variances < test.variances.max() / 2
         covariance += np.diag(_SLACK**2 + np.where(falling, 2.0, 0.03) * covariance.diagonal())
-        zeros, whitener = np.zeros(len(covariance)), np.linalg.inv(np.linalg.cholesky(covariance))
+        zeros, whitener = np.zeros(len(covariance)), inverse_root(covariance)
         self._target = Target(zeros, test.variances.clip(1e-12), whitener, zeros + 1, zeros)
 
     def misfit(self, times: Floats = _NO_TIMES) -> tuple[float, int]:

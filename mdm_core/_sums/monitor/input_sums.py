@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Fields, Floats, Ints
+from mdm_core._arrays import Bools, Copyable, Fields, Floats, Ints
 from mdm_core._inputs.model import Model
 from mdm_core._jit import kernel
 from mdm_core._steps.parts import Steps
@@ -11,7 +11,7 @@ LAGS = 4  # of the input: the one that leads into a score's sample, and those be
 _MOST_ENTRIES = 4096  # of the sums, which are stored with every write
 
 
-class InputSums:
+class InputSums(Copyable):
     """Only the spec's own matrices can be tested, so samples that bring theirs are passed over.
 
     Attributes:

@@ -1,11 +1,10 @@
 """All that is kept of one part's scores and readings in order to check its model."""
 
-import copy
 from typing import Self
 
 import numpy as np
 
-from mdm_core._arrays import Fields, Ints, fill_from
+from mdm_core._arrays import Copyable, Fields, Ints, fill_from
 from mdm_core._steps.parts import Part, Steps
 from mdm_core._sums.monitor.input_sums import InputSums
 from mdm_core._sums.monitor.scores import FOLDS, SCORES, fold, observe
@@ -14,7 +13,7 @@ from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._sums.unbounded.recursion import Trace
 
 
-class Monitor:
+class Monitor(Copyable):
     """Nothing here feeds back into the recursion, so only the last pass of a fit needs it."""
 
     def __init__(self, part: Part, decay: float) -> None:
@@ -65,14 +64,6 @@ class Monitor:
         self.scores, self.octaves = np.zeros_like(self.scores), self._new_octaves()
         self.folds, self.shapes = np.zeros_like(self.folds), self._new_shapes()
         self.inputs = InputSums.of(self._model, self._decay)
-
-    def copy(self) -> Self:
-        twin = copy.copy(self)
-        twin.scores, twin._steps = self.scores.copy(), self._steps.copy()
-        twin.octaves = [octaves.copy() for octaves in self.octaves]
-        twin.folds, twin.shapes = self.folds.copy(), self.shapes and self.shapes.copy()
-        twin.inputs = copy.deepcopy(self.inputs)
-        return twin
 
     def take_over(self, other: Self, channels: Ints) -> None:
         """Go on from the statistics of a smaller part, which had these channels."""

@@ -5,13 +5,12 @@ block then has a residue that best recovers it, r = Σ a·draw. Cumulants add, s
 Σ aᵏ κₖ, and the sums of rᵏ and aᵏ give a small linear system for the sources' κₖ.
 """
 
-import copy
 from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Fields, Floats, Ints, fill_from, transposed
+from mdm_core._arrays import Bools, Copyable, Fields, Floats, Ints, fill_from, transposed
 from mdm_core._cancel import checkpoint
 from mdm_core._inputs.model import Model
 from mdm_core._inputs.samples import Samples, join_samples
@@ -31,7 +30,7 @@ _MOST_GROWTH = 1e4  # of an unstable state over a block, all of which must cance
 _CHUNK_ENTRIES = 200_000
 
 
-class ShapeSums:
+class ShapeSums(Copyable):
     """For s sources. The first axis of length s is the source that the residues recover."""
 
     def __init__(self, part: Part, decay: float) -> None:
@@ -130,11 +129,6 @@ class ShapeSums:
     def restore(self, stored: Fields) -> None:
         fill_from(stored, self._arrays())
         self._open = Samples.from_fields(stored["open"]) if "open" in stored else None
-
-    def copy(self) -> Self:
-        twin = copy.copy(self)
-        vars(twin).update({n: a.copy() for n, a in vars(self).items() if type(a) is np.ndarray})
-        return twin
 
 
 def _block_length(model: Model) -> int:

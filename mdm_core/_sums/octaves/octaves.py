@@ -1,12 +1,11 @@
 """One channel's octave sums. They need no weights, so any model can be fitted to them later."""
 
-import copy
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Fields, Floats, Ints, fill_from
+from mdm_core._arrays import Copyable, Fields, Floats, Ints, fill_from
 from mdm_core._inputs.catalogue import PRESETS, highest_order
 from mdm_core._sums.octaves.blocks import Blocks, add_readings, new_blocks
 from mdm_core._sums.octaves.grid import SLOT_GRID, is_uneven, mean_period, to_slots
@@ -35,7 +34,7 @@ class Curve(NamedTuple):
         return Curve._make([self.order, *(part[:count] for part in self[1:])])
 
 
-class Octaves:
+class Octaves(Copyable):
     def __init__(self, preset: str, decay: float = 1.0, dt: float | None = None) -> None:
         self.clock = PRESETS[preset].clock
         self._decay, self._dt = float(decay), float(dt or math.nan)
@@ -124,12 +123,6 @@ class Octaves:
                 edges.append(edges[-1] + (1 << j))
                 values.append(means[j, 0])
         return np.array(edges, np.float64), np.array(values)
-
-    def copy(self) -> Self:
-        twin = copy.copy(self)
-        twin._grid = self._grid.copy()
-        twin._blocks = Blocks._make(array.copy() for array in self._blocks)
-        return twin
 
     def fields(self) -> Fields:
         arrays = {"grid": self._grid, **self._arrays()}

@@ -140,7 +140,9 @@ def recurse(
             for c in range(0 if s.status[0].steps else len(gate)):
                 gate[c].filled = 0  # a step is never sought across a restart
             take_step(s, interval)
-        due = len(trace.g) > 0
+        for i in range(len(s.b) if len(trace.g) else 0):
+            trace.g[k, i] = s.b[i]
+        due = False
         for c in range(len(s.scores)):
             if s.spread[c]:
                 channel, trace.scores[k, c] = gate[min(c, len(gate) - 1)], s.scores[c]
@@ -149,8 +151,9 @@ def recurse(
                         _note_large(s, gate, jumps, c, rules, k)
                     admit(channel, s.scores[c])
                 due |= hold(channel, s.scores[c])
-        if due:
-            _look_closer(s, gate, jumps, rules, trace, k)
+        for c in range(min(len(gate), len(s.e)) if due and rules.gated else 0):
+            if s.spread[c] and is_suspect(gate[c], rules.first + k):
+                trace.restarted[k] |= _seek_step(s, gate[c], jumps[c], c, rules, k)
         if len(detectors) and rules.live and detect(detectors, s):
             return k + 1, CHANGED, deviance
     return stop, FINISHED, deviance
@@ -161,8 +164,7 @@ def _note_outlier(
     s: Step, gate: Any, jumps: Any, worst: int, rules: Rules, k: int
 ) -> tuple[bool, bool]:
     """Return what `note_exceedance` does."""
-    own, sample = min(worst, len(gate) - 1), rules.first + k
-    unit = rules.scale[k] if len(rules.scale) else 1.0
+    own, sample, unit = min(worst, len(gate) - 1), rules.first + k, _unit(rules, k)
     note_far(jumps[own], gate[own].exceedances, s.e[worst] / unit, sample)
     lasting, in_doubt = note_exceedance(gate[own], sample, rules.reject, s.status[0].checks)
     for c in range(min(len(gate), len(s.e)) if lasting else 0):
@@ -179,7 +181,7 @@ def _note_large(s: Step, gate: Any, jumps: Any, c: int, rules: Rules, k: int) ->
 
     A fast filter's limit widens with each rejection, and soon lets a jump's readings in.
     """
-    own, unit = min(c, len(gate) - 1), rules.scale[k] if len(rules.scale) else 1.0
+    own, unit = min(c, len(gate) - 1), _unit(rules, k)
     record, count, sample = jumps[own], gate[own].exceedances, rules.first + k
     note_far(record, count, s.e[c] / unit, sample)
     # A spike that just passed the gate misleads the filter, and the good readings then look far.
@@ -196,7 +198,7 @@ def _has_switched(s: Step, gate: Any, jumps: Any, rules: Rules, k: int) -> bool:
     That is too common to wait for five rejections: meanwhile the limit opens, the step gets into
     Q, and that lets in the next.
     """
-    unit, switched = rules.scale[k] if len(rules.scale) else 1.0, False
+    unit, switched = _unit(rules, k), False
     for c in range(min(len(gate), len(s.e)) if rules.gated and rules.reject else 0):
         if gate[c].exceedances == 1 and s.spread[c]:
             switched |= repeats_step(jumps[c], gate[c], s.e[c] / unit, rules.decay)
@@ -204,20 +206,19 @@ def _has_switched(s: Step, gate: Any, jumps: Any, rules: Rules, k: int) -> bool:
 
 
 @compiled
-def _look_closer(s: Step, gate: Any, jumps: Any, rules: Rules, trace: Trace, k: int) -> None:
-    """What few steps need: keep g for the tracks, and seek a small step in each channel."""
-    for i in range(len(s.b) if len(trace.g) else 0):
-        trace.g[k, i] = s.b[i]
-    unit = rules.scale[k] if len(rules.scale) else 1.0
-    for c in range(min(len(gate), len(s.e)) if rules.gated else 0):
-        if not (s.spread[c] and is_suspect(gate[c], rules.first + k)):
-            continue
-        fade, spread = _fade(s, c), s.spread[c] / unit
-        unused = rules.restart_at_steps and fade > _SLOW
-        if find_step(jumps[c], gate[c], fade, spread, rules.first + k, unused, rules.decay):
-            trace.restarted[k] |= unused
-            if unused:
-                restart(s)
+def _seek_step(s: Step, channel: Any, jumps: Any, c: int, rules: Rules, k: int) -> bool:
+    """Look for a small step in a channel. Return whether one has made the filter restart."""
+    fade, spread = _fade(s, c), s.spread[c] / _unit(rules, k)
+    unused = rules.restart_at_steps and fade > _SLOW
+    found = find_step(jumps, channel, fade, spread, rules.first + k, unused, rules.decay)
+    if found and unused:
+        restart(s)
+    return found and unused
+
+
+@inlined
+def _unit(rules: Rules, k: int) -> float:
+    return rules.scale[k] if len(rules.scale) else 1.0
 
 
 @compiled

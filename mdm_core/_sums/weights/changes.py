@@ -4,11 +4,9 @@ The first samples of a steep rise do not show whose it is. So every parameter wh
 well on their way is forgotten, and gets its past back once later samples agree with it.
 """
 
-from typing import Self
-
 import numpy as np
 
-from mdm_core._arrays import Bools, Fields, Floats, Ints
+from mdm_core._arrays import Bools, Copyable, Fields, Floats, Ints, copied
 from mdm_core._sums.least_squares import TINY, Design, Sums, new_sums, solve
 from mdm_core._sums.unbounded.detectors import SHIFTS, Detectors
 
@@ -23,7 +21,7 @@ _AGREEMENT = 3.0  # standard errors
 _CANCELLED = 1e-9  # of a parameter's information
 
 
-class Changes:
+class Changes(Copyable):
     """One part's detectors, and what it has set aside after an alarm."""
 
     def __init__(self, known: Floats) -> None:
@@ -45,12 +43,6 @@ class Changes:
             "changed_before": self._changed_before,
             "past": self._past._asdict(),
         }
-
-    def copy(self) -> Self:
-        twin = type(self)(self._known)
-        twin.detectors, twin._suspected_at = self.detectors.copy(), self._suspected_at.copy()
-        twin._past, twin._changed_before = self._past.copy(), self._changed_before.copy()
-        return twin
 
     def prepare(self, sums: Sums, old: Design, new: Design, count: int, changed_at: Ints) -> None:
         """Set the tests for the new weights that follow sample `count`."""
@@ -74,7 +66,7 @@ class Changes:
             gram=d.gram, moment=d.moment, scatter=d.scatter, level=d.level
         )
         if not self._suspected_at.any():
-            self._past, self._changed_before[:] = past.copy(), changed_at
+            self._past, self._changed_before[:] = copied(past), changed_at
             if suspects.sum() == 1:
                 changed_at[suspects] = count + 1 - samples[suspects]
         self._suspected_at[suspects] = count + 1 - samples[suspects]

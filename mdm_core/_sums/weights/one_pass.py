@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from mdm_core._arrays import Fields
+from mdm_core._arrays import Fields, copied
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._sums.least_squares import Design
 from mdm_core._sums.run import Intake, Run, Task
@@ -118,7 +118,7 @@ class OnePass:
         assert self.design is not None
         if task.cone.separate and not (task.window or task.adaptive or shaped):
             # The usual case needs nothing from here, so the kernel makes the refreshes itself.
-            self.design = Design(*(each.copy() for each in self.design))
+            self.design = copied(self.design)
             return intake.advance(self.design, len(chunk), self._schedule), self.design
         while reason == FINISHED and (start := intake.taken) < len(chunk):
             design, wait = self.design, int(self._due[0]) - self.age
