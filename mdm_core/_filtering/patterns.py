@@ -4,7 +4,7 @@ Scores are normalised innovations, and NaN where the channel has none.
 """
 
 import numpy as np
-from scipy.ndimage import label, maximum_filter1d, uniform_filter1d
+import scipy  # its parts are slow to import, and this way load only when used
 
 from mdm_core._arrays import Bools, Floats, Ints
 from mdm_core._filtering.forward import LONGEST_SPIKE
@@ -38,7 +38,7 @@ def loudness(scores: Floats) -> Floats:
     growth[(growth < _LOUD) | (size > 1.5 * noise)] = 1.0
     # A loud stretch begins and ends somewhere within the blocks beside it.
     block_of = np.searchsorted(rows[_BLOCK:count:_BLOCK], np.arange(len(scores)))
-    return np.asarray(maximum_filter1d(growth, 3)[block_of])
+    return np.asarray(scipy.ndimage.maximum_filter1d(growth, 3)[block_of])
 
 
 def bursts(z: Floats, predicted: Floats, std: Floats) -> Ints:
@@ -54,7 +54,7 @@ def bursts(z: Floats, predicted: Floats, std: Floats) -> Ints:
     linked, edges = np.diff(at) <= BURST, np.zeros(len(z) + AFTER_BURST, np.int64)
     edges[at[:-1][linked]] += 1
     edges[at[1:][linked] + AFTER_BURST] -= 1
-    chain = label(edges.cumsum()[: len(z)])[0]
+    chain = scipy.ndimage.label(edges.cumsum()[: len(z)])[0]
     lengths = np.bincount(chain) - AFTER_BURST
     return np.asarray(chain * ((lengths > LONGEST_SPIKE) & (lengths <= _BLOCK))[chain])
 
@@ -70,7 +70,7 @@ def shifts(scores: Floats, rejected: Bools, window: int) -> Ints:
         return rows[:0]
     kept = np.where(rejected[rows], 0.0, scores[rows])
     after, shift = _contrast(kept, window)
-    nearby = uniform_filter1d(np.diff(kept, prepend=0.0) ** 2 / 2, 64 + 2 * window)
+    nearby = scipy.ndimage.uniform_filter1d(np.diff(kept, prepend=0.0) ** 2 / 2, 64 + 2 * window)
     limit = LIMIT * np.sqrt(np.maximum(nearby, spread(shift) ** 2))
     # The filter's catching up is a shift too, but one towards zero.
     found = (np.abs(shift) > limit) & (after * np.sign(shift) > limit)
@@ -78,8 +78,8 @@ def shifts(scores: Floats, rejected: Bools, window: int) -> Ints:
         return rows[:0]
     # A jump's first readings may have been taken for spikes, so they count in placing it.
     size = np.abs(_contrast(np.clip(scores[rows], -limit, limit), window)[1])
-    size *= maximum_filter1d(found, 3)
-    return rows[(size > 0) & (size == maximum_filter1d(size, 4 * window + 1))]
+    size *= scipy.ndimage.maximum_filter1d(found, 3)
+    return rows[(size > 0) & (size == scipy.ndimage.maximum_filter1d(size, 4 * window + 1))]
 
 
 def _contrast(scores: Floats, window: int) -> tuple[Floats, Floats]:

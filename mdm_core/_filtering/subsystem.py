@@ -5,14 +5,13 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from mdm_core._arrays import Floats, Ints
 from mdm_core._filtering.forward import Chunk, History
 from mdm_core._filtering.system import System
 from mdm_core._inputs.noise import NoiseParameter
 from mdm_core._inputs.samples import Samples
-from mdm_core._steps.parts import Part
+from mdm_core._steps.parts import Part, linked_groups
 
 # A cycle starts with this many times the noise's variance. If nothing at all were known of it, its
 # first samples, in which it passes for a polynomial, would cost the filter all its digits.
@@ -166,12 +165,9 @@ def split_system(system: System, samples: Samples) -> list[Subsystem]:
         moves[:declared, :declared] |= system.per_second != 0
     seen = model.H.T != 0
     links = np.block([[moves, seen], [seen.T, D @ (system.V != 0) @ D.T]])
-    count, groups = connected_components(links, directed=False)
     return [
-        _subsystem(
-            system, samples, np.flatnonzero(groups[:n] == g), np.flatnonzero(groups[n:] == g)
-        )
-        for g in range(count)
+        _subsystem(system, samples, np.flatnonzero(group[:n]), np.flatnonzero(group[n:]))
+        for group in linked_groups(links)
     ]
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from multiprocessing import cpu_count
@@ -91,7 +90,7 @@ def _start_as_stream(passes: "_Passes", iterations: list[Iteration], *, adaptive
 
     Where it sees the noise change there is no one α to iterate to, and its answer stands.
     """
-    tasks = [replace(task, window=None, adaptive=adaptive) for task in passes.tasks]
+    tasks = [task.as_stream(adaptive) for task in passes.tasks]
     streams = [OnePass(task, monitored=adaptive) for task in tasks]
     passes.stream(streams, at_least=0 if adaptive else _LONG)
     for one, stream in zip(iterations, streams, strict=True):

@@ -4,6 +4,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its parts are slow to import, and this way load only when used
 
 from mdm_core._arrays import Bools, Floats
 from mdm_core._inputs.catalogue import PRESETS
@@ -145,10 +146,10 @@ class Measured:
 
     def _fit(self, rows: Floats) -> tuple[Floats, float]:
         """Return the amount of each piece, of which the first is white noise, and χ²."""
-        from scipy.optimize import nnls  # slow to import, and white noise never gets here
-
         rows = np.vstack([rows, np.zeros(rows.shape[1])])
         rows[-1, 0] = np.sqrt(_FLOOR_COST) * rows[0, 0] / max(self._target[0], 1e-9)
         norm = np.linalg.norm(rows, axis=0)
-        amounts, misfit = nnls(rows / norm, np.append(self._target, 0), maxiter=30 * len(norm))
+        amounts, misfit = scipy.optimize.nnls(
+            rows / norm, np.append(self._target, 0), maxiter=30 * len(norm)
+        )
         return amounts / norm, misfit**2

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its parts are slow to import, and this way load only when used
 
 from mdm_core._arrays import Floats
 from mdm_core._sums.monitor.shape_sums import ShapeSums
@@ -82,11 +83,9 @@ def _solve(shares: Floats, cumulants: Floats) -> Floats:
 
 
 def _with_interval(values: Floats, jackknife: Jackknife, doubt: Floats, upwards: float) -> Floats:
-    from scipy.special import stdtrit  # slow to import, and few estimates get here
-
     influences, error = jackknife.influences(values), jackknife.error(values)
     lean = ((influences / error) ** 3).sum(axis=0)
-    reach = stdtrit(jackknife.groups - 1, 0.975) * np.hypot(error, doubt * values[0])
+    reach = scipy.special.stdtrit(jackknife.groups - 1, 0.975) * np.hypot(error, doubt * values[0])
     below = reach * (1 + _LEAN * np.maximum(-lean, 0))
     above = reach * (1 + _LEAN * np.maximum(lean, 0) + upwards * (values[0] > 0))
     return np.array([values[0], values[0] - below, values[0] + above])

@@ -6,6 +6,7 @@ over the draws as cumulants do.
 """
 
 import numpy as np
+import scipy  # its parts are slow to import, and this way load only when used
 
 from mdm_core._arrays import Floats
 from mdm_core._shapes.cumulants import Jackknife
@@ -26,8 +27,6 @@ def degrees_of_freedom(sums: ShapeSums, jackknife: Jackknife, kurtosis: Floats) 
     s = len(sums.sources)
     if not (kurtosis[0] > 6 * _NEAR_GAUSSIAN).any():
         return np.full(s, np.nan)
-    from scipy.optimize import least_squares  # slow to import, and few estimates get here
-
     weight = sums.powers[:, :, 0].sum(axis=0)
     seen = weight > 0
     draws = (sums.sizes / _SHARES**2)[seen] / weight[seen, None, None]  # of each size, per residue
@@ -44,7 +43,9 @@ def degrees_of_freedom(sums: ShapeSums, jackknife: Jackknife, kurtosis: Floats) 
 
     # Below 0, 1/ν stands for light tails: uniform noise has −1. At 1 the noise is Cauchy's.
     bounds = np.repeat([-8.0, -3.0], s), np.repeat([3.0, 1.0], s)
-    found = least_squares(misfit, np.zeros(2 * s), bounds=bounds, gtol=1e-12, max_nfev=50)
+    found = scipy.optimize.least_squares(
+        misfit, np.zeros(2 * s), bounds=bounds, gtol=1e-12, max_nfev=50
+    )
     influences = jackknife.influences(measured) @ np.linalg.pinv(found.jac, rcond=1e-9).T
     tails, error = found.x[s:], np.linalg.norm(influences, axis=0)[s:]
     limit = np.where(kurtosis[1] > 6 * _NEAR_GAUSSIAN, _CONFIRMED, _CLEAR) * (
@@ -56,11 +57,14 @@ def degrees_of_freedom(sums: ShapeSums, jackknife: Jackknife, kurtosis: Floats) 
 
 def _log_characteristic(at: Floats, tails: Floats) -> Floats:
     """That of Student's t with unit scale and 1/`tails` degrees of freedom."""
-    from scipy.special import gammaln, kve
-
     half = 0.5 / np.maximum(tails, _SERIES)
     x = np.sqrt(2 * half) * at
-    exact = np.log(2 * kve(half, x)) - x + half * np.log(x / 2) - gammaln(half)
+    exact = (
+        np.log(2 * scipy.special.kve(half, x))
+        - x
+        + half * np.log(x / 2)
+        - scipy.special.gammaln(half)
+    )
     square = at**2 / (1 - 2 * tails)
     series = -square / 2 + square**2 * tails / (1 - 4 * tails) / 4
     return np.where((tails > _SERIES) & np.isfinite(exact), exact, series)

@@ -239,7 +239,7 @@ def split_model(model: Model) -> list[Part]:
     n, m, p = len(model.F), len(model.H), len(model.parameters)
     states, channels, parameters = slice(0, n), slice(n, n + m), slice(n + m, None)
     w, v = np.split(model.joint.any(axis=2), [model.E.shape[1]], axis=1)  # what each one touches
-    link = np.eye(n + m + p, dtype=bool)
+    link = np.zeros((n + m + p,) * 2, dtype=bool)
     link[states, states] |= model.F != 0
     if model.unknown_input:
         link[states, states] |= (model.G != 0) @ (model.G != 0).T
@@ -247,12 +247,16 @@ def split_model(model: Model) -> list[Part]:
     link[parameters, states] = w @ (model.E != 0).T
     link[parameters, channels] = v @ (model.D != 0).T
     link[parameters, parameters] |= w @ w.T | v @ v.T  # tied by positive semidefiniteness
-    link |= link.T
-    for _ in range(len(link).bit_length()):
-        link = link.astype(np.float32) @ link.astype(np.float32) > 0
-    groups = [link[first] for first in np.unique(link.argmax(axis=1))]
     return [
         _part(model, *(np.flatnonzero(group[kind]) for kind in (states, channels, parameters)))
-        for group in groups
+        for group in linked_groups(link)
         if group[channels].any() and np.isnan(model.known[group[parameters]]).any()
     ]
+
+
+def linked_groups(link: Bools) -> Bools:
+    """Return a row for each set of things that the links join, directly or through others."""
+    link = link | link.T | np.eye(len(link), dtype=bool)
+    for _ in range(len(link).bit_length()):
+        link = link.astype(np.float32) @ link.astype(np.float32) > 0
+    return link[np.unique(link.argmax(axis=1))]

@@ -74,6 +74,11 @@ class Task:
     def design(self, weights: Floats, centre: Floats) -> Design:
         return Design(weights, self.cone.level(weights), centre)
 
+    def as_stream(self, adaptive: bool) -> Self:
+        """Without a window. It is the same task if it can be, with all that it has worked out."""
+        same = not self.window and adaptive == self.adaptive
+        return self if same else replace(self, window=None, adaptive=adaptive)
+
     def no_samples(self) -> Samples:
         model = self.part.model
         return Samples(
