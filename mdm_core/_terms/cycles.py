@@ -78,5 +78,5 @@ def _peaks(changes: Floats) -> tuple[Floats, Ints]:
     peaks = 1 + np.flatnonzero((inner > power[:-2]) & (inner >= power[2:]))
     padded = np.pad(power[::_PADDING], _NEIGHBOURS + 1, mode="reflect")
     around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1)
-    floor = np.median(around[peaks // _PADDING + 1], axis=1)
-    return power, peaks[(power[peaks] > _STANDS_OUT * floor) & (peaks > 3 * _PADDING)]
+    below = (around[peaks // _PADDING + 1] < power[peaks, None] / _STANDS_OUT).sum(axis=1)
+    return power, peaks[(below > _NEIGHBOURS) & (peaks > 3 * _PADDING)]
