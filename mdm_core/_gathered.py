@@ -13,24 +13,11 @@ from mdm_core._inputs.batch import Counters
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
 from mdm_core._steps.parts import Part
-from mdm_core._sums.run import Run, Task
+from mdm_core._sums.tally import Tally
 from mdm_core._sums.unbounded.jumps import JumpRates, jump_rates
-from mdm_core._sums.weights.one_pass import OnePass
 from mdm_core._terms.evidence import OctaveEvidence
 
 _HALF_LIVES = 8  # after which an event has left the estimate
-
-
-class Outcome(NamedTuple):
-    """What one part has gathered."""
-
-    task: Task
-    run: Run
-    samples: Sequence[Samples] = ()  # kept only for the method that has no running sums
-
-
-def outcomes_of(parts: Sequence[OnePass]) -> list[Outcome]:
-    return [Outcome(part.task, part.current()) for part in parts]
 
 
 class Watched(NamedTuple):
@@ -39,7 +26,7 @@ class Watched(NamedTuple):
     number: int  # its position in the model
     name: str
     part: Part
-    run: Run
+    tally: Tally
     own: int  # its position in the part
     gate: Any
     scores: Any
@@ -51,22 +38,20 @@ class Gathered:
     plan: Plan
     timeline: Timeline
     readings: Any  # each channel's raw statistics
-    outcomes: Sequence[Outcome]
+    tallies: Sequence[Tally]  # of the parts
     dt: float | None = None  # the interval that Q is asked for, if any
     one_pass: bool = True  # so that the design weights were still moving while the sums grew
     head: Samples | None = None  # the first samples of a whole record
-    shaping: Mapping[str, Sequence[Outcome]] = field(default_factory=dict)  # see Plan.shape_plans
+    shaping: Mapping[str, Sequence[Tally]] = field(default_factory=dict)  # see Plan.shape_plans
 
     @cached_property
     def channels(self) -> list[Watched]:
         """In the model's order. One whose parameters are all known is in no part, nor here."""
         names = self.plan.model.channels
         return sorted(
-            Watched(
-                c, names[c], task.part, run, i, run.gate[i], run.monitor.scores[i], run.jumps[i]
-            )
-            for task, run, _ in self.outcomes
-            for i, c in enumerate(task.part.channels.tolist())
+            Watched(c, names[c], t.part, t, own, t.gate[own], t.monitor.scores[own], t.jumps[own])
+            for t in self.tallies
+            for own, c in enumerate(t.part.channels.tolist())
         )
 
     @cached_property
@@ -74,7 +59,7 @@ class Gathered:
         jumps = JumpRates(np.zeros(m := len(self.readings)), np.zeros((2, m)), np.zeros((2, m)))
         for one in self.channels:
             if one.jumps["count"]:
-                rates = jump_rates(one.jumps, one.run.count, self.plan.decay)
+                rates = jump_rates(one.jumps, one.tally.count, self.plan.decay)
                 for whole, own in zip(jumps, rates, strict=True):
                     whole[..., one.number] = own
         return jumps
@@ -85,7 +70,7 @@ class Gathered:
         whole = plan.model.preset and len(self.channels) == len(self.readings)
         if whole and not self.time_varying and self.timeline.tracks is None:
             # Copies, since the stream moves on.
-            octaves = [one.run.monitor.octaves[one.own].copy() for one in self.channels]
+            octaves = [one.tally.monitor.octaves[one.own].copy() for one in self.channels]
         return OctaveEvidence(
             plan.spec, plan.model.channels, period, octaves, plan.presets, self.jumps.by_kind
         )
@@ -93,7 +78,7 @@ class Gathered:
     @property
     def time_varying(self) -> bool:
         """Whether most samples have brought a sigma, a scale or matrices."""
-        return any(run.monitor.time_varying for _, run, _ in self.outcomes)
+        return any(tally.monitor.time_varying for tally in self.tallies)
 
     @property
     def is_described(self) -> bool:
@@ -139,7 +124,7 @@ class Gathered:
 
     def counters(self) -> Counters:
         timeline = self.timeline
-        outliers = sum(int(outcome.run.gate["outliers"].sum()) for outcome in self.outcomes)
+        outliers = sum(int(tally.gate["outliers"].sum()) for tally in self.tallies)
         return Counters(
             samples=timeline["samples"],
             duplicates=timeline["duplicates"],

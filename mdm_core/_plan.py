@@ -30,7 +30,7 @@ from mdm_core._results import Analysis, ParameterInfo
 from mdm_core._steps.parts import Part, split_model, whole_part
 from mdm_core._sums.cone import Cone
 from mdm_core._sums.identifiability import Identifiability, describe, find_identifiable
-from mdm_core._sums.run import Task
+from mdm_core._sums.tally import Task
 from mdm_core._terms.results import parameter_names, unit_of
 
 _MAX_FILTER_ENTRIES = 1_000_000  # p(p+1)/2 · n² of one coupled part: 8 MB of state

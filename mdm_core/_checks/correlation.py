@@ -34,13 +34,13 @@ def check_correlation(
     Args:
         advised: the spec that another warning suggests, whose remedy is kept.
     """
-    plan, parts = gathered.plan, [task.part for task, _, _ in gathered.outcomes]
+    plan, parts = gathered.plan, [tally.part for tally in gathered.tallies]
     names = [name for part in parts for name in part.model.channels]
     noise, several = plan.spec.noise or Shorthand(), plan.model.E.shape[1] > 1
     within = several and isinstance(noise, Shorthand) and noise.Q != "full"
     if len(names) < 2 or not (within or len(parts) > 1):
         return None
-    folds = np.concatenate([run.monitor.folds for _, run, _ in gathered.outcomes], dtype=np.float64)
+    folds = np.concatenate([tally.monitor.folds for tally in gathered.tallies], dtype=np.float64)
     if len(folds) < len(names):
         return None
     group = np.array([i for i, part in enumerate(parts) for _ in part.channels])

@@ -17,7 +17,7 @@ from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended
 from mdm_core._results import Notice
 from mdm_core._sums.monitor.input_sums import LAGS
-from mdm_core._sums.run import Run, Task
+from mdm_core._sums.tally import Tally, Task
 from mdm_core._sums.weights.design import design_near
 
 _FEWEST_SCORES = 100
@@ -55,8 +55,8 @@ def check_inputs(gathered: Gathered, alpha: Floats) -> Advice | None:
         return None
     channels = [
         channel
-        for task, run, _ in gathered.outcomes
-        for channel in _regressions(gathered, task, run, alpha[task.part.parameters])
+        for tally in gathered.tallies
+        for channel in _regressions(gathered, tally, alpha[tally.part.parameters])
     ]
     after = spec.model.input_acts == "after"
     if any(_suits_other_timing(channels, after=after, smooth=smooth) for smooth in (True, False)):
@@ -71,8 +71,8 @@ def check_inputs(gathered: Gathered, alpha: Floats) -> Advice | None:
     return None
 
 
-def _regressions(gathered: Gathered, task: Task, run: Run, alpha: Floats) -> Iterator[_Regression]:
-    sums, part = run.monitor.inputs, task.part
+def _regressions(gathered: Gathered, tally: Tally, alpha: Floats) -> Iterator[_Regression]:
+    sums, part = tally.monitor.inputs, tally.part
     if not sums or sums.products[:, 1, 1].max() < _FEWEST_SCORES:
         return
     interval = gathered.timeline.mean_interval() if part.model.continuous else None
@@ -97,7 +97,7 @@ def _regressions(gathered: Gathered, task: Task, run: Run, alpha: Floats) -> Ite
         if gathered.plan.spec.model.E is None:
             squares = (to_inputs @ moments[2:, 2:] @ to_inputs.T).diagonal()[:k]
             most = np.minimum(most, _MOST_NOISE * squares)
-        test = check_whiteness(run.monitor.scores[c], task.decay, 1, gathered.oldest)
+        test = check_whiteness(tally.monitor.scores[c], gathered.plan.decay, 1, gathered.oldest)
         persistence = float(test.variances.max() / test.variances[0]) if test else 1.0
         name = part.model.channels[c]
         yield _Regression(name, count, persistence, cross, inputs, responses[c], most)
@@ -109,7 +109,7 @@ def _responses(task: Task, alpha: Floats, G: Floats, interval: float) -> Floats:
     for column in G.T:
         drive = np.zeros((_SETTLING, len(G)))
         drive[-LAGS] = column
-        trace = Run.empty(task).take(task, steps._replace(drive=drive), design, gated=False)
+        trace = Tally.empty(task).take(steps._replace(drive=drive), design, gated=False)
         found.append(-np.nan_to_num(trace.scores[-LAGS:]))
     return np.array(found).T
 

@@ -13,7 +13,7 @@ from mdm_core._checks.imu import Imu
 from mdm_core._checks.notices import listed
 from mdm_core._inputs.spec import Spec, preset_of
 from mdm_core._results import Notice
-from mdm_core._steps.readings import STUCK_RUN, mean_and_variance, white_variance
+from mdm_core._steps.readings import STUCK_STREAK, mean_and_variance, white_variance
 
 Coarseness = Literal["held", "quantized"] | None
 
@@ -78,7 +78,7 @@ def reading_notices(
     """
     # Readings that were converted to metres no longer show the user's code.
     codes = [] if spec.coordinates else [code for c in channels for code in _codes(c, oldest)]
-    # A run of codes is not a stuck sensor.
+    # A streak of codes is not a stuck sensor.
     coded = {code.channel for code in codes}
     notices = [
         *_missing(codes),
@@ -100,7 +100,7 @@ def reading_notices(
 def _hidden_noise(
     channels: Sequence[RawChannel], oldest: float, rejected: bool
 ) -> Iterator[Notice]:
-    """`rejected` says whether a long run of one value is left out of the estimate."""
+    """`rejected` says whether a long streak of one value is left out of the estimate."""
     held = [c.name for c in channels if c.coarse == "held"]
     stuck = [c.name for c in channels if c.readings["stuck_at"] > oldest]
     if held:
@@ -111,10 +111,10 @@ def _hidden_noise(
         )
     elif stuck:
         # While it lasts, a filter is fed a dead value.
-        lasts = any(c.name in stuck and c.readings["run"] >= STUCK_RUN for c in channels)
+        lasts = any(c.name in stuck and c.readings["run"] >= STUCK_STREAK for c in channels)
         yield Notice(
             "stuck_values",
-            f"{listed(stuck)}: the same value came more than {STUCK_RUN} times in a row, which "
+            f"{listed(stuck)}: the same value came more than {STUCK_STREAK} times in a row, which "
             "says nothing of the noise. Check the sensor, and send null while it is not measuring.",
             "note" if rejected and not lasts else "serious",
         )

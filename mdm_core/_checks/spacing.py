@@ -11,7 +11,7 @@ from mdm_core._inputs.samples import Samples
 from mdm_core._inputs.terms import is_linear
 from mdm_core._results import Notice
 from mdm_core._steps.parts import Part, split_model, whole_part
-from mdm_core._sums.run import Run, Task
+from mdm_core._sums.tally import Tally, Task
 from mdm_core._sums.weights.iteration import ROUGH, Iteration
 
 _LEAST_SAMPLES = 50
@@ -70,8 +70,8 @@ def check_spacing(gathered: Gathered, model: Model) -> Iterator[Notice]:
 
 def _deviance(part: Part, samples: Samples, reject: bool) -> float:
     task, samples = Task(part, reject=reject), part.select(samples)
-    iteration = Iteration(task, Run.empty(task), None, ROUGH, monitored=False)
-    return iteration.converge_on(samples, part.steps(samples)).run.deviance
+    iteration = Iteration(Tally.empty(task), None, ROUGH, monitored=False)
+    return iteration.converge_on(samples, part.steps(samples)).tally.deviance
 
 
 def _deadband(z: Floats, interval: Floats) -> float | None:

@@ -20,7 +20,7 @@ _REMEDY = "If the noise goes with a size, give that as scale; fit kinds of objec
 def track_findings(gathered: Gathered) -> Iterator[str]:
     if (tracks := gathered.timeline.tracks) is None:
         return
-    if not any(run.sums.counts[0] for _, run, _ in gathered.outcomes):
+    if not any(tally.sums.counts[0] for tally in gathered.tallies):
         yield "No track is long enough yet: one counts once it has more readings than states."
     if names := _differing(gathered):
         yield (
@@ -58,10 +58,10 @@ def for_tracks(gathered: Gathered, notice: Notice) -> Notice:
 
 def _differing(gathered: Gathered) -> list[str]:
     names = []
-    for task, run, _ in gathered.outcomes:
-        if run.spread:
-            inverse = solve(run.sums.gram, run.sums.moment, task.part.known).inverse
-            factor, freedom = inflation(run.spread, inverse, task.decay)
+    for tally in gathered.tallies:
+        if tally.spread:
+            inverse = solve(tally.sums.gram, tally.sums.moment, tally.part.known).inverse
+            factor, freedom = inflation(tally.spread, inverse, gathered.plan.decay)
             limit = _CLEARLY_WIDER * max(_ENOUGH_TRACKS / freedom, 1) ** 0.5
-            names += [task.part.model.parameters[i].name for i in np.flatnonzero(factor > limit)]
+            names += [tally.part.model.parameters[i].name for i in np.flatnonzero(factor > limit)]
     return names

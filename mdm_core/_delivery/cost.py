@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdm_core._plan import Plan
-from mdm_core._sums.run import Task
+from mdm_core._sums.tally import Task
 
 # Each push stores the waiting samples, and each estimate works through them.
 _BUFFER_BYTES, _BUFFER_WORK = 1_000_000, 5.0

@@ -28,7 +28,7 @@ from mdm_core._inputs.samples import Samples
 from mdm_core._plan import Plan
 
 _COUNTS = frozenset(sift.STATE.names or ())
-_TALLY = ("samples", "duplicates", "late", "mistaken", "dropped")
+_TOTALS = ("samples", "duplicates", "late", "mistaken", "dropped")
 _EVEN = (False, 0.0, False)  # the pace of a model that takes one step for each number
 _Snapshot = tuple[bytes, Arrivals | None, Tracks | None, float, bool]
 
@@ -216,7 +216,7 @@ class Timeline:
         skipped = follows and batch.seq > self["number"] + 1
         sift.place(self.state, batch.labels, batch.samples.z, batch.samples.interval, _EVEN, False)
         # Only the ledger's part in that stands: the batch is counted once its tracks have spoken.
-        for name in _TALLY:
+        for name in _TOTALS:
             self.state[name] = before[name]
         self.state["position"]["steps"] = before["position"]["steps"]
         if batch.stamped:  # the stamps decide what the numbers have not shown to be resent

@@ -32,8 +32,8 @@ def from_octaves(gathered: Gathered) -> Results:
             rows = [table.put(labelled(k, channels)[c], v) for k, v in one.parameters.items()]
             table.covariance[np.ix_(rows, rows)] = one.covariance
     # The recursion beside the sums is what detects a change, and its parameters have these names.
-    for task, run, _ in gathered.outcomes:
-        for parameter, at in zip(task.part.model.parameters, run.changed_at, strict=True):
+    for tally in gathered.tallies:
+        for parameter, at in zip(tally.part.model.parameters, tally.changed_at, strict=True):
             if parameter.name in table.names:
                 table.changed_at[table.names.index(parameter.name)] = at
     table.allow_for_coarseness(gathered, model)

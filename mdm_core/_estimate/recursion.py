@@ -8,16 +8,10 @@ from mdm_core._arrays import Floats
 from mdm_core._checks import notices
 from mdm_core._checks.mismatch.check import check_scores
 from mdm_core._estimate.table import MIN_SAMPLES, Results, Table
-from mdm_core._estimate.uncertainty import (
-    conclude,
-    fit_weighted,
-    has_enough,
-    leaves_no_residue,
-    student_quantile,
-)
+from mdm_core._estimate.uncertainty import conclude, has_enough, leaves_no_residue, student_quantile
 from mdm_core._gathered import Gathered
 from mdm_core._results import Mean, Notice
-from mdm_core._sums.run import Run
+from mdm_core._sums.tally import Tally
 
 _CANCELLED = 1e-7  # of the terms summed
 _LEAST_FREEDOM = 3.0  # the variances that come in are already held off zero
@@ -45,17 +39,17 @@ def _fill(table: Table, gathered: Gathered) -> Iterator[Notice]:
     """Put each part's numbers into the table, and yield what there is to say of them."""
     plan, enough = gathered.plan, gathered.timeline["samples"] >= MIN_SAMPLES
     loss, constrained, disagreement = np.zeros(len(table.rows)), [], 0.0
-    for task, run, samples in gathered.outcomes:
-        rows, seen = task.part.parameters, gathered.readings["seen"][task.part.channels].max()
-        if not (leaves_no_residue(task, run, seen) or (enough and has_enough(task, run))):
-            table.waiting[rows] = task.cone.free
+    for tally in gathered.tallies:
+        rows, seen = tally.part.parameters, gathered.readings["seen"][tally.part.channels].max()
+        if not (leaves_no_residue(tally, seen) or (enough and has_enough(tally))):
+            table.waiting[rows] = tally.task.cone.free
             continue
-        numbers = conclude(task, run, fit_weighted(task, run, samples) if samples else None)
+        numbers = conclude(tally)
         for name in ("raw", "value", "low", "high"):
             own = getattr(numbers, name)
             getattr(table, name)[rows] = np.where(numbers.identifiable, own, np.nan)
         table.covariance[rows[:, None], rows] = numbers.covariance
-        table.changed_at[rows], table.hidden[rows] = run.changed_at, ~numbers.identifiable
+        table.changed_at[rows], table.hidden[rows] = tally.changed_at, ~numbers.identifiable
         loss[rows], disagreement = numbers.loss, max(disagreement, numbers.disagreement)
         constrained += rows[numbers.constrained].tolist()
     if plan.window:
@@ -76,24 +70,24 @@ def _means(
     """
     names = gathered.plan.model.means
     means, findings = [Mean(name, None, None, None) for name in names], []
-    for task, run, _ in gathered.outcomes if means else ():
-        own, rows = task.part.parameters, task.part.model.mean_rows
+    for tally in gathered.tallies if means else ():
+        own, rows = tally.part.parameters, tally.part.model.mean_rows
         noise = alpha[own], covariance[np.ix_(own, own)]
         offsets = []
         for i in np.flatnonzero(rows.any(axis=1)):
-            means[i] = _mean(names[i], rows[i], run, *noise)
+            means[i] = _mean(names[i], rows[i], tally, *noise)
             if means[i].value is None and names[i].startswith("offset"):
                 offsets.append(i)
         for i in offsets[1:]:
             name = f"{names[i]} − {names[offsets[0]]}"
-            difference = _mean(name, rows[i] - rows[offsets[0]], run, *noise)
+            difference = _mean(name, rows[i] - rows[offsets[0]], tally, *noise)
             if difference.value is not None:
                 findings.append(f"{name} is {difference.value:.4g} ± {difference.std_error:.2g}.")
     return tuple(means), tuple(findings)
 
 
-def _mean(name: str, row: Floats, run: Run, alpha: Floats, covariance: Floats) -> Mean:
-    state, status = run.filter, run.filter.status[0]
+def _mean(name: str, row: Floats, tally: Tally, alpha: Floats, covariance: Floats) -> Mean:
+    state, status = tally.filter, tally.filter.status[0]
     unfixed = np.abs(state.basis[: status["rank"]] @ row) > _CANCELLED * np.abs(row).max()
     shares = state.P @ row @ row  # of the mean's variance, per unit of each parameter
     variance = float(alpha @ shares)

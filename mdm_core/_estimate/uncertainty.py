@@ -1,17 +1,16 @@
 """One part's values and error bars, valid for noise that is not Gaussian."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mdm_core._arrays import Z_95, Bools, Floats, weighted_total
-from mdm_core._inputs.samples import Samples, join_samples
+from mdm_core._inputs.samples import join_samples
 from mdm_core._sums.least_squares import LeastSquares, Sums, solve
 from mdm_core._sums.monitor.scores import effective_count, skew_and_kurtosis
-from mdm_core._sums.run import Run, Task
 from mdm_core._sums.spread import inflation
+from mdm_core._sums.tally import Tally, Task
 from mdm_core._sums.windowed.sliding import overlap
 from mdm_core._sums.windowed.weighted import weighted_sums
 
@@ -46,27 +45,28 @@ class Numbers(NamedTuple):
     disagreement: float = 0.0  # in α, in standard errors
 
 
-def has_enough(task: Task, run: Run) -> bool:
+def has_enough(tally: Tally) -> bool:
     """Whether there are enough residues, and noise in them, to put error bars on a number."""
-    needed = max(_MIN_STEPS, (2 * task.cone.free.sum() + 2) / len(run.gate))
-    if run.sums.counts[0] < needed or run.gate["seen"].max() < _MIN_STEPS - 2:
+    needed = max(_MIN_STEPS, (2 * tally.task.cone.free.sum() + 2) / len(tally.gate))
+    if tally.sums.counts[0] < needed or tally.gate["seen"].max() < _MIN_STEPS - 2:
         return False
-    windows = 1 if task.efficient else _MIN_STEPS
-    return run.window_sums is None or bool(run.window_sums.counts[0] >= windows)
+    windows = 1 if tally.task.efficient else _MIN_STEPS
+    return tally.window_sums is None or bool(tally.window_sums.counts[0] >= windows)
 
 
-def leaves_no_residue(task: Task, run: Run, readings: int) -> bool:
+def leaves_no_residue(tally: Tally, readings: int) -> bool:
     """Whether so many readings have left no residue that more of them will not help."""
-    sums = run.window_sums or run.sums
-    return readings > _PATIENCE + 2 * (task.window or 0) and not sums.counts[0]
+    sums = tally.window_sums or tally.sums
+    return readings > _PATIENCE + 2 * (tally.task.window or 0) and not sums.counts[0]
 
 
-def fit_sums(task: Task, run: Run) -> Fitted:
+def _fit_sums(tally: Tally) -> Fitted:
     """Solve the sums of the task's method."""
-    if run.window_sums is None or not task.window:
-        return _from_sums(task, run.sums, 0.0, efficient=True)
-    seen = run.sums.gram.diagonal() > 0  # the recursion is the better judge of round-off
-    sums = run.window_sums._replace(gram=run.window_sums.gram * np.outer(seen, seen))
+    task = tally.task
+    if tally.window_sums is None or not task.window:
+        return _from_sums(task, tally.sums, 0.0, efficient=True)
+    seen = tally.sums.gram.diagonal() > 0  # the recursion is the better judge of round-off
+    sums = tally.window_sums._replace(gram=tally.window_sums.gram * np.outer(seen, seen))
     return _from_sums(task, sums, overlap(task.window, task.efficient), efficient=task.efficient)
 
 
@@ -87,19 +87,19 @@ def _from_sums(task: Task, sums: Sums, overlap: float, *, efficient: bool) -> Fi
     return Fitted(solution, covariance, sums.gram, freedom + 2 * _GAUSSIAN_STEPS)
 
 
-def fit_weighted(task: Task, run: Run, chunks: Sequence[Samples]) -> Fitted | None:
+def _fit_weighted(tally: Tally) -> Fitted | None:
     """The paper's weighted method: a second step on a whole record, after the ordinary one.
 
     The paper's covariance holds for white Gaussian noise whose size the first step has about right.
     It is reported where the data bear that out, and the sandwich elsewhere.
     """
-    if not task.window or not has_enough(task, run):
+    task, part = tally.task, tally.part
+    if not (tally.record and task.window and has_enough(tally)):
         return None
-    part = task.part
-    ordinary = fit_sums(task, run)
+    ordinary = _fit_sums(tally)
     first = task.cone.nearest(ordinary.solution.raw, ordinary.metric)
-    sums = weighted_sums(part.steps(join_samples(chunks, part.model)), task.window, first)
-    seen = run.sums.gram.diagonal() > 0  # the recursion is the better judge of round-off
+    sums = weighted_sums(part.steps(join_samples(tally.record, part.model)), task.window, first)
+    seen = tally.sums.gram.diagonal() > 0  # the recursion is the better judge of round-off
     gram = sums.gram * seen * seen[:, None]
     solution = solve(gram, sums.moment, part.known)
     papers, sandwich = solution.inverse, solution.sandwich(sums.scatter)
@@ -107,15 +107,15 @@ def fit_weighted(task: Task, run: Run, chunks: Sequence[Samples]) -> Fitted | No
     white = not part.prior.any()
     gaussian = all(
         abs(skew_and_kurtosis(scores)[1]) <= _DOUBT * np.sqrt(24 / count)
-        for scores in run.monitor.scores
+        for scores in tally.monitor.scores
         if (count := effective_count(scores))
     )
     if white and gaussian and (high <= _AGREEMENT * low).all():
         return Fitted(solution, papers, gram, ordinary.freedom)
-    # Few runs can understate their scatter, and no window does better than the unbounded one.
-    unbounded = fit_sums(task, replace(run, window_sums=None))
+    # Few groups can understate their scatter, and no window does better than the unbounded one.
+    unbounded = _fit_sums(replace(tally, window_sums=None))
     floor = np.where(solution.identifiable, unbounded.covariance.diagonal(), 0.0)
-    return Fitted(solution, at_least(sandwich, floor), gram, max(sums.runs - 1, 1))
+    return Fitted(solution, at_least(sandwich, floor), gram, max(sums.groups - 1, 1))
 
 
 def student_quantile(freedom: float) -> float:
@@ -133,23 +133,24 @@ def at_least(covariance: Floats, variances: Floats) -> Floats:
     return covariance + np.diag(np.maximum(variances - covariance.diagonal(), 0.0))
 
 
-def conclude(task: Task, run: Run, fitted: Fitted | None = None) -> Numbers:
-    """Constrain a method's answer, by default the task's own, and put intervals round it."""
-    best = _from_sums(task, run.sums, 0.0, efficient=True)
+def conclude(tally: Tally) -> Numbers:
+    """Constrain the answer of the task's method, and put intervals round it."""
+    task, fitted = tally.task, _fit_weighted(tally)
+    best = _from_sums(task, tally.sums, 0.0, efficient=True)
     if fitted is None and task.window:
-        fitted = fit_sums(task, run)
+        fitted = _fit_sums(tally)
         # Few windows can understate their scatter, and none does better than the unbounded one.
         floor = best.covariance.diagonal() * fitted.solution.identifiable
         fitted = fitted._replace(covariance=at_least(fitted.covariance, floor))
     solution, covariance, metric, freedom = fitted or best
     factor: Floats | float = 1.0
-    if run.spread:  # tracks differ from each other by more than their samples would
-        factor, tracks = inflation(run.spread, best.solution.inverse, task.decay)
+    if tally.spread:  # tracks differ from each other by more than their samples would
+        factor, tracks = inflation(tally.spread, best.solution.inverse, task.decay)
         covariance, freedom = covariance * np.sqrt(np.outer(factor, factor)), min(freedom, tracks)
     raw, cone = solution.raw, task.cone
     value = cone.nearest(raw, metric)
     error = np.sqrt(covariance.diagonal())
-    low, high = _interval(task, run.sums, raw, value, error, freedom)
+    low, high = _interval(task, tally.sums, raw, value, error, freedom)
     identifiable = solution.identifiable & np.isfinite(high - low + error)
     constrained = identifiable & _constrained(task, raw, value, error)
     numbers = Numbers(raw, value, covariance, low, high, identifiable, constrained)

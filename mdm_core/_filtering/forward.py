@@ -32,8 +32,8 @@ SPIKE_GATE = np.dtype(
     [
         ("unit", "<f8"),  # the variance of a score that is taken as normal
         ("power", "<f8"),  # recent mean square of the scores, in that unit
-        ("run", "<i8"),  # readings past the limit, in a row
-        ("run_start", "<i8"),
+        ("streak", "<i8"),  # readings past the limit, in a row
+        ("streak_start", "<i8"),
         ("checked", "?"),  # whether a reading has passed since the state was last forgotten
     ]
 )
@@ -88,7 +88,7 @@ def filter_chunk(
         if is_opened(chunk, marks, k):
             opened_at = k
             for channel in gate:
-                channel.run, channel.checked = 0, False
+                channel.streak, channel.checked = 0, False
         _predict(chunk, marks, k, history, belief, scratch)
         for c in range(chunk.z.shape[1]):
             copy(chunk.H[chunk.variant[k], c : c + 1], belief.h)
@@ -149,7 +149,7 @@ def _update(chunk: Chunk, marks: Any, gate: Any, k: int, predicted: Floats, beli
                 continue
         elif len(gate) and not _passes(gate[c], innovation**2 / total, k):
             marks[k, c] |= SPIKE
-            if gate[c].run > (LONGEST_SPIKE if gate[c].checked else 1):
+            if gate[c].streak > (LONGEST_SPIKE if gate[c].checked else 1):
                 return c
             continue
         take_reading(belief, total, r)
@@ -162,11 +162,11 @@ def _update(chunk: Chunk, marks: Any, gate: Any, k: int, predicted: Floats, beli
 def _passes(channel: Any, square: float, k: int) -> bool:
     square /= channel.unit
     if square > LIMIT**2 * max(1.0, channel.power - POWER_SCATTER):
-        if channel.run == 0:
-            channel.run_start = k
-        channel.run += 1
+        if channel.streak == 0:
+            channel.streak_start = k
+        channel.streak += 1
         return False
-    if channel.run:
+    if channel.streak:
         _widen_limit(channel)
     channel.power += (square - channel.power) / POWER_SPAN
     channel.checked = True
@@ -175,9 +175,9 @@ def _passes(channel: Any, square: float, k: int) -> bool:
 
 @inlined
 def _widen_limit(channel: Any) -> None:
-    """After a run, so that noise that has grown gets through. Within one, a jump would too."""
-    channel.power = max(channel.power, 1.0) * _WIDENING**channel.run
-    channel.run = 0
+    """After a streak, so that noise that has grown gets through. Within one, a jump would too."""
+    channel.power = max(channel.power, 1.0) * _WIDENING**channel.streak
+    channel.streak = 0
 
 
 @compiled
@@ -186,7 +186,7 @@ def _go_back(marks: Any, gate: Any, c: int, opened_at: int, k: int) -> int:
 
     Each call marks a new jump or widens the limit, so the filter gets further in the end.
     """
-    start = gate[c].run_start
+    start = gate[c].streak_start
     if gate[c].checked and not marks[start, c] & JUMP:
         marks[start, c] |= JUMP
     else:
@@ -202,7 +202,7 @@ def _go_back(marks: Any, gate: Any, c: int, opened_at: int, k: int) -> int:
         else:
             _blame_fixers(marks[start:k])
     for channel in gate:
-        channel.run = 0
+        channel.streak = 0
     return int(start)
 
 

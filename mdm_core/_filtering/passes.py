@@ -162,10 +162,10 @@ class Smoother:
             done.starts.append((start, state))
             stop = min(start + subsystem.chunk_rows, count)
             history = self._filter(done, subsystem.chunk(start, stop), start, state, gate)
-            # A run of wild readings that the chunk cuts short is judged with the next one.
-            pending = gate["run_start"][(gate["run"] > 0) & (gate["run_start"] > 0)]
+            # A streak of wild readings that the chunk cuts short is judged with the next one.
+            pending = gate["streak_start"][(gate["streak"] > 0) & (gate["streak_start"] > 0)]
             rows = int(pending.min()) if len(pending) and stop < count else stop - start
-            gate["run"] = 0
+            gate["streak"] = 0
             start, state = start + rows, History._make(part[rows].copy() for part in history)
         return done
 

@@ -81,7 +81,7 @@ def _fit(fitter: Fitter, spec: Spec | dict[str, Any]) -> tuple[Estimate, Counter
         case "octaves":
             preset = str((results := from_octaves(gathered)).preset)
             if own := plan.shape_plans.get(preset):
-                gathered = replace(gathered, shaping={preset: fitter.converge(own).outcomes})
+                gathered = replace(gathered, shaping={preset: fitter.converge(own).tallies})
         case "recursion":
             results = from_recursion(gathered := fitter.converge(plan))
         case "search":

@@ -9,12 +9,13 @@ import numpy as np
 from mdm_core._arrays import Floats
 from mdm_core._fit.passes import converge, stream_through
 from mdm_core._fit.record import Record
-from mdm_core._gathered import Gathered, Outcome, outcomes_of
+from mdm_core._gathered import Gathered
 from mdm_core._inputs.batch import Batch
 from mdm_core._inputs.spec import Spec
 from mdm_core._inputs.terms import amended
 from mdm_core._plan import Plan, plan_for
 from mdm_core._steps.parts import Part
+from mdm_core._sums.tally import Tally
 from mdm_core._sums.weights.iteration import ROUGH
 
 
@@ -43,12 +44,13 @@ class Fitter:
         """Pass over the record until the design weights equal the estimate."""
         record = self.record(plan)
         parts = converge(record, self.on_pass, start=start)
-        return self._gathered(record, [Outcome(one.task, one.run, one.samples) for one in parts])
+        return self._gathered(record, [part.tally for part in parts])
 
     def stream(self, plan: Plan) -> Gathered:
         """Pass over the record once."""
         record = self.record(plan)
-        return self._gathered(record, outcomes_of(stream_through(record, self.on_pass)))
+        parts = stream_through(record, self.on_pass)
+        return self._gathered(record, [part.current() for part in parts])
 
     def trial(self, spec: Spec, start: Floats | None) -> Trial:
         record = self.record(
@@ -58,16 +60,16 @@ class Fitter:
         alpha = np.nan_to_num(record.plan.model.known)
         for one in fits:
             alpha[one.task.part.parameters] = one.design.weights
-        steps = sum(min(one.run.sums.counts[0], one.run.count - 3) for one in fits)
+        steps = sum(min(one.tally.sums.counts[0], one.tally.count - 3) for one in fits)
         return Trial(
             alpha,
             parts=[one.task.part for one in fits],
-            deviances=np.array([one.run.deviance for one in fits]),
+            deviances=np.array([one.tally.deviance for one in fits]),
             steps=max(steps, 1),
             samples=record.timeline["steps"],
             period=record.timeline.mean_interval() or 1.0,
         )
 
-    def _gathered(self, record: Record, outcomes: list[Outcome]) -> Gathered:
-        seen = record.timeline, record.readings.channels, outcomes
+    def _gathered(self, record: Record, tallies: list[Tally]) -> Gathered:
+        seen = record.timeline, record.readings.channels, tallies
         return Gathered(record.plan, *seen, self.dt, one_pass=False, head=record.head)

@@ -12,14 +12,14 @@ from mdm_core._estimate.recursion import from_recursion
 from mdm_core._estimate.table import Results
 from mdm_core._fit.coasting import Course, Performance, folded
 from mdm_core._fit.fitter import Fitter
-from mdm_core._gathered import Gathered, Outcome
+from mdm_core._gathered import Gathered
 from mdm_core._inputs.samples import Samples
 from mdm_core._inputs.terms import amended
 from mdm_core._plain.matrices import lift
 from mdm_core._plan import plan_for
 from mdm_core._steps.parts import Steps
 from mdm_core._stream import Turns
-from mdm_core._sums.run import Run
+from mdm_core._sums.tally import Tally
 from mdm_core._sums.weights.design import design_near, guess
 from mdm_core._sums.weights.iteration import ROUGH, Iteration
 
@@ -67,7 +67,7 @@ class ThinningLadder:
     def of(cls, fitter: Fitter, gathered: Gathered) -> "ThinningLadder | None":
         """None if the samples are too few, or their input tells nothing of the motion."""
         plan, model = gathered.plan, gathered.plan.model
-        changed_at = max(int(run.changed_at.max()) for _, run, _ in gathered.outcomes)
+        changed_at = max(int(tally.changed_at.max()) for tally in gathered.tallies)
         rows = min(
             _MOST_ROWS,
             _MOST_ENTRIES // (len(model.parameters) * (model.F.size + len(model.H) ** 2)),
@@ -127,25 +127,25 @@ class ThinningLadder:
         if len(records) < 2:
             return None
         task, model = self._task, self._task.part.model
-        runs = [self._converged(steps, start) for steps in records]
+        tallies = [self._converged(steps, start) for steps in records]
         # As for any filter, no variance is under half its standard error. That is the Gaussian
         # one here: a few large readings can make the reported one many times the value.
-        guesses = [guess(task, run.sums, ROUGH) for run in runs]
+        guesses = [guess(task, tally.sums, ROUGH) for tally in tallies]
         alphas = np.array([lift(model, one.value, one.error) for one in guesses])
         sizes = np.log(alphas[:, model.free_variances])
         middle = np.nansum(np.abs(sizes - np.median(sizes, axis=0)), axis=1).argmin()
-        results = from_recursion(replace(self._gathered, outcomes=[Outcome(task, runs[middle])]))
+        results = from_recursion(replace(self._gathered, tallies=[tallies[middle]]))
         return (alphas[middle], results) if np.isfinite(results.table.value).all() else None
 
-    def _converged(self, steps: Steps, start: Floats) -> Run:
+    def _converged(self, steps: Steps, start: Floats) -> Tally:
         task = self._task
-        iteration = Iteration(task, Run.empty(task), design_near(task, start), ROUGH)
-        return iteration.converge_on(self._samples, steps).run  # only windows read the samples
+        iteration = Iteration(Tally.empty(task), design_near(task, start), ROUGH)
+        return iteration.converge_on(self._samples, steps).tally  # only windows read the samples
 
     def _deviance(self, steps: Steps, alpha: Floats) -> float:
-        run = Run.empty(self._task)
-        run.take(self._task, steps, design_near(self._task, alpha), gated=True)
-        return run.deviance
+        tally = Tally.empty(self._task)
+        tally.take(steps, design_near(self._task, alpha), gated=True)
+        return tally.deviance
 
 
 def _shows_R(results: Results) -> bool:

@@ -12,7 +12,7 @@ from mdm_core._arrays import Floats, overflow_allowed
 from mdm_core._fit.record import OutOfOrder, Record
 from mdm_core._inputs.samples import Samples
 from mdm_core._steps.parts import Steps
-from mdm_core._sums.run import Run
+from mdm_core._sums.tally import Tally
 from mdm_core._sums.weights.design import design_near
 from mdm_core._sums.weights.iteration import EXACT, Iteration
 from mdm_core._sums.weights.one_pass import OnePass
@@ -60,8 +60,7 @@ def converge(
     def job(passes: _Passes) -> list[Iteration]:
         iterations = [
             Iteration(
-                task,
-                Run.empty(task),
+                Tally.empty(task),
                 None if start is None else design_near(task, start[task.part.parameters]),
                 tolerance,
                 record=plan.spec.method == "weighted",
@@ -96,10 +95,10 @@ def _start_as_stream(passes: "_Passes", iterations: list[Iteration], *, adaptive
     for one, stream in zip(iterations, streams, strict=True):
         if stream.design is None:
             continue
-        if (run := stream.current()).has_changed:
-            one.finish_with(run, stream.design)
+        if (tally := stream.current()).has_changed:
+            one.finish_with(tally, stream.design)
         else:
-            one.start_from(run.sums, stream.design)
+            one.start_from(tally.sums, stream.design)
 
 
 def _run(

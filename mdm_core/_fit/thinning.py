@@ -85,7 +85,7 @@ def _is_allowed(gathered: Gathered, results: Results) -> bool:
     linearised = gathered.head is not None and gathered.head.matrices.keys() >= {"F", "H"}
     if linearised and np.array_equal(model.G, np.eye(len(model.G))) and not plan.spec.wander:
         return False
-    driven = all(task.part.model.G.any() for task, _, _ in gathered.outcomes)
+    driven = all(tally.part.model.G.any() for tally in gathered.tallies)
     white = not (model.correlated_states or model.has_S or plan.window)
     return driven and white and results.table.status(gathered.timeline["samples"]) == "ready"
 

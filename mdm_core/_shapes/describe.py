@@ -36,8 +36,8 @@ def describe_shapes(
         parameters: as estimated. One that is unknown has no shape either.
         complete: whether that model describes the readings, with no coloured term beside it.
     """
-    outcomes = gathered.shaping.get(str(preset), gathered.outcomes)
-    parts = [(task.part, run.monitor) for task, run, _ in outcomes]
+    tallies = gathered.shaping.get(str(preset), gathered.tallies)
+    parts = [(tally.part, tally.monitor) for tally in tallies]
     found = {shape.name: shape for part in parts for shape in _of_part(*part, parameters)}
     shapes, findings = [], []
     for i in source_parameters(model):

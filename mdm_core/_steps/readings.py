@@ -7,8 +7,8 @@ import numpy as np
 from mdm_core._arrays import Floats, Ints
 from mdm_core._jit import compiled, inlined, kernel
 
-STUCK_RUN = 32  # equal readings in a row after which a sensor may be stuck
-_RARELY = 0.1  # a channel that repeats more often is coarse, and its long runs may be real
+STUCK_STREAK = 32  # equal readings in a row after which a sensor may be stuck
+_RARELY = 0.1  # a channel that repeats more often is coarse, and its long streaks may be real
 _BLOCK = 32  # readings to a block, whose mean shows motion that single readings hide in noise
 _NO_BREAKS = np.empty(0, np.int64)
 
@@ -18,9 +18,9 @@ READINGS = np.dtype(
         ("last", "<f8"),
         ("turns", "<f8"),  # what unwrapping adds to an angle
         ("leap", "<f8"),  # an angle's last change, if it may have been into a spike; else 0
-        ("run", "<i8"),  # repeats in a row, up to now
-        ("repeat_share", "<f8"),  # the share of repeats before that run
-        ("stuck_at", "<i8"),  # the latest sample in a run too long to be chance, or 0
+        ("run", "<i8"),  # the streak of repeats up to now. The name is that of the stored form
+        ("repeat_share", "<f8"),  # the share of repeats before that streak
+        ("stuck_at", "<i8"),  # the latest sample in a streak too long to be chance, or 0
         ("step", "<f8"),  # the smallest change
         # These fade with the half-life.
         ("repeats", "<f8"),
@@ -98,7 +98,7 @@ def _condition(
 def _follow_changes(
     channel: Any, z: Floats, c: int, full_turn: float, first: int, decay: float, drop_stuck: bool
 ) -> None:
-    seen, last, turns, run = channel.seen, channel.last, channel.turns, channel.run
+    seen, last, turns, streak = channel.seen, channel.last, channel.turns, channel.run
     repeats, changes, on_grid = channel.repeats, channel.changes, channel.on_grid
     squares, step = channel.squares, channel.step
     for k in range(len(z)):
@@ -112,8 +112,8 @@ def _follow_changes(
             wraps = _wraps(channel, change, full_turn, squares / changes if changes else np.inf)
             change, turns = change - wraps, turns - wraps
             z[k, c] = value + turns
-        if change == 0 and run >= STUCK_RUN:
-            if channel.repeat_share**run < 1e-12:
+        if change == 0 and streak >= STUCK_STREAK:
+            if channel.repeat_share**streak < 1e-12:
                 channel.stuck_at = first + k
             if drop_stuck and channel.repeat_share < _RARELY:
                 z[k, c] = np.nan
@@ -122,16 +122,16 @@ def _follow_changes(
             repeats, changes = decay * repeats, decay * changes
             on_grid, squares = decay * on_grid, decay * squares
         if change == 0:
-            if run == 0:
+            if streak == 0:
                 channel.repeat_share = repeats / (repeats + changes + 10)
-            repeats, run = repeats + 1, run + 1
+            repeats, streak = repeats + 1, streak + 1
             continue
-        run, changes, squares = 0, changes + 1, squares + change * change
+        streak, changes, squares = 0, changes + 1, squares + change * change
         if step == 0 or abs(change) < step:
             step = abs(change)
         steps = abs(change) / step
         on_grid += (steps < 1e6) & (abs(steps - np.rint(steps)) < 0.05)
-    channel.seen, channel.last, channel.turns, channel.run = seen, last, turns, run
+    channel.seen, channel.last, channel.turns, channel.run = seen, last, turns, streak
     channel.repeats, channel.changes, channel.on_grid = repeats, changes, on_grid
     channel.squares, channel.step = squares, step
 

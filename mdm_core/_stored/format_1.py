@@ -15,7 +15,7 @@ from mdm_core._plan import Plan, plan_of
 from mdm_core._stored.fields import damaged, pack_fields
 from mdm_core._stored.format_1_timeline import migrate
 from mdm_core._sums.monitor.scores import LENGTHS, SCALES, SCORES, block_weights
-from mdm_core._sums.run import Task
+from mdm_core._sums.tally import Task
 
 
 def _ints(names: str) -> list[Any]:
@@ -106,18 +106,18 @@ def _stream(reader: _Reader, plan: Plan) -> Fields:
 def _part(reader: _Reader, task: Task) -> Fields:
     (m, n), p = task.part.model.H.shape, len(task.part.known)
     count, age, due, designed, holding = reader.take("<i8", 5)
-    run = {"count": count, "filter": {"status": reader.take(_STATUS, 1)}}
-    run["filter"] |= reader.floats(x=(n,), xi=(p, n), P=(p, n, n), C=(p * (p + 1) // 2, n, n))
-    run["filter"] |= reader.floats(basis=(n, n), recent_basis=(n, n), J=(p, p))
-    run["sums"] = _sums(reader, p)
-    run["gate"] = reader.take(_GATE, m)
-    run["monitor"] = {"moments": _with_blocks(reader.take(_MOMENTS, m), task.decay)}
+    tally = {"count": count, "filter": {"status": reader.take(_STATUS, 1)}}
+    tally["filter"] |= reader.floats(x=(n,), xi=(p, n), P=(p, n, n), C=(p * (p + 1) // 2, n, n))
+    tally["filter"] |= reader.floats(basis=(n, n), recent_basis=(n, n), J=(p, p))
+    tally["sums"] = _sums(reader, p)
+    tally["gate"] = reader.take(_GATE, m)
+    tally["monitor"] = {"moments": _with_blocks(reader.take(_MOMENTS, m), task.decay)}
     if task.window:
-        run["window_sums"] = _sums(reader, p)
-    part = {"run": run, "age": age, "due": due}
+        tally["window_sums"] = _sums(reader, p)
+    part = {"run": tally, "age": age, "due": due}
     if designed:
         part["design"] = reader.floats(weights=(p,), level=(p,), centre=(p,))
-    run["tail"] = _samples(reader)
+    tally["tail"] = _samples(reader)
     if holding:
         part["held"] = _samples(reader)
     return part

@@ -9,7 +9,7 @@ from mdm_core._checks.delivery import dropped_notice
 from mdm_core._delivery.inbox import Inbox
 from mdm_core._delivery.timeline import Timeline
 from mdm_core._estimate.report import report_stream
-from mdm_core._gathered import Gathered, outcomes_of
+from mdm_core._gathered import Gathered
 from mdm_core._inputs.batch import Batch, Counters, Receipt
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._inputs.spec import Spec
@@ -178,8 +178,8 @@ class Estimator:
 
     def _gathered(self, dt: float | None = None) -> Gathered:
         stream = self._stream.opened()
-        seen = self._timeline, stream.readings.channels, outcomes_of(stream.parts)
-        shaping = {preset: outcomes_of(parts) for preset, parts in stream.shaping.items()}
+        seen = self._timeline, stream.readings.channels, [part.current() for part in stream.parts]
+        shaping = {p: [part.current() for part in own] for p, own in stream.shaping.items()}
         return Gathered(self._plan, *seen, dt, shaping=shaping)
 
     def _after_inbox(self, due: list[Samples]) -> Samples:

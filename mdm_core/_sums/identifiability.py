@@ -9,7 +9,7 @@ from mdm_core._inputs.model import Model
 from mdm_core._results import Analysis, ParameterInfo
 from mdm_core._steps.parts import Part
 from mdm_core._sums.least_squares import LeastSquares, solve
-from mdm_core._sums.run import Run, Task
+from mdm_core._sums.tally import Tally, Task
 from mdm_core._sums.weights.design import first_design
 
 
@@ -46,11 +46,11 @@ def find_identifiable(model: Model, parts: list[Part], window: int | None) -> Id
 def _by_window(part: Part) -> list[LeastSquares]:
     """The unbounded recursion's J after L samples is that of one window of length L."""
     task = Task(part)
-    run, design, step = Run.empty(task), first_design(task), part.blank(1, part.usual_interval)
+    tally, design, step = Tally.empty(task), first_design(task), part.blank(1, part.usual_interval)
     solutions = []
     for _ in range(2 * len(part.model.F) + 3):  # longer windows add no new kind of product
-        run.take(task, step, design, gated=False)
-        solutions.append(solve(run.sums.gram, run.sums.moment, part.known))
+        tally.take(step, design, gated=False)
+        solutions.append(solve(tally.sums.gram, tally.sums.moment, part.known))
         if solutions[-1].identifiable.all():
             break
     return solutions

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from mdm_core import Batch, BatchError, Estimator, SpecError
 from mdm_core._delivery.timeline import Timeline
-from mdm_core._sums.run import Intake
+from mdm_core._sums.tally import Intake
 from tests.support.records import LEVEL, level, streamed, values
 
 SPECS, CALLS = 60, 10

@@ -67,14 +67,14 @@ def test_the_deviance_is_that_of_the_readings_given_the_first_three(preset, orde
         covariance, residue = rows @ (q * motion + r * np.eye(count)) @ rows.T, rows @ z[:count, 0]
         return np.linalg.slogdet(covariance)[1] + residue @ np.linalg.solve(covariance, residue)
 
-    assert one.run.deviance == pytest.approx(dense(60) - dense(3), rel=1e-7)
+    assert one.tally.deviance == pytest.approx(dense(60) - dense(3), rel=1e-7)
 
 
 def test_the_gain_of_a_state_without_noise_goes_on_falling():
     z = walk(1, 3000, 0)
     (one,) = iterate({"model": {"preset": "static", "dt": 1}}, z)
-    assert one.run.filter.x[0] == pytest.approx(z.mean(), abs=1e-10)
-    assert one.run.filter.P.sum() == pytest.approx(1 / len(z))
+    assert one.tally.filter.x[0] == pytest.approx(z.mean(), abs=1e-10)
+    assert one.tally.filter.P.sum() == pytest.approx(1 / len(z))
 
 
 @pytest.mark.parametrize("q", [0, 0.0025, 10])

@@ -86,13 +86,13 @@ def _gain(channel: Watched, alpha: Floats) -> float:
     """The share of a reading that the filter takes in, or 1 if that is not known."""
     part, c = channel.part, channel.own
     own, h = alpha[part.parameters], part.model.H[c]
-    gain = own @ (channel.run.filter.P @ h @ h) / (own @ part.R[:, c, c])
+    gain = own @ (channel.tally.filter.P @ h @ h) / (own @ part.R[:, c, c])
     return float(np.clip(np.nan_to_num(gain, nan=1.0), 1e-9, 1.0))
 
 
 def _failure(gathered: Gathered, channel: Watched, test: Whiteness, alpha: Floats) -> Failure:
     # A channel that is not read at every sample has its scores further apart.
-    spacing = 1.0 if gathered.plan.adaptive else channel.run.count / channel.scores["seen"]
+    spacing = 1.0 if gathered.plan.adaptive else channel.tally.count / channel.scores["seen"]
     period = (gathered.evidence.period or 1.0) * (spacing if spacing > 1.2 else 1.0)
     return Failure(test, channel, np.nan_to_num(alpha[channel.part.parameters]), period)
 

@@ -41,7 +41,7 @@ class Failure(NamedTuple):
     @property
     def time_varying(self) -> bool:
         """If so, the part's own matrices say nothing of the filter that made the scores."""
-        return self.channel.run.monitor.time_varying
+        return self.channel.tally.monitor.time_varying
 
 
 def is_lag_of_weights(failure: Failure) -> bool:
@@ -106,7 +106,7 @@ def _spectra(failure: Failure, frequency: Floats) -> tuple[Floats, Floats]:
     """Return the spectrum of the channel's score for a unit of each parameter, (p, frequencies),
     and for a unit of white noise on its reading."""
     _, watched, alpha, period = failure
-    part, channel, P = watched.part, watched.own, watched.run.filter.P
+    part, channel, P = watched.part, watched.own, watched.tally.filter.P
     moves, H = part.moves_over(period if part.model.continuous else 1.0)[0], part.model.H
     F, Q = moves.F[0], moves.Q[0]
     predicted = F @ weighted_total(alpha, P) @ F.T + weighted_total(alpha, Q)

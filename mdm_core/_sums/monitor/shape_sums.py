@@ -109,12 +109,12 @@ class ShapeSums(Copyable):
         np.add.at(self.waves, group, faded @ np.exp(1j * r[:, :, None] * FREQUENCIES))
         source = member.argmax(axis=1)
         bins = np.clip(np.rint(r / _BIN_WIDTH) + _BINS // 2, 0, _BINS - 1).astype(np.int64)
-        _tally(self.histogram, source * _BINS + bins, faded.sum(axis=1))
+        _count_in(self.histogram, source * _BINS + bins, faded.sum(axis=1))
         squares *= found.variance
         bins = np.minimum(np.sqrt(squares) * SHARE_BINS, SHARE_BINS - 1).astype(np.int64)
         bins += (source[:, None] * len(self.sources) + source) * SHARE_BINS
         squares *= (weight.sum(axis=1) * np.bincount(kind, fade)[:, None])[:, :, None]
-        _tally(self.sizes, bins, squares * found.repeats[:, None])
+        _count_in(self.sizes, bins, squares * found.repeats[:, None])
 
     def _fading(self) -> Fields:
         return {n: getattr(self, n) for n in ("powers", "waves", "shares", "sizes", "histogram")}
@@ -158,5 +158,5 @@ def _alike(steps: Steps, edges: Ints, draws: int) -> Iterator[tuple[int, Ints, I
             yield length, examples[first : first + size], kind[chosen] - first, starts[chosen]
 
 
-def _tally(counts: Floats, index: Ints, weights: Floats) -> None:
+def _count_in(counts: Floats, index: Ints, weights: Floats) -> None:
     counts += np.bincount(index.ravel(), weights.ravel(), counts.size).reshape(counts.shape)

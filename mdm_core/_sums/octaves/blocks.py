@@ -2,7 +2,7 @@
 
 Tier j holds the latest means of 2ʲ readings, and passes the mean of each pair up. Its pairs are
 also the blocks of octave j + 1, whose residues therefore come every half block. The first octaves,
-which have no tier below them, are taken from tier 0 as well. An unbroken run of readings goes
+which have no tier below them, are taken from tier 0 as well. An unbroken stretch of readings goes
 through one tier at a time, in plain loops.
 
 A gap is bridged by interpolation at the tier where it is one or two blocks long, so that its ends
@@ -23,9 +23,9 @@ _SPARSEST = 4096  # slots between the readings of a slow channel that tier 0 sti
 _MODULO = 2**32 - 1
 _NO_GAPS = 1e-3  # a mean gap below which it is not worth a step for each reading to follow it
 _FULL = 16  # more blocks than any residue spans
-_RUN = 512  # readings at once, so that the rows stay in the fastest cache
-_START = _SPARSEST + 256  # of a run in the rows. Bridges and the latest means go before it.
-_ROOM = _START + _RUN
+_STRETCH = 512  # readings at once, so that the rows stay in the fastest cache
+_START = _SPARSEST + 256  # of a stretch in the rows. Bridges and the latest means go before it.
+_ROOM = _START + _STRETCH
 
 TIER = np.dtype(
     [
@@ -65,7 +65,7 @@ def new_blocks(tiers: int, orders: int, clock: bool) -> Blocks:
 
 
 class _Rows(Workspace):
-    """A run of blocks at one tier, with the entries of TIER for each."""
+    """A stretch of blocks at one tier, with the entries of TIER for each."""
 
     SIZES = ("room",)
     mean: Floats = array("room")
@@ -86,14 +86,14 @@ def add_readings(blocks: Blocks, slots: Ints, values: Floats, decay: float) -> N
 def _add_readings(b: Blocks, slots: Ints, values: Floats, decay: float, memory: Floats) -> None:
     rows, k, clock = _Rows(memory, (_ROOM,)), 0, b.ends.shape[1] > 0
     while k < len(slots):
-        number, count, fade = slots[k], _run_length(slots[k : k + _RUN]), decay
+        number, count, fade = slots[k], _unbroken(slots[k : k + _STRETCH]), decay
         for j in range(len(b.tiers) if number == 0 else 0):
             b.tiers[j].next = b.tiers[j].held = 0
-        first, stop, run, k = _START, _START + count, values[k : k + count], k + count
+        first, stop, stretch, k = _START, _START + count, values[k : k + count], k + count
         for i in range(count):
-            rows.mean[_START + i] = run[i]
+            rows.mean[_START + i] = stretch[i]
         for i in range(count if clock else 0):
-            rows.end[_START + i] = run[i]
+            rows.end[_START + i] = stretch[i]
         for i in range(count):
             rows.bridge[_START + i] = rows.excess[_START + i] = 0.0
         longest, shared = _note_gap(b.first[0], (number - b.tiers[0].next) & _MODULO)
@@ -119,7 +119,7 @@ def _add_readings(b: Blocks, slots: Ints, values: Floats, decay: float, memory: 
 
 
 @inlined
-def _run_length(slots: Ints) -> int:
+def _unbroken(slots: Ints) -> int:
     for i in range(len(slots)):
         if slots[i] != slots[0] + i:
             return i
@@ -144,7 +144,7 @@ def _note_gap(first: Any, gap: int) -> tuple[float, float]:
 
 @compiled
 def _bridge(b: Blocks, j: int, rows: _Rows, first: int, gap: int, shared: float) -> None:
-    """Put `gap` blocks before the run, on a curve from the tier's latest mean."""
+    """Put `gap` blocks before the stretch, on a curve from the tier's latest mean."""
     # Only the orders above 2 must be blind to a parabola.
     curvature = _curvature(b, j, gap + 1) if b.squares.shape[1] > 2 else 0.0
     # The two ends stand in for the gap, so white noise in them counts for more.
@@ -168,7 +168,7 @@ def _curvature(b: Blocks, j: int, bridge: int) -> float:
 
 @inlined
 def _enter(b: Blocks, j: int, rows: _Rows, first: int, stop: int) -> None:
-    """Put the tier's latest blocks before the run, and keep the run's last ones in their place."""
+    """Put the tier's latest blocks before the stretch, and keep its last ones in their place."""
     tier = b.tiers[j]
     tier.held = min(tier.held + stop - first, _FULL)
     _exchange(b.means[j], rows.mean, first, stop)
@@ -176,7 +176,7 @@ def _enter(b: Blocks, j: int, rows: _Rows, first: int, stop: int) -> None:
     rows.bridge[first - 1], tier.bridge = tier.bridge, rows.bridge[stop - 1]
     rows.excess[first - 1], tier.excess = tier.excess, rows.excess[stop - 1]
     usable, usable_4 = tier.usable + 0, tier.usable_4 + 0  # as wide integers
-    while first < stop and rows.bridge[first]:  # bridges come first in a run
+    while first < stop and rows.bridge[first]:  # bridges come first in a stretch
         rows.usable[first] = usable = usable + 1 if rows.bridge[first] <= 1 else 0
         rows.usable_4[first] = usable_4 = usable_4 + 1 if rows.bridge[first] <= 2 else 0
         first += 1
@@ -196,7 +196,7 @@ def _exchange(latest: Floats, row: Floats, first: int, stop: int) -> None:
 
 @inlined
 def _add_residues(b: Blocks, j: int, rows: _Rows, first: int, stop: int, fade: float) -> None:
-    """Add all that end in the run, for blocks of 1, 2 or 4 means."""
+    """Add all that end in the stretch, for blocks of 1, 2 or 4 means."""
     orders, clock, tier, row = b.squares.shape[1], b.ends.shape[1] > 0, b.tiers[j], rows.residue
     for up in range(1 if j else 0, min(2 if clock else 3, len(b.squares) - j)):
         width, squares, counts = 1 << up, b.squares[j + up], b.counts[j + up]
@@ -281,7 +281,7 @@ def _excesses(total: float, rows: _Rows, first: int, stop: int, fade: float) -> 
 
 @inlined
 def _pair_up(rows: _Rows, first: int, second: int, stop: int, clock: bool) -> int:
-    """Turn the run into that of the tier above, and return its end.
+    """Turn the stretch into that of the tier above, and return its end.
 
     Args:
         second: the first block that completes a pair.

@@ -98,7 +98,7 @@ def acquit(channel: Any, jump_at: int) -> None:
 
 @compiled
 def _widen_limit(channel: Any) -> None:
-    """Widen the limit after a run of exceedances. Doing so within one would let its end through."""
+    """Widen the limit after a streak of exceedances. Within one, that would let its end through."""
     channel.power = min(max(channel.power, 1.0) * 2.0**channel.exceedances, 1e200)
     channel.exceedances = 0
 

@@ -1,7 +1,7 @@
 """Shifts that last: when each came, and how large it was.
 
 A large one fails the outlier gate several times in a row. A small one passes it, and shows as a
-run of scores that sets in at once and then fades as the filter catches up.
+streak of scores that sets in at once and then fades as the filter catches up.
 """
 
 from typing import Any, NamedTuple
@@ -13,13 +13,13 @@ from mdm_core._jit import compiled, inlined
 from mdm_core._sums.unbounded.gate import HELD, IN_A_ROW, acquit
 
 _KEPT = 6  # jumps that can be named
-BURST = 16  # samples; a shift that is undone sooner was a run of bad readings
+BURST = 16  # samples; a shift that is undone sooner was a streak of bad readings
 
 _LATEST_ONSET = 24  # scores back; the rest must show that all was calm before
 _STRIDE = 8  # scores from one look to the next, a power of two
 _BLOCK, _BLOCKS = HELD // 2, 128  # scores in a sum, and sums in the mean that gives their colour
 _WORTH_A_LOOK = 3.0  # standard deviations of such a sum
-_MOST_COLOUR = 3.0  # scores that run together more than this make steps of their own
+_MOST_COLOUR = 3.0  # scores that streak together more than this make steps of their own
 # Deviances by which a step must beat chance, beyond 2 ln(samples), and a rise in the noise. Chance
 # passes the first in about one record of a thousand.
 _OVER_CHANCE, _OVER_A_RISE = 10.5, 16.0
@@ -35,7 +35,7 @@ JUMPS = np.dtype(
         # Of the earlier ones that were, the sums of step² and kick², faded up to that sample.
         ("squares", "<f8", 2),
         ("squares_at", "<i8"),
-        # The present run of readings past the gate's limit.
+        # The present streak of readings past the gate's limit.
         ("far", "<f8", IN_A_ROW),  # their innovations
         ("far_from", "<i8"),
         ("returning", "?"),  # whether they only undo the latest jump
@@ -57,10 +57,10 @@ def note_far(jumps: Any, nth: int, innovation: float, sample: int) -> None:
 
 
 @compiled
-def judge_run(
+def judge_streak(
     jumps: Any, channel: Any, count: int, spread: float, sample: int, unused: bool, decay: float
 ) -> None:
-    """Take a run of far readings for a jump if they lie on a line, as a rise in noise does not."""
+    """Take a streak of far readings for a jump if they lie on a line, unlike a rise in noise."""
     middle, mean, slope, squares, one_side = (count - 1) / 2, 0.0, 0.0, 0.0, True
     leverage = count * (count * count - 1) / 12
     for i in range(count):

@@ -24,7 +24,7 @@ from mdm_core._sums.unbounded.jumps import (
     find_step,
     hold,
     is_suspect,
-    judge_run,
+    judge_streak,
     note_far,
     repeats_step,
 )
@@ -171,7 +171,7 @@ def _note_outlier(
         count = IN_A_ROW if c == own else gate[c].exceedances  # others may have jumped with it
         if count >= IN_A_ROW - 1:
             spread = s.spread[c] / unit
-            judge_run(jumps[c], gate[c], count, spread, sample, rules.reject, rules.decay)
+            judge_streak(jumps[c], gate[c], count, spread, sample, rules.reject, rules.decay)
     return lasting, in_doubt
 
 
@@ -188,7 +188,7 @@ def _note_large(s: Step, gate: Any, jumps: Any, c: int, rules: Rules, k: int) ->
     misled = abs(gate[own].scores[(gate[own].filled - 1) & (HELD - 1)]) > _LARGE
     fast = _fade(s, c) <= _SLOW  # a slow filter's steps are `find_step`'s, which may restart it
     if fast and count and record.far[count] / record.far[0] > _STILL_THERE and not misled:
-        judge_run(record, gate[own], count + 1, s.spread[c] / unit, sample, True, rules.decay)
+        judge_streak(record, gate[own], count + 1, s.spread[c] / unit, sample, True, rules.decay)
 
 
 @compiled

@@ -8,7 +8,7 @@ import numpy as np
 
 from mdm_core._arrays import Floats
 from mdm_core._sums.least_squares import Design, Sums
-from mdm_core._sums.run import Task
+from mdm_core._sums.tally import Task
 from mdm_core._sums.weights.refresh import (
     LIFT,
     NEGLIGIBLE,

@@ -12,7 +12,7 @@ from mdm_core._arrays import Floats
 from mdm_core._inputs.samples import Samples
 from mdm_core._steps.parts import Steps
 from mdm_core._sums.least_squares import Design, Sums
-from mdm_core._sums.run import Run, Task, screened
+from mdm_core._sums.tally import Tally, Task, screened
 from mdm_core._sums.unbounded.recursion import Trace
 from mdm_core._sums.weights.design import first_design, guess, lifted
 
@@ -112,8 +112,7 @@ class Iteration:
 
     def __init__(
         self,
-        task: Task,
-        start: Run,
+        start: Tally,
         design: Design | None,
         tolerance: float,
         *,
@@ -125,19 +124,19 @@ class Iteration:
 
         Args:
             record: keep the last pass's samples.
-            monitored: feed the run's monitor with the last pass.
+            monitored: feed the tally's monitor with the last pass.
             budget: bytes in which to keep a pass until it is known to be the last. A longer one
                 is run once more for the monitor.
         """
         self._monitored, self._budget, self._replay = monitored, budget, False
-        self.task, self._start, self._tolerance, self._record = task, start, tolerance, record
+        self._start, self._tolerance, self._record = start, tolerance, record
+        self.task = task = start.task
         self._main = _Weights(
             task, design or first_design(task), ROUGH if task.window else tolerance
         )
         self._window: _Weights | None = None
         self._units = np.ones(len(start.gate))
-        self.run, self.done = start, False
-        self.samples: list[Samples] = []
+        self.tally, self.done = start, False
 
     @property
     def design(self) -> Design:
@@ -150,9 +149,9 @@ class Iteration:
         # That step was no step of scoring, so the later ones are not to be judged by it.
         self._main = _Weights(self.task, self.design, self._main.tolerance, self._main.passes)
 
-    def finish_with(self, run: Run, design: Design) -> None:
-        """Take a run that was made elsewhere as the last pass."""
-        self.run, self._main.design, self.done = run, design, True
+    def finish_with(self, tally: Tally, design: Design) -> None:
+        """Take a tally that was made elsewhere as the last pass."""
+        self.tally, self._main.design, self.done = tally, design, True
 
     def converge_on(self, samples: Samples, steps: Steps) -> Self:
         """Make all the passes over a record of one chunk."""
@@ -163,20 +162,20 @@ class Iteration:
         return self
 
     def begin(self) -> None:
-        self.run = run = self._start.copy()
+        self.tally = tally = self._start.copy()
         if self._replay:
-            run.monitor = run.monitor.copy()
-        run.adopt(self.task, self.design)
+            tally.monitor = tally.monitor.copy()
+        tally.adopt(self.design)
         # The start's ξ and C have the scale of other weights, and would swamp these samples'.
-        run.filter.xi[:], run.filter.C[:] = 0.0, 0.0
-        run.gate["unit"], run.gate["power"], run.gate["exceedances"] = self._units, 1.0, 0
+        tally.filter.xi[:], tally.filter.C[:] = 0.0, 0.0
+        tally.gate["unit"], tally.gate["power"], tally.gate["exceedances"] = self._units, 1.0, 0
         self._scores: Floats | None = None
         self._traced: list[tuple[Samples, Steps, Trace, int]] = []
         self._size = 0
 
     def feed(self, samples: Samples, steps: Steps) -> None:
-        gated, first = self._main.passes >= _UNGATED_PASSES, self.run.count + 1
-        trace = self.run.take(self.task, steps, self.design, gated=gated, scale=samples.scale)
+        gated, first = self._main.passes >= _UNGATED_PASSES, self.tally.count + 1
+        trace = self.tally.take(steps, self.design, gated=gated, scale=samples.scale)
         self._size += steps.nbytes
         if self._replay:
             self._observe(samples, steps, trace, first)
@@ -185,9 +184,9 @@ class Iteration:
         if self._scores is None:
             self._scores = trace.scores
         if self._window:
-            self.run.slide(self.task, samples, trace, self._window.design)
-            if self._record and not self._replay:
-                self.samples.append(screened(samples, trace))
+            self.tally.slide(samples, trace, self._window.design)
+            if self._record:
+                self.tally.record = [*self.tally.record, screened(samples, trace)]
 
     def end(self) -> None:
         if self._replay:
@@ -196,22 +195,22 @@ class Iteration:
             self._replay = self._monitored and self._size > self._budget
             self.done = not self._replay
             if self.done:
-                self.run.monitor = self.run.monitor.copy()
+                self.tally.monitor = self.tally.monitor.copy()
                 for traced in self._traced:
                     self._observe(*traced)
         self._traced = []
 
     def _observe(self, samples: Samples, steps: Steps, trace: Trace, first: int) -> None:
-        self.run.monitor.observe(steps, trace, first)
-        self.run.add_shapes(samples, trace, first, self.design)
+        self.tally.monitor.observe(steps, trace, first)
+        self.tally.add_shapes(samples, trace, first, self.design)
 
     def _is_last_pass(self) -> bool:
         """If it is not, prepare the next."""
-        task, run = self.task, self.run
-        if self._window and run.window_sums:
-            return not task.efficient or self._window.advance(run.window_sums, may_stop=True)
+        task, tally = self.task, self.tally
+        if self._window and tally.window_sums:
+            return not task.efficient or self._window.advance(tally.window_sums, may_stop=True)
         final = self._main.passes >= _UNGATED_PASSES and bool((self._units == 1).all())
-        if not self._main.advance(run.sums, may_stop=final):
+        if not self._main.advance(tally.sums, may_stop=final):
             self._screen()
         elif task.window:
             self._window = _Weights(task, self.design, self._tolerance, self._main.passes)

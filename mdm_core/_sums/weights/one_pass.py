@@ -10,7 +10,7 @@ import numpy as np
 from mdm_core._arrays import Fields, copied
 from mdm_core._inputs.samples import Samples, join_samples
 from mdm_core._sums.least_squares import Design
-from mdm_core._sums.run import Intake, Run, Task
+from mdm_core._sums.tally import Intake, Tally, Task
 from mdm_core._sums.unbounded.recursion import CHANGED, FINISHED, USELESS_WEIGHTS
 from mdm_core._sums.weights.design import refreshed
 from mdm_core._sums.weights.iteration import EXACT, ROUGH, Iteration
@@ -29,10 +29,10 @@ class OnePass:
 
     def __init__(self, task: Task, *, monitored: bool = True) -> None:
         self.task, self._monitored = task, monitored
-        self.run = Run.empty(task)
+        self.tally = Tally.empty(task)
         self.design: Design | None = None
         self.held: Samples | None = task.no_samples()  # None outside a warm-up
-        self._fitted: Run | None = None
+        self._fitted: Tally | None = None
         half_life = math.log(0.5) / math.log(task.decay) if task.decay < 1 else math.inf
         longest_wait = int(min(max(half_life / _REFRESHES_PER_HALF_LIFE, _LEAST_WAIT), 2**62))
         self._schedule = np.array([(0, 0, longest_wait)], SCHEDULE)
@@ -44,7 +44,7 @@ class OnePass:
 
     def fields(self) -> Fields:
         fields = {
-            "run": self.run.fields(),
+            "run": self.tally.fields(),
             "age": np.array(self.age),
             "due": np.array(self._due[0]),
         }
@@ -55,19 +55,19 @@ class OnePass:
         return fields
 
     def restore(self, stored: Fields) -> None:
-        self.run.restore(stored["run"])
+        self.tally.restore(stored["run"])
         self._age[0] = stored["age"]
         self._due[0] = min(stored["due"], next_due(self._schedule))  # the half-life may be new
         if "design" in stored:
             self.design = Design(*(stored["design"][name].copy() for name in Design._fields))
         self.held = Samples.from_fields(stored["held"]) if "held" in stored else None
 
-    def current(self) -> Run:
-        """Return the run with every sample in it. Held ones are fitted, and stay held."""
+    def current(self) -> Tally:
+        """Return the tally with every sample in it. Held ones are fitted, and stay held."""
         if not self.held:
-            return self.run
+            return self.tally
         if self._fitted is None:
-            self._fitted = self._fit(self.held, EXACT).run
+            self._fitted = self._fit(self.held, EXACT).tally
         return self._fitted
 
     def consume(self, samples: Samples) -> None:
@@ -81,28 +81,26 @@ class OnePass:
         self.held = join_samples([held, taken], self.task.part.model)
         if len(self.held) == WARM_UP:
             iteration = self._fit(self.held, ROUGH)
-            self.run, self.held, self._age[0] = iteration.run, None, WARM_UP
+            self.tally, self.held, self._age[0] = iteration.tally, None, WARM_UP
             self._refresh(iteration.design, force=True)
         return samples[room:]
 
     def _fit(self, samples: Samples, tolerance: float) -> Iteration:
-        iteration = Iteration(
-            self.task, self.run, self.design, tolerance, monitored=self._monitored
-        )
+        iteration = Iteration(self.tally, self.design, tolerance, monitored=self._monitored)
         return iteration.converge_on(samples, self.task.part.steps(samples))
 
     def _stream(self, samples: Samples) -> Samples:
-        task, run = self.task, self.run
+        task, tally = self.task, self.tally
         # A new warm-up wastes the chunk's other steps, so chunks grow with the time since the last.
         chunk = samples[: min(16 * max(self.age, WARM_UP), task.part.chunk_rows)]
-        steps, first = task.part.steps(chunk), run.count + 1
-        intake = Intake(task, run, steps, chunk.scale, gated=True, live=True)
+        steps, first = task.part.steps(chunk), tally.count + 1
+        intake = Intake(tally, steps, chunk.scale, gated=True, live=True)
         reason, design = self._advance(intake, chunk)
         taken = intake.taken
         if self._monitored:
-            run.monitor.observe(steps, intake.trace.between(0, taken), first)
+            tally.monitor.observe(steps, intake.trace.between(0, taken), first)
         if reason == CHANGED:
-            self._age[0] = run.forget_changed(design)
+            self._age[0] = tally.forget_changed(design)
             self._refresh(design, force=True)
         elif reason == USELESS_WEIGHTS:
             self.held = samples[np.array([taken])]
@@ -126,23 +124,23 @@ class OnePass:
             self._age += intake.taken - start
             trace = intake.trace.between(start, intake.taken)
             if task.window:
-                self.run.slide(task, chunk[start:], trace, design)
+                self.tally.slide(chunk[start:], trace, design)
             if shaped:
-                first = self.run.count + 1 - len(trace.scores)
-                self.run.add_shapes(chunk[start:], trace, first, design)
+                first = self.tally.count + 1 - len(trace.scores)
+                self.tally.add_shapes(chunk[start:], trace, first, design)
             if reason == FINISHED and intake.taken == start + wait:
                 self._refresh(design, force=False)
         return reason, self.design
 
     def _refresh(self, design: Design, *, force: bool) -> None:
-        task, run = self.task, self.run
-        if run.changes:
-            run.changes.judge(run.sums, self.age, run.changed_at)
-        self.design = refreshed(task, run.sums, design, force=force)
+        task, tally = self.task, self.tally
+        if tally.changes:
+            tally.changes.judge(tally.sums, self.age, tally.changed_at)
+        self.design = refreshed(task, tally.sums, design, force=force)
         if self.design.weights is not design.weights:
-            run.adopt(task, self.design)
-        if run.changes:
-            run.changes.prepare(run.sums, design, self.design, run.count, run.changed_at)
+            tally.adopt(self.design)
+        if tally.changes:
+            tally.changes.prepare(tally.sums, design, self.design, tally.count, tally.changed_at)
         self._due[0] = next_due(self._schedule)
 
 
@@ -152,14 +150,14 @@ def merge(task: Task, parts: list[OnePass]) -> OnePass:
     The sums carry over. The filters do not: the next sample must be marked as a restart.
     """
     merged = OnePass(task)
-    run = merged.run
+    tally = merged.tally
     for one in parts:
         done, part = one.current(), one.task.part
-        run.count = done.count
-        run.gate[part.channels], run.jumps[part.channels] = done.gate, done.jumps
-        run.changed_at[part.parameters] = done.changed_at
-        run.monitor.take_over(done.monitor, part.channels)
-        for whole, own in [(run.sums, done.sums), (run.window_sums, done.window_sums)]:
+        tally.count = done.count
+        tally.gate[part.channels], tally.jumps[part.channels] = done.gate, done.jumps
+        tally.changed_at[part.parameters] = done.changed_at
+        tally.monitor.take_over(done.monitor, part.channels)
+        for whole, own in [(tally.sums, done.sums), (tally.window_sums, done.window_sums)]:
             if whole and own:
                 for target, source in zip(whole[:-1], own[:-1], strict=True):
                     target[np.ix_(*[part.parameters] * source.ndim)] = source

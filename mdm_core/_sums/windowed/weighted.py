@@ -38,7 +38,7 @@ class WeightedSums:
     gram: Floats  # (p, p), 𝒜ᵀ𝒫⁻¹𝒜, whose inverse is the paper's covariance
     moment: Floats  # (p,), 𝒜ᵀ𝒫⁻¹y
     scatter: Floats  # (p, p), the covariance of moment as the data show it, whatever the noise
-    runs: int  # the number of independent terms in scatter
+    groups: int  # the number of independent terms in scatter
 
 
 class _Block(NamedTuple):
@@ -74,12 +74,12 @@ def weighted_sums(steps: Steps, window: int, first: Floats) -> WeightedSums:
         for starts in chunks
     )
 
-    # Whitened products are all but uncorrelated; what is left dies out within a run of windows.
-    run = max(1, min(4 * window, round(sqrt(count) / 2)))
-    sums = np.zeros((ceil(count / run), p, p + 1))
+    # Whitened products are all but uncorrelated; what is left dies out within a group of windows.
+    group = max(1, min(4 * window, round(sqrt(count) / 2)))
+    sums = np.zeros((ceil(count / group), p, p + 1))
     for window_of, equations in _whiten(blocks, window):
-        runs, begins = np.unique(window_of // run, return_index=True)
-        for at, rows in zip(runs, np.split(equations, begins)[1:], strict=True):
+        groups, begins = np.unique(window_of // group, return_index=True)
+        for at, rows in zip(groups, np.split(equations, begins)[1:], strict=True):
             sums[at] += rows[:, :p].T @ rows
     return _total(sums)
 
@@ -150,7 +150,7 @@ def _forward(factor: Floats, columns: Floats) -> Floats:
 
 
 def _total(sums: Floats) -> WeightedSums:
-    """Add up the runs' [gram moment], (runs, p, p + 1), and measure how they scatter."""
+    """Add up the groups' [gram moment], (groups, p, p + 1), and measure how they scatter."""
     sums = sums[sums.any(axis=(1, 2))]
     total = sums.sum(axis=0)
     gram, moment = total[:, :-1], total[:, -1]

@@ -1,5 +1,6 @@
 """One part's running state, and the single path by which samples enter it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -87,13 +88,14 @@ class Task:
 
 
 @dataclass(eq=False)
-class Run:
+class Tally:
     """All that is kept of the samples so far.
 
     The unbounded recursion runs for every method. Beside a sliding window it still supplies the
     design weights, the outlier gate, the checks on the model, and a benchmark for the window.
     """
 
+    task: Task
     filter: Filter
     sums: Sums
     gate: Any
@@ -107,11 +109,13 @@ class Run:
     # In a fit, −2 log-likelihood of the residues at the design weights, less a constant.
     deviance: float = 0.0
     spread: Spread | None = None  # with tracks; it is replaced, and never changed
+    record: Sequence[Samples] = ()  # kept only for the method that has no running sums
 
     @classmethod
     def empty(cls, task: Task) -> Self:
         (m, n), p = task.part.model.H.shape, len(task.part.known)
         return cls(
+            task=task,
             filter=new_filter(n, p),
             sums=new_sums(p),
             gate=new_gate(m),
@@ -122,6 +126,10 @@ class Run:
             window_sums=new_sums(p) if task.window else None,
             tail=task.no_samples(),
         )
+
+    @property
+    def part(self) -> Part:
+        return self.task.part
 
     def _arrays(self) -> Fields:
         """Those of fixed size."""
@@ -154,12 +162,12 @@ class Run:
         own = {name: copied(getattr(self, name)) for name in _CHANGED_IN_PLACE}
         return type(self)(**vars(self) | own)
 
-    def adopt(self, task: Task, design: Design) -> None:
+    def adopt(self, design: Design) -> None:
         """Prepare for samples under new design weights."""
         if not self.count:
             return
         self.filter.status["steady"] = 0
-        memory = new_scratch(len(design.level))
+        task, memory = self.task, new_scratch(len(design.level))
         # With forgetting, a quieter present may as well take over early.
         both_ways = task.decay == 1 and not task.adaptive
         for sums in (self.sums, self.window_sums if task.efficient else None):
@@ -179,10 +187,10 @@ class Run:
         return bool(self.changed_at.any() or (self.changes and self.changes.in_doubt))
 
     def take(
-        self, task: Task, steps: Steps, design: Design, *, gated: bool, scale: Floats | None = None
+        self, steps: Steps, design: Design, *, gated: bool, scale: Floats | None = None
     ) -> Trace:
         """Run the unbounded recursion over all the steps under one design."""
-        intake = Intake(task, self, steps, scale, gated=gated, live=False)
+        intake = Intake(self, steps, scale, gated=gated, live=False)
         intake.advance(design, len(steps.z))
         return intake.trace
 
@@ -191,8 +199,9 @@ class Run:
         if shapes := self.monitor.shapes:
             shapes.add(screened(samples, trace), trace.rejected, first, design.weights)
 
-    def slide(self, task: Task, samples: Samples, trace: Trace, design: Design) -> None:
+    def slide(self, samples: Samples, trace: Trace, design: Design) -> None:
         """Move the sliding window over the samples that the recursion has just traced."""
+        task = self.task
         assert task.window and self.window_sums
         if not len(trace.scores):
             return
@@ -204,25 +213,21 @@ class Run:
 
 
 class Intake:
-    """Steps on their way into a run, a stretch at a time, with new design weights for each."""
+    """Steps on their way into a tally, a stretch at a time, with new design weights for each."""
 
     def __init__(
-        self, task: Task, run: Run, steps: Steps, scale: Floats | None, *, gated: bool, live: bool
+        self, tally: Tally, steps: Steps, scale: Floats | None, *, gated: bool, live: bool
     ) -> None:
-        m, (_, n, k), p = steps.z.shape[1], steps.G.shape, len(run.changed_at)
+        task, m, (_, n, k), p = tally.task, steps.z.shape[1], steps.G.shape, len(tally.changed_at)
         self.trace, self.taken = new_trace(steps, p), 0
-        self._track, self._decay = steps.track, task.decay
-        self._run, self._rows = run, task.rows_between_checkpoints
-        step = Step.zeros(*step_sizes(n, m, p, k))
-        detectors = run.changes.detectors.memory if run.changes else np.empty(0)
+        self._tally, self._track = tally, steps.track
+        step, first = Step.zeros(*step_sizes(n, m, p, k)), tally.count + 1
+        detectors = tally.changes.detectors.memory if tally.changes else np.empty(0)
         scale = _NO_SCALE if scale is None else np.array(scale)
-        rules = Rules(
-            task.decay, gated, task.reject, task.restart_at_steps, live, run.count + 1, scale
-        )
-        state = run.filter.memory, step.memory, step.sizes, run.sums, run.gate, run.jumps, detectors
-        self._take = partial(
-            step_taker(n, p, m), *state, steps, rules, self.trace, task.parameters, new_scratch(p)
-        )
+        rules = Rules(task.decay, gated, task.reject, task.restart_at_steps, live, first, scale)
+        state = tally.filter.memory, step.memory, step.sizes, tally.sums, tally.gate, tally.jumps
+        job = detectors, steps, rules, self.trace, task.parameters, new_scratch(p)
+        self._take = partial(step_taker(n, p, m), *state, *job)
 
     def advance(self, design: Design, stop: int, schedule: Any = _NO_SCHEDULE) -> int:
         """Go on as far as step `stop`. Return FINISHED, or why the recursion stopped short.
@@ -230,16 +235,16 @@ class Intake:
         Args:
             schedule: by which the kernel is to refresh `design`. Both are changed in place.
         """
-        reason = FINISHED
+        reason, tally = FINISHED, self._tally
         while reason == FINISHED and (start := self.taken) < stop:
             checkpoint()
-            until = min(stop, start + self._rows)
+            until = min(stop, start + tally.task.rows_between_checkpoints)
             self.taken, reason, deviance = self._take(schedule, design, start, until)
-            run, rows = self._run, slice(start, self.taken)
-            run.count, run.deviance = run.count + self.taken - start, run.deviance + deviance
+            tally.count += self.taken - start
+            tally.deviance += deviance
             if len(self._track):
-                g = self.trace.g[rows]
-                run.spread = with_steps(run.spread, self._track[rows], g, self._decay)
+                track, g = self._track[start : self.taken], self.trace.g[start : self.taken]
+                tally.spread = with_steps(tally.spread, track, g, tally.task.decay)
         return reason
 
 
