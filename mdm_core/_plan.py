@@ -107,19 +107,14 @@ class Plan:
     @cached_property
     def coloured_parameters(self) -> list[NoiseParameter]:
         """The parameters that follow those of the white model."""
-        spec, model = self.spec, self.white.model
-        names = parameter_names("static", named_terms(spec), spec.correlation_time)[1:]
-        reading, empty = "m" if spec.coordinates else "unit", np.zeros((0, 0))
+        spec, empty = self.spec, np.zeros((0, 0))
+        stems = parameter_names("static", named_terms(spec), spec.correlation_time)[1:]
+        reading, preset = "m" if spec.coordinates else "unit", spec.model.preset
+        units = {stem: unit_of(stem, preset).replace("unit", reading) for stem in stems}
         return [
-            NoiseParameter(
-                name,
-                unit_of(stem, spec.model.preset).replace("unit", reading),
-                np.nan,
-                empty,
-                empty,
-            )
-            for stem in names
-            for name in labelled(stem, list(model.channels))
+            NoiseParameter(name, unit, np.nan, empty, empty)
+            for stem, unit in units.items()
+            for name in labelled(stem, self.white.model.channels)
         ]
 
     @cached_property

@@ -13,6 +13,7 @@ from mdm_core._sums.weights.one_pass import OnePass, merge
 
 # Counts kept of sources, which bounds the state. Two that share one are still thinned K times.
 _SOURCES = 251
+_NO_BREAKS = np.empty(0, np.int64)
 
 
 class Turns:
@@ -66,17 +67,11 @@ class Readings:
             self._delay_inputs(samples)
         if plan.spec.coordinates == "geodetic":
             from_geodetic(self._fixes, samples.z)
-        condition(
-            self.channels,
-            samples.z,
-            plan.model.full_turn,
-            self.count + 1,
-            plan.decay,
-            plan.reject,
-            None if samples.track is None else samples.interval,
-        )
+        breaks = _NO_BREAKS if samples.track is None else np.flatnonzero(np.isnan(samples.interval))
+        first, full_turn = self.count + 1, plan.model.full_turn
+        condition(self.channels, samples.z, breaks, full_turn, first, plan.decay, plan.reject)
         if plan.spec.coordinates == "polar":
-            from_polar(samples, plan.model.full_turn[1])
+            from_polar(samples, full_turn[1])
         if every > 1:
             samples.z[self._turns.of(samples) % every != 0] = np.nan
         self.count += len(samples)

@@ -53,11 +53,7 @@ def check_inputs(gathered: Gathered, alpha: Floats) -> Advice | None:
     spec = gathered.plan.spec
     if (spec.thinning or 1) > 1 or not np.isfinite(alpha).all():
         return None
-    channels = [
-        channel
-        for tally in gathered.tallies
-        for channel in _regressions(gathered, tally, alpha[tally.part.parameters])
-    ]
+    channels = [one for tally in gathered.tallies for one in _regressions(gathered, tally, alpha)]
     after = spec.model.input_acts == "after"
     if any(_suits_other_timing(channels, after=after, smooth=smooth) for smooth in (True, False)):
         return _other_timing(spec)
@@ -75,8 +71,8 @@ def _regressions(gathered: Gathered, tally: Tally, alpha: Floats) -> Iterator[_R
     sums, part = tally.monitor.inputs, tally.part
     if not sums or sums.products[:, 1, 1].max() < _FEWEST_SCORES:
         return
-    interval = gathered.timeline.mean_interval() if part.model.continuous else None
-    interval = interval or part.usual_interval
+    interval = (part.model.continuous and gathered.evidence.period) or part.usual_interval
+    alpha = alpha[part.parameters]
     moves = part.moves_over(interval)[0]
     G, Q = moves.G[0], weighted_total(alpha, moves.Q[0])
     k, to_inputs = G.shape[1], np.linalg.pinv(sums.from_drive @ G)
@@ -122,9 +118,8 @@ def _gain_shapes(channel: _Regression) -> Floats:
 
 def _explained(cross: Floats, own: Floats) -> float:
     sizes = np.sqrt(np.maximum(own.diagonal(), 1e-300))  # so that units do not matter
-    return float(
-        cross / sizes @ np.linalg.pinv(own / np.outer(sizes, sizes), 1e-9) @ (cross / sizes)
-    )
+    precision = np.linalg.pinv(own / np.outer(sizes, sizes), 1e-9)
+    return float(cross / sizes @ precision @ (cross / sizes))
 
 
 def _suits_other_timing(channels: list[_Regression], *, after: bool, smooth: bool) -> bool:
@@ -168,9 +163,8 @@ def _shows_wrong_gain(channel: _Regression) -> bool:
 
 
 def _other_timing(spec: Spec) -> Advice:
-    other, row = (
-        ("before", "its own") if spec.model.input_acts == "after" else ("after", "the next")
-    )
+    after = spec.model.input_acts == "after"
+    other, row = ("before", "its own") if after else ("after", "the next")
     message = (
         f"The readings respond to each input in {row} row, which is not what the spec says, so Q "
         f'and R may be several times too large. Set model.input_acts to "{other}". '

@@ -80,12 +80,8 @@ def reading_notices(
     codes = [] if spec.coordinates else [code for c in channels for code in _codes(c, oldest)]
     # A streak of codes is not a stuck sensor.
     coded = {code.channel for code in codes}
-    notices = [
-        *_missing(codes),
-        *_hidden_noise(
-            [c for c in channels if c.name not in coded], oldest, spec.outliers != "keep"
-        ),
-    ]
+    others = [c for c in channels if c.name not in coded]
+    notices = [*_missing(codes), *_hidden_noise(others, oldest, spec.outliers != "keep")]
     if all(channel.readings["seen"] < _MIN_READINGS for channel in channels):
         return notices
     mistakes = [*_degrees(spec, channels), *_accuracy(spec, channels), *_frequency(spec, channels)]

@@ -29,10 +29,8 @@ def _is_non_gaussian(scores: Any) -> bool:
     # A sample's kurtosis has a long upper tail of its own, until there are thousands in it.
     allowance = 1 + 8 / np.sqrt(count) * (kurtosis > 0)
     skewed = abs(skew) > max(_SHAPE_LIMIT * np.sqrt(15 / count), NOTABLE_SKEWNESS)
-    return bool(
-        skewed
-        or abs(kurtosis) > max(_SHAPE_LIMIT * allowance * np.sqrt(24 / count), NOTABLE_KURTOSIS)
-    )
+    chance = _SHAPE_LIMIT * allowance * np.sqrt(24 / count)
+    return bool(skewed or abs(kurtosis) > max(chance, NOTABLE_KURTOSIS))
 
 
 def residue_notices(gathered: Gathered) -> Iterator[Notice]:
@@ -102,10 +100,8 @@ def _outlier_notice(spec: Spec, channels: list[Watched]) -> Iterator[Notice]:
 
 def jump_notice(gathered: Gathered) -> Iterator[Notice]:
     """For an estimate that has a `filter`."""
-    jumping = [
-        c for c in gathered.channels if c.jumps["count"] and c.jumps["at"].max() > gathered.oldest
-    ]
-    if not jumping:
+    jumping = [c for c in gathered.channels if c.jumps["count"]]
+    if not (jumping := [c for c in jumping if c.jumps["at"].max() > gathered.oldest]):
         return
     causes = [_describe_jumps(gathered, c.name, c.jumps) for c in jumping[:_MOST_JUMPING]]
     if more := len(jumping[_MOST_JUMPING:]):

@@ -153,9 +153,8 @@ def mixed(digest: Any, word: Any) -> Any:
 @kernel
 def fingerprint(channels: int, readings: int) -> int:
     """Never 0, which stands for a fingerprint that is not known."""
-    return int((np.int64(mixed(np.uint64(0), channels) >> np.uint64(56)) | 1) << 24) | (
-        readings & 0xFFFFFF
-    )
+    top = np.int64(mixed(np.uint64(0), channels) >> np.uint64(56)) | 1
+    return int(top << 24) | readings & 0xFFFFFF
 
 
 @inlined

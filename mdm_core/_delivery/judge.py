@@ -165,9 +165,8 @@ def _has_restarted(
     if at_start and stretch.length >= NEAR and evidence.ruled_out >> newest.run & 1:
         return True
     # The numbers have restarted, so it takes little to believe that the clock has too.
-    return bool(
-        same_device and (evidence.ruled_out or (certain and (evidence.covering or at_start)))
-    )
+    slight = evidence.ruled_out or (certain and (evidence.covering or at_start))
+    return bool(same_device and slight)
 
 
 @compiled
@@ -231,10 +230,8 @@ def _look_up(state: Any, at: int, axis: int, label: Any) -> tuple[int, int, int,
     covering, gapless, same, other, misfit = look_up(state.ledger, source, axis, label)
     if axis == STAMP and covering & current:
         for back in range(min(state.position.stamps, RECENT) - 1):
-            later, earlier = (
-                recent_stamp(state.position, back),
-                recent_stamp(state.position, back + 1),
-            )
+            later = recent_stamp(state.position, back)
+            earlier = recent_stamp(state.position, back + 1)
             if earlier > later:  # the clock was set back here, so the rest are of another run
                 break
             if earlier < label.key[STAMP] < later:

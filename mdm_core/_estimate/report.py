@@ -32,12 +32,8 @@ def report_stream(gathered: Gathered) -> Estimate:
 def report(gathered: Gathered, results: Results) -> Estimate:
     plan, model, table = gathered.plan, results.model, results.table
     samples, dt = gathered.timeline["samples"], gathered.interval()
-    status = table.status(samples)
-    alpha, covariance, plain = (
-        table.value[: len(model.parameters)],
-        table.known_covariance(),
-        Plain(),
-    )
+    status, plain = table.status(samples), Plain()
+    alpha, covariance = table.value[: len(model.parameters)], table.known_covariance()
     if status != "warming_up":
         found = Found(model, results.preset, results.lifted, covariance, results.means)
         plain = plain_filter(gathered, found, fails=bool(results.mismatch))

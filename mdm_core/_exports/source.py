@@ -109,7 +109,7 @@ class Source:
     def per_channel(self, stem: str, figure: str = "value") -> Floats:
         """A figure of each channel's parameter of this name; 0 where there is none."""
         white = {one.name for one in self.model.parameters}  # which a spec may call what it likes
-        names = labelled(stem, list(self.model.channels))
+        names = labelled(stem, self.model.channels)
         found = [None if name in white else self.parameters.get(name) for name in names]
         return np.array([getattr(parameter, figure, None) or 0.0 for parameter in found])
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -48,13 +48,10 @@ class Subsystem:
 
     def louder(self, factors: Floats) -> list[Self]:
         """With each reading's noise so many times larger, and with the process noise too."""
-        sigma, scale = (
-            1.0 if own is None else own for own in (self.samples.sigma, self.samples.scale)
-        )
-        return [
-            replace(self, samples=replace(self.samples, sigma=sigma * factors)),
-            replace(self, samples=replace(self.samples, scale=scale * factors.max(axis=1))),
-        ]
+        samples = self.samples
+        sigma, scale = (1.0 if own is None else own for own in (samples.sigma, samples.scale))
+        ways: Any = {"sigma": sigma * factors}, {"scale": scale * factors.max(axis=1)}
+        return [replace(self, samples=replace(samples, **way)) for way in ways]
 
     def first_belief(self) -> History:
         """Before the first sample, which is a restart and so sees to all but the means."""
@@ -65,28 +62,18 @@ class Subsystem:
     def chunk(self, start: int, stop: int) -> Chunk:
         system, samples, declared = self.system, self.samples[start:stop], len(self.states)
         steps = self._part.steps(samples)
-        restart, move = steps.restart | np.isnan(samples.interval), steps.move
-        F, Q, G, R = steps.F, steps.Q[:, 0], steps.G, steps.R[:, 0]
+        restart, R, n = steps.restart | np.isnan(samples.interval), steps.R[:, 0], len(self._prior)
         if system.per_second is not None:
             seconds = np.nan_to_num(samples.interval)
             if samples.scale is not None:
                 seconds *= samples.scale**2
-            F, Q, G, move = F[move], Q[move], G[move], np.arange(len(move))
-            Q[:, :declared, :declared] += seconds[:, None, None] * system.per_second
-        kept = np.arange(F.shape[1]) - declared
-        chunk = Chunk(
-            z=steps.z,
-            drive=steps.drive,
-            restart=restart,
-            move=np.where(restart, len(F), move),
-            F=np.concatenate([F, np.diag((kept >= 0) & (kept < self.means))[None]]),
-            Q=np.concatenate([Q, self._prior[None]]),
-            G=np.pad(G, ((0, 1), (0, 0), (0, 0))),
-            variant=steps.variant,
-            H=steps.H,
-            r=np.einsum("kcc->kc", R),
-            declared=np.eye(F.shape[1], declared),
-        )
+            steps = steps.spelled_out()
+            steps.Q[:, 0, :declared, :declared] += seconds[:, None, None] * system.per_second
+        lasting = np.isin(np.arange(n), declared + np.arange(self.means))
+        steps = steps.with_move(restart, np.diag(lasting), self._prior[None])
+        tables = steps.move, steps.F, steps.Q[:, 0], steps.G, steps.variant, steps.H
+        r = np.einsum("kcc->kc", R)
+        chunk = Chunk(steps.z, steps.drive, restart, *tables, r, np.eye(n, declared))
         if system.quantization is not None and system.quantization.any():
             chunk = _with_rounding(chunk, system.quantization)
         if self._noises_are_linked:

@@ -5,7 +5,7 @@ a reading there, whose error has nothing in common with those that the filter fo
 the innovations, summed over long stretches of one source, against what the filter claims of them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,8 +50,8 @@ class Course:
     """A record's steps, with what all filters on it have in common."""
 
     def __init__(self, steps: Steps, sources: Ints) -> None:
-        self._steps, self._by_source = steps, np.argsort(sources, kind="stable")
-        self._restart = _restarts(steps)
+        self._steps = steps._replace(restart=_restarts(steps))
+        self._by_source = np.argsort(sources, kind="stable")
         read = np.flatnonzero(~np.isnan(steps.z).all(axis=1))
         stride = min(1 << (max(len(read) - 1, 0) // _MOST_STARTS).bit_length(), _HORIZONS[0])
         self._starts = read[::stride]
@@ -75,7 +75,7 @@ class Course:
         """Run the filter whose Q and R have these weights on the parameters' matrices."""
         steps = self._steps
         Q, R = weighted_total(q_weights, steps.Q), weighted_total(r_weights, steps.R)
-        states, scores = _filtered(steps, self._restart, Q, R)
+        states, scores = _filtered(steps, Q, R)
         errors = np.full((len(_HORIZONS), len(self._starts), scores.shape[1]), np.nan)
         for own, (z, response) in zip(errors, self._ahead, strict=False):
             expected = response @ states[self._starts[: len(z)], :, None]
@@ -111,7 +111,7 @@ def folded(steps: Steps, rows: Ints) -> Steps:
     """Return the steps of these rows alone, each with all the moves since the row before it."""
     count, (_, p, n, _) = len(rows), steps.Q.shape
     F, Q, drive = np.empty((count, n, n)), np.zeros((count, p, n, n)), np.zeros((count, n))
-    _fold(steps.move, steps.F, steps.Q, steps.drive, rows, F, Q, drive, np.empty((n, n)))
+    _fold(steps, rows, F, Q, drive, np.empty((n, n)))
     restart = np.diff(_restarts(steps).cumsum()[rows], prepend=0) > 0
     F[restart], Q[restart], drive[restart] = 0.0, 0.0, 0.0  # unused, and may have overflowed
     return steps._replace(
@@ -129,83 +129,58 @@ def folded(steps: Steps, rows: Ints) -> Steps:
 
 
 @kernel
-def _fold(
-    move: Ints,
-    F: Floats,
-    Q: Floats,
-    drive: Floats,
-    rows: Ints,
-    whole_F: Floats,
-    whole_Q: Floats,
-    whole_drive: Floats,
-    scratch: Floats,
-) -> None:
+def _fold(steps: Steps, rows: Ints, F: Floats, Q: Floats, drive: Floats, scratch: Floats) -> None:
     """Go back from each row, with `onward` as the transition from where one is to that row."""
     for j in range(len(rows)):
-        onward = whole_F[j]
+        onward = F[j]
         identity(onward)
         for k in range(rows[j], rows[j - 1] if j else -1, -1):
             for a in range(len(onward)):
-                whole_drive[j, a] += row_dot(onward, a, drive[k])
+                drive[j, a] += row_dot(onward, a, steps.drive[k])
             for i in range(Q.shape[1]):
-                transform(onward, Q[move[k], i], whole_Q[j, i], 1.0, scratch)
-            product(onward, F[move[k]], scratch, 0.0, 1.0)
+                transform(onward, steps.Q[steps.move[k], i], Q[j, i], 1.0, scratch)
+            product(onward, steps.F[steps.move[k]], scratch, 0.0, 1.0)
             copy(scratch, onward)
 
 
-def _filtered(steps: Steps, restart: Bools, Q: Floats, R: Floats) -> tuple[Floats, Floats]:
+def _filtered(steps: Steps, Q: Floats, R: Floats) -> tuple[Floats, Floats]:
     """Return the filtered states, and each reading's innovation in standard deviations."""
     (count, m), n = steps.z.shape, Q.shape[1]
     vague = _VAGUE * (R.mean(axis=0).max() / np.abs(steps.H).max() ** 2 + Q.mean(axis=0).max())
     states, scores = np.zeros((count, n)), np.full((count, m), np.nan)
-    tables = steps.move, steps.F, Q, steps.variant, steps.H, R
     memory = np.zeros(n + m), np.zeros((n + m, n + m)), np.empty((n, n))
-    _filter(steps.z, steps.drive, restart, *tables, vague, states, scores, *memory)
+    _filter(steps, Q, R, vague, states, scores, memory)
     return states, scores
 
 
 @kernel
 def _filter(
-    z: Floats,
-    drive: Floats,
-    restart: Bools,
-    move: Ints,
-    F: Floats,
-    Q: Floats,
-    variant: Ints,
-    H: Floats,
-    R: Floats,
-    vague: float,
-    states: Floats,
-    scores: Floats,
-    mean: Floats,
-    joint: Floats,
-    scratch: Floats,
+    steps: Steps, Q: Floats, R: Floats, vague: float, states: Floats, scores: Floats, memory: Any
 ) -> None:
     """`mean` and `joint` describe the state and then the readings, which are learned one by one."""
-    n, m = states.shape[1], z.shape[1]
+    (mean, joint, scratch), n, m = memory, states.shape[1], scores.shape[1]
     P, cross, S = joint[:n, :n], joint[:n, n:], joint[n:, n:]
-    for k in range(len(z)):
-        if restart[k] or k == 0:
+    for k in range(len(steps.z)):
+        z, move, variant = steps.z[k], steps.move[k], steps.variant[k]
+        F, H = steps.F[move], steps.H[variant]
+        if steps.restart[k] or k == 0:
             fill(P, 0.0)
             for a in range(n):
                 mean[a], P[a, a] = 0.0, vague
         else:
-            transform(F[move[k]], P, P, 0.0, scratch)
+            transform(F, P, P, 0.0, scratch)
             for a in range(n):
-                mean[a] = drive[k, a] + row_dot(F[move[k]], a, states[k - 1])
+                mean[a] = steps.drive[k, a] + row_dot(F, a, states[k - 1])
                 for b in range(a + 1):
-                    P[a, b] = P[b, a] = P[a, b] + Q[move[k], a, b]
-        product(P, H[variant[k]].T, cross, 0.0, 1.0)
-        copy(R[variant[k]], S)
-        product(H[variant[k]], cross, S, 1.0, 1.0)
+                    P[a, b] = P[b, a] = P[a, b] + Q[move, a, b]
+        product(P, H.T, cross, 0.0, 1.0)
+        copy(R[variant], S)
+        product(H, cross, S, 1.0, 1.0)
         for c in range(m):
-            mean[n + c] = row_dot(H[variant[k]], c, mean[:n])
+            mean[n + c] = row_dot(H, c, mean[:n])
         for c in range(m - 1, -1, -1):
-            if not np.isnan(z[k, c]) and S[c, c] > 0:
-                scores[k, c] = _learn(
-                    mean, joint, n + c, z[k, c], S[c, c] > 1e3 * R[variant[k], c, c]
-                )
+            if not np.isnan(z[c]) and S[c, c] > 0:
+                scores[k, c] = _learn(mean, joint, n + c, z[c], S[c, c] > 1e3 * R[variant, c, c])
         for a in range(n):
             states[k, a] = mean[a]
 

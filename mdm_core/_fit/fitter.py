@@ -53,9 +53,8 @@ class Fitter:
         return self._gathered(record, [part.current() for part in parts])
 
     def trial(self, spec: Spec, start: Floats | None) -> Trial:
-        record = self.record(
-            plan_for(amended(spec, method="efficient", window=None, half_life=None))
-        )
+        spec = amended(spec, method="efficient", window=None, half_life=None)
+        record = self.record(plan_for(spec))
         fits = converge(record, self.on_pass, start=start, tolerance=ROUGH, monitored=False)
         alpha = np.nan_to_num(record.plan.model.known)
         for one in fits:

@@ -75,10 +75,8 @@ class Record:
         for samples in self._as_given() if self._in_order else self._sorted():
             self.readings.condition(samples)
             if room := _HEAD - len(self.head or ()):
-                first = samples[np.arange(min(room, len(samples)))]
-                self.head = (
-                    join_samples([self.head, first], self.plan.model) if self.head else first
-                )
+                first = samples[np.arange(min(room, len(samples)))]  # a copy
+                self.head = join_samples([self.head or first[:0], first], self.plan.model)
             yield samples
 
     def _checked(self) -> Iterator[Arrivals]:

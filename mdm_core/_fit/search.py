@@ -192,8 +192,7 @@ def _enter_unseen(
         if p.interval:
             table.put(p.name, Value(0.0, p.raw or 0.0, p.std_error or 0.0, (0.0, p.interval[1])))
     for time in times:
-        entry = Value(
-            0.0, time.seconds, time.seconds * time.spread, (0.0, white.period * white.samples)
-        )
+        longest = white.period * white.samples
+        entry = Value(0.0, time.seconds, time.seconds * time.spread, (0.0, longest))
         for channel in time.channels:
             table.put(labelled("correlation_time", channels)[channel], entry)

@@ -79,12 +79,7 @@ class Receipt:
     samples: int  # the stream's total
 
     def to_dict(self) -> dict[str, int]:
-        return {
-            "accepted": self.accepted,
-            "duplicates": self.duplicates,
-            "rejected": self.rejected,
-            "samples": self.samples,
-        }
+        return {name: getattr(self, name) for name in self.__match_args__}  # asdict is slow
 
 
 @dataclass(frozen=True, slots=True)

@@ -29,7 +29,7 @@ def with_means(model: Model, terms: tuple[str, ...], drifts: dict[str, int]) -> 
     # Each mean's names, and its effect on the state and on the readings.
     kinds = {
         "drift": (list(drifts), model.E[:, list(drifts.values())], np.zeros((m, len(drifts)))),
-        "offset": (labelled("offset", list(model.channels)), np.zeros((n, m)), np.eye(m)),
+        "offset": (labelled("offset", model.channels), np.zeros((n, m)), np.eye(m)),
         # The input that is sent is the true one plus its bias.
         "input_bias": (
             numbered("input_bias_", k) if k > 1 else ["input_bias"],
@@ -66,7 +66,7 @@ def with_cycles(model: Model, periods: list[float]) -> Model:
         cos, sin = (0.0, rate) if model.continuous else (np.cos(rate * step), np.sin(rate * step))
         turn = kron(np.eye(m), [[cos, sin], [-sin, cos]])
         model = _append(model, turn, kron(np.eye(m), [[1.0, 0.0]]))
-        stems = labelled(f"cycle_{number}", list(model.channels))
+        stems = labelled(f"cycle_{number}", model.channels)
         names = [name for stem in stems for name in (stem, f"{stem}_quadrature")]
         model = replace(model, noise_free=(*model.noise_free, *names))
     return model
@@ -100,7 +100,7 @@ def with_decaying(model: Model, W: Floats, states: Sequence[Decaying]) -> tuple[
 
 def with_gauss_markov(model: Model, time_constants: Sequence[Any]) -> Model:
     """Give each channel a decaying state, whose parameter is its stationary variance."""
-    names, (n_w, m) = labelled("correlated", list(model.channels)), (model.E.shape[1], len(model.H))
+    names, (n_w, m) = labelled("correlated", model.channels), (model.E.shape[1], len(model.H))
     states = [Decaying(names[c], c, 1.0, time) for c, time in enumerate(time_constants)]
     longer, W = with_decaying(model, np.zeros((n_w, n_w)), states)
     parameters = [one._replace(BQ=_beside(one.BQ, np.zeros((m, m)))) for one in model.parameters]

@@ -36,13 +36,9 @@ def expand_noise(
     """Return the parameters: for a shorthand Q first, upper triangles by rows."""
     no_Q, no_R = np.zeros((len(w.names),) * 2), np.zeros((len(v.names),) * 2)
     if isinstance(noise, Shorthand):
-        parameters = [
-            NoiseParameter(name, unit, np.nan, B, no_R) for name, unit, B in _spell(noise.Q, "q", w)
-        ]
-        parameters += [
-            NoiseParameter(name, unit, np.nan, no_Q, B) for name, unit, B in _spell(noise.R, "r", v)
-        ]
-        return parameters
+        of_Q = [(name, unit, B, no_R) for name, unit, B in _spell(noise.Q, "q", w)]
+        of_R = [(name, unit, no_Q, B) for name, unit, B in _spell(noise.R, "r", v)]
+        return [NoiseParameter(name, unit, np.nan, BQ, BR) for name, unit, BQ, BR in of_Q + of_R]
     parameters = []
     for i, structure in enumerate(noise):
         BQ = _square(structure.Q, no_Q, f"noise[{i}].Q", "column of E, or per state without E")
@@ -127,9 +123,8 @@ def _square(rows: list[list[float]] | None, zero: Floats, field: str, per: str) 
 def is_covariance(matrix: Floats) -> bool:
     """As nearly as one that was typed with few digits can be."""
     scaled = matrix / entry_sizes(matrix)
-    return bool(
-        np.abs(scaled - scaled.T).max() <= _TYPED and np.linalg.eigvalsh(scaled)[0] >= -_TYPED
-    )
+    lopsided = np.abs(scaled - scaled.T).max()
+    return bool(lopsided <= _TYPED and np.linalg.eigvalsh(scaled)[0] >= -_TYPED)
 
 
 def entry_sizes(covariance: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Named continuous-time models: dx = A x dt + E dw, where w has intensity Q, and z = H x + v."""
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,9 +89,15 @@ def default_channels(spec: Spec, count: int) -> list[str]:
     return list(preset.channels) or numbered("z", count)
 
 
-def labelled(stem: str, labels: list[str]) -> list[str]:
+def labelled(stem: str, labels: Sequence[str]) -> list[str]:
     """Return a name for each label: the stem alone where there is only one."""
     return [stem] if len(labels) == 1 else [f"{stem}_{label}" for label in labels]
+
+
+def of_label(values: Mapping[str, Any], labels: Sequence[str], which: int) -> dict[str, Any]:
+    """Undo `labelled`: return the values that have one of the labels, by their stems."""
+    suffix = labelled("", labels)[which]
+    return {name.removesuffix(suffix): v for name, v in values.items() if name.endswith(suffix)}
 
 
 def numbered(stem: str, count: int) -> list[str]:

@@ -40,17 +40,10 @@ class Samples:
         return len(self.z)
 
     def __getitem__(self, rows: Any) -> Self:
-        return type(self)(
-            self.z[rows],
-            self.u[rows],
-            self.interval[rows],
-            {name: stack[rows] for name, stack in self.matrices.items()} if self.matrices else {},
-            None if self.sigma is None else self.sigma[rows],
-            None if self.scale is None else self.scale[rows],
-            None if self.track is None else self.track[rows],
-            None if self.row is None else self.row[rows],
-            None if self.source is None else self.source[rows],
-        )
+        some = type(self)(self.z[rows], self.u[rows], self.interval[rows], {})
+        for name, array in self.extras.items():
+            some.set_extra(name, array[rows])
+        return some
 
     @property
     def plain(self) -> bool:
@@ -297,9 +290,7 @@ def join_samples(pieces: Sequence[Samples], model: Model) -> Samples:
         return Samples(np.concatenate(z), np.concatenate(u), np.concatenate(interval), {})
     whole = Samples(_stacked(z, np.nan), _stacked(u, 0.0), np.concatenate(interval), {})
     for name in sorted(set().union(*extras)):
-        stacks = [
-            own.get(name, _stand_in(name, s, model)) for own, s in zip(extras, pieces, strict=True)
-        ]
+        stacks = [piece.extras.get(name, _stand_in(name, piece, model)) for piece in pieces]
         whole.set_extra(name, _stacked(stacks, _DEFAULTS.get(name, 0.0)))
     return whole
 

@@ -316,9 +316,8 @@ def _explain(error: ValidationError) -> str:
         field = "".join(f"[{p}]" if isinstance(p, int) else f".{p[:60]}" for p in path).lstrip(".")
         cause = problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "extra_forbidden":
-            cause = (
-                f"unknown field; remove it, or use one of {', '.join(_fields_at(problem['loc']))}"
-            )
+            known = ", ".join(_fields_at(problem["loc"]))
+            cause = f"unknown field; remove it, or use one of {known}"
         elif problem["type"] == "model_type":
             cause = "must be a JSON object"
         elif problem["type"] == "too_long":

@@ -36,9 +36,9 @@ def filter_noise(model: Model, values: Floats, dt: float | None) -> FilterNoise 
 
 def state_noise(model: Model, values: Floats, dt: float | None) -> Floats:
     """What the process noise adds to the covariance of the declared states."""
-    return (
-        process_noise(model, values, dt) if model.continuous else assemble(values, model.on_states)
-    )
+    if model.continuous:
+        return process_noise(model, values, dt)
+    return assemble(values, model.on_states)
 
 
 def jump_noise(model: Model, squares: Floats, step: float) -> Floats:

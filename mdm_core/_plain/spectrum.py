@@ -81,13 +81,9 @@ def _pieces(least_order: int, order: int) -> _Pieces:
     smooth += map(shapes.gauss_markov, _TIMES)
     m = shapes.LENGTHS[:_OCTAVES]
     variances = [shapes.residue_variance(shape, order, m) for shape in smooth]
-    return _Pieces(
-        np.vstack(
-            [*(shape.spectrum(GRID.f) * GRID.width for shape in smooth), np.eye(len(GRID.f))]
-        ),
-        np.vstack([*variances, shapes.cycle_gain(GRID.f, order, m)]).T,
-        np.array(frequency),
-    )
+    power = [*(shape.spectrum(GRID.f) * GRID.width for shape in smooth), np.eye(len(GRID.f))]
+    variances.append(shapes.cycle_gain(GRID.f, order, m))
+    return _Pieces(np.vstack(power), np.vstack(variances).T, np.array(frequency))
 
 
 class Measured:
@@ -148,8 +144,6 @@ class Measured:
         """Return the amount of each piece, of which the first is white noise, and χ²."""
         rows = np.vstack([rows, np.zeros(rows.shape[1])])
         rows[-1, 0] = np.sqrt(_FLOOR_COST) * rows[0, 0] / max(self._target[0], 1e-9)
-        norm = np.linalg.norm(rows, axis=0)
-        amounts, misfit = scipy.optimize.nnls(
-            rows / norm, np.append(self._target, 0), maxiter=30 * len(norm)
-        )
+        norm, target = np.linalg.norm(rows, axis=0), np.append(self._target, 0)
+        amounts, misfit = scipy.optimize.nnls(rows / norm, target, maxiter=30 * len(norm))
         return amounts / norm, misfit**2

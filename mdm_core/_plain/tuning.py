@@ -10,7 +10,7 @@ from mdm_core._arrays import Floats, weighted_total
 from mdm_core._gathered import Gathered
 from mdm_core._inputs.catalogue import MOTIONS, PRESETS, highest_order
 from mdm_core._inputs.model import Model
-from mdm_core._inputs.presets import labelled
+from mdm_core._inputs.presets import of_label
 from mdm_core._inputs.terms import correlation_times, is_linear, wander_of, why_no_octaves
 from mdm_core._plain import choice, spectrum
 from mdm_core._plain.matrices import jump_noise, regular, state_noise
@@ -31,10 +31,9 @@ class Found(NamedTuple):
 
     def of_channel(self, channel: int) -> dict[str, float]:
         """The parameters and means of one channel, by their names without its label."""
-        label = labelled("", list(self.model.channels))[channel]
-        names = [one.name for one in self.model.parameters]
-        pairs = [*zip(names, self.alpha, strict=True), *((m.name, m.value) for m in self.means)]
-        return {n.removesuffix(label): value or 0.0 for n, value in pairs if n.endswith(label)}
+        values = {p.name: value for p, value in zip(self.model.parameters, self.alpha, strict=True)}
+        values |= {mean.name: mean.value or 0.0 for mean in self.means}
+        return of_label(values, self.model.channels, channel)
 
 
 class Tuning:
@@ -59,9 +58,8 @@ class Tuning:
         self.wander, self.tracks = wander_of(self._spec), gathered.timeline.tracks
         self.step = gathered.evidence.period or 1.0  # seconds in a sample
         self.samples = min(steps, gathered.plan.half_life or np.inf)
-        self.steady = gathered.is_described and not (
-            model.unknown_input or model.coordinates == "polar"
-        )
+        polar = model.coordinates == "polar"
+        self.steady = gathered.is_described and not (model.unknown_input or polar)
         self.coloured, self.shortfall = False, 1.0
         self.R = thinning * regular(model, R, found.covariance)
         self.jump_Q = np.zeros((len(model.states),) * 2)  # per sample

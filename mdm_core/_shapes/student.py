@@ -48,9 +48,8 @@ def degrees_of_freedom(sums: ShapeSums, jackknife: Jackknife, kurtosis: Floats) 
     )
     influences = jackknife.influences(measured) @ np.linalg.pinv(found.jac, rcond=1e-9).T
     tails, error = found.x[s:], np.linalg.norm(influences, axis=0)[s:]
-    limit = np.where(kurtosis[1] > 6 * _NEAR_GAUSSIAN, _CONFIRMED, _CLEAR) * (
-        1 + 3 / jackknife.groups
-    )  # Student's
+    limit = np.where(kurtosis[1] > 6 * _NEAR_GAUSSIAN, _CONFIRMED, _CLEAR)
+    limit *= 1 + 3 / jackknife.groups  # as Student's quantile
     heavy = seen & (kurtosis[0] > 0) & (tails > np.maximum(limit * error, _NEAR_GAUSSIAN))
     return np.where(heavy, 1 / tails, np.nan)
 
@@ -59,12 +58,8 @@ def _log_characteristic(at: Floats, tails: Floats) -> Floats:
     """That of Student's t with unit scale and 1/`tails` degrees of freedom."""
     half = 0.5 / np.maximum(tails, _SERIES)
     x = np.sqrt(2 * half) * at
-    exact = (
-        np.log(2 * scipy.special.kve(half, x))
-        - x
-        + half * np.log(x / 2)
-        - scipy.special.gammaln(half)
-    )
+    bessel = np.log(2 * scipy.special.kve(half, x)) - x
+    exact = bessel + half * np.log(x / 2) - scipy.special.gammaln(half)
     square = at**2 / (1 - 2 * tails)
     series = -square / 2 + square**2 * tails / (1 - 4 * tails) / 4
     return np.where((tails > _SERIES) & np.isfinite(exact), exact, series)

@@ -5,7 +5,7 @@ Steps are the model at each sample, linear in α. Every estimator reads these an
 
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -36,6 +36,19 @@ class Steps(NamedTuple):
     prior: Floats  # (p, n, n), stationary covariance of the Gauss-Markov states; zero elsewhere
     diffuse: int  # how many leading states have no prior, and so must be annihilated
     track: Ints  # (N,), each sample's; (0,) without tracks
+
+    def spelled_out(self) -> Self:
+        """With a move of its own for each sample, which may then be changed."""
+        F, Q, G = self.F[self.move], self.Q[self.move], self.G[self.move]
+        return self._replace(move=np.arange(len(F)), F=F, Q=Q, G=G)
+
+    def with_move(self, rows: Bools, F: Floats, Q: Floats, G: Floats | None = None) -> Self:
+        """Lead into these rows by one more move, with this unknown input or none."""
+        G = F[:, :0] if G is None else G
+        inputs = np.pad(self.G, ((0, 1), (0, 0), (0, G.shape[1])))
+        inputs[-1, :, self.G.shape[2] :] = G
+        F, Q = np.concatenate([self.F, [F]]), np.concatenate([self.Q, [Q]])
+        return self._replace(move=np.where(rows, len(self.F), self.move), F=F, Q=Q, G=inputs)
 
     @property
     def nbytes(self) -> int:
@@ -135,20 +148,12 @@ class Part:
 
     def _keeping_means(self, steps: Steps) -> Steps:
         """A restart would forget the means too. An unknown input on all other states does not."""
-        lost, k = self.model.lost_in_gaps, steps.G.shape[2]
-        G = np.pad(steps.G, ((0, 1), (0, 0), (0, lost.shape[1])))
-        G[-1, :, k:] = lost
-        usual, n = self.moves_over(self.usual_interval)[0], self.model.diffuse
-        F, Q = usual.F.copy(), usual.Q.copy()
-        F[:, n:], Q[:, :, n:, n:] = 0.0, self.prior[:, n:, n:]  # correlated noise starts afresh
-        return steps._replace(
-            restart=np.zeros_like(steps.restart),
-            interval=np.where(steps.restart, np.nan, steps.interval),
-            move=np.where(steps.restart, len(steps.F), steps.move),
-            F=np.concatenate([steps.F, F]),
-            Q=np.concatenate([steps.Q, Q]),
-            G=G,
-        )
+        usual, n, gaps = self.moves_over(self.usual_interval)[0], self.model.diffuse, steps.restart
+        F, Q = usual.F[0].copy(), usual.Q[0].copy()
+        F[n:], Q[:, n:, n:] = 0.0, self.prior[:, n:, n:]  # correlated noise starts afresh
+        interval = np.where(gaps, np.nan, steps.interval)
+        steps = steps._replace(restart=np.zeros_like(gaps), interval=interval)
+        return steps.with_move(gaps, F, Q, self.model.lost_in_gaps)
 
     def _moves_over(self, interval: float) -> tuple[Moves, np.ndarray]:
         return self._moves(np.array([interval]), {})
@@ -190,14 +195,13 @@ def _scaled(steps: Steps, scale: Floats) -> Steps:
 
     Correlated noise stays as it is and is read through `scale`, so that its prior still holds.
     """
-    each, declared = np.arange(len(scale)), np.arange(steps.F.shape[1]) < steps.diffuse
+    declared = np.arange(steps.F.shape[1]) < steps.diffuse
     driven, read = (np.where(which, scale[:, None], 1.0) for which in (declared, ~declared))
+    steps = steps.spelled_out()
     return steps._replace(
-        move=each,
-        F=steps.F[steps.move] * np.where(np.outer(declared, ~declared), scale[:, None, None], 1.0),
-        Q=steps.Q[steps.move] * (driven[:, :, None] * driven[:, None, :])[:, None],
-        G=steps.G[steps.move],
-        variant=each,
+        F=steps.F * np.where(np.outer(declared, ~declared), scale[:, None, None], 1.0),
+        Q=steps.Q * (driven[:, :, None] * driven[:, None, :])[:, None],
+        variant=steps.move,
         H=steps.H[steps.variant] * read[:, None, :],
         R=steps.R[steps.variant] * (scale**2)[:, None, None, None],
     )

@@ -10,7 +10,6 @@ from mdm_core._jit import compiled, inlined, kernel
 STUCK_STREAK = 32  # equal readings in a row after which a sensor may be stuck
 _RARELY = 0.1  # a channel that repeats more often is coarse, and its long streaks may be real
 _BLOCK = 32  # readings to a block, whose mean shows motion that single readings hide in noise
-_NO_BREAKS = np.empty(0, np.int64)
 
 READINGS = np.dtype(
     [
@@ -49,27 +48,8 @@ READINGS = np.dtype(
 )
 
 
-def condition(
-    channels: Any,
-    z: Floats,
-    full_turn: Floats,
-    first: int,
-    decay: float,
-    drop_stuck: bool,
-    interval: Floats | None,
-) -> None:
-    """Unwrap `z` in place, and blank a stuck sensor's readings, which hold no noise to learn.
-
-    Args:
-        first: the number of z's first sample in the stream.
-        interval: the samples', if they are of tracks. No change is taken from one to the next.
-    """
-    breaks = _NO_BREAKS if interval is None else np.flatnonzero(np.isnan(interval))
-    _condition(channels, z, breaks, full_turn, first, decay, drop_stuck)
-
-
 @kernel
-def _condition(
+def condition(
     channels: Any,
     z: Floats,
     breaks: Ints,
@@ -78,6 +58,12 @@ def _condition(
     decay: float,
     drop_stuck: bool,
 ) -> None:
+    """Unwrap `z` in place, and blank a stuck sensor's readings, which hold no noise to learn.
+
+    Args:
+        breaks: the rows at which a track begins. No change is taken from one track to the next.
+        first: the number of z's first sample in the stream.
+    """
     for c in range(min(len(channels), z.shape[1])):
         channel, start = channels[c], 0
         _follow_values(channel, z, c, first, decay)

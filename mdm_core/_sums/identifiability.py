@@ -18,9 +18,7 @@ class Identifiability(NamedTuple):
     min_window: int | None  # the shortest that identifies all that any window can
     at_best: Bools  # (p,), identifiable with a long window
     identifiable: Bools  # (p,), with the spec's window
-    combinations: list[
-        Floats
-    ]  # weights of the sums that are identifiable where their terms are not
+    combinations: list[Floats]  # weights of sums that are identifiable where their terms are not
 
 
 def find_identifiable(model: Model, parts: list[Part], window: int | None) -> Identifiability:

@@ -81,10 +81,8 @@ class Task:
         return self if same else replace(self, window=None, adaptive=adaptive)
 
     def no_samples(self) -> Samples:
-        model = self.part.model
-        return Samples(
-            np.empty((0, len(model.H))), np.empty((0, model.known_inputs)), np.empty(0), {}
-        )
+        m, k = len(self.part.model.H), self.part.model.known_inputs
+        return Samples(np.empty((0, m)), np.empty((0, k)), np.empty(0), {})
 
 
 @dataclass(eq=False)

@@ -104,9 +104,8 @@ def fit_named(problem: Problem, preset: str, terms: Collection[str]) -> Fit:
 
 
 def _kinds(preset: str, terms: Collection[str]) -> list[str]:
-    return [
-        kind for name, kind in kinds_of(preset).items() if name in (*base_kinds(preset), *terms)
-    ]
+    wanted = (*base_kinds(preset), *terms)
+    return [kind for name, kind in kinds_of(preset).items() if name in wanted]
 
 
 @cache

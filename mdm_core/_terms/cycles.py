@@ -47,10 +47,8 @@ def exact_periods(samples: Samples, model: Model, channel: int) -> list[float]:
         return []
     # Differences, which keep a wandering level from burying the peaks, on an even grid.
     step = float(np.nanmean(samples.interval))
-    times, grid = (
-        np.nan_to_num(samples.interval, nan=step).cumsum(),
-        step * np.arange(1, len(samples) + 1),
-    )
+    times = np.nan_to_num(samples.interval, nan=step).cumsum()
+    grid = step * np.arange(1, len(samples) + 1)
     series = [samples.z[:, channel], *samples.u.T]
     changes = np.diff([np.interp(grid, times[~np.isnan(z)], z[~np.isnan(z)]) for z in series])
     changes -= changes.mean(axis=1, keepdims=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 from mdm_core._arrays import Floats, rounded
 from mdm_core._errors import ExportError
-from mdm_core._inputs.presets import labelled
+from mdm_core._inputs.presets import of_label
 from mdm_core._inputs.spec import Spec, preset_of
 from mdm_core._inputs.terms import (
     amended,
@@ -44,17 +44,9 @@ class OctaveEvidence:
         return self.fit("auto" if chosen else named_terms(self.spec))
 
     def fit(self, terms: Terms, more_periods: Sequence[float] = ()) -> list[ChannelNoise | NoFit]:
-        spec = self.spec
-        periods = [*(spec.periods or ()), *more_periods]
-        return fit_terms(
-            self.octaves or [],
-            str(spec.model.preset),
-            terms,
-            spec.correlation_time,
-            periods,
-            self.presets,
-            self.jumps,
-        )
+        spec, periods = self.spec, [*(self.spec.periods or ()), *more_periods]
+        asked = str(spec.model.preset), terms, spec.correlation_time, periods
+        return fit_terms(self.octaves or [], *asked, self.presets, self.jumps)
 
     def allan(self, parameters: Sequence[Parameter]) -> dict[str, Any]:
         if self.spec.model.preset is None or self.spec.coordinates == "polar":
@@ -76,18 +68,12 @@ class OctaveEvidence:
         self, parameters: Sequence[Parameter], channel: int, period: float, tau: Any
     ) -> list[float] | None:
         """The curve of the spec's own model, where its parameters belong to single channels."""
-        preset, time = (
-            str(self.spec.model.preset),
-            correlation_times(self.spec, len(self.channels))[channel],
-        )
-        known = {p.name: p.value for p in parameters if p.value is not None}
-        names = {
-            stem: labelled(stem, list(self.channels))[channel]
-            for stem in parameter_names(preset, (), time)
-        }
-        if not tau or preset_of(self.spec).differences or not known.keys() >= set(names.values()):
+        preset = str(self.spec.model.preset)
+        time = correlation_times(self.spec, len(self.channels))[channel]
+        known = of_label({p.name: p.value for p in parameters}, self.channels, channel)
+        values: Any = {name: known.get(name) for name in parameter_names(preset, (), time)}
+        if not tau or preset_of(self.spec).differences or None in values.values():
             return None
-        values = {stem: known[name] for stem, name in names.items()}
         return model_curve(preset, values | {"correlation_time": time or 0.0}, period, tau)["model"]
 
 

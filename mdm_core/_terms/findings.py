@@ -18,15 +18,10 @@ _PER_SECOND = ("", "/s", "/s²", "/s³")  # by the order of a derivative
 def findings(noise: ChannelNoise | NoFit, name: str = "", wander: str = "sensor") -> list[str]:
     """Sentences for a newcomer, each led by the channel's name if one is given."""
     if isinstance(noise, NoFit):
-        sentences = [noise.message]
+        said = [noise.message]
     else:
-        sentences = [
-            *_short_term(noise),
-            *_slow_errors(noise, wander),
-            *_process(noise),
-            *_fit(noise),
-        ]
-    return [f"{name}: {sentence}" if name else sentence for sentence in sentences]
+        said = [*_short_term(noise), *_slow_errors(noise, wander), *_process(noise), *_fit(noise)]
+    return [f"{name}: {sentence}" if name else sentence for sentence in said]
 
 
 def preset_finding(spec: Spec, preset: str) -> list[str]:

@@ -42,9 +42,8 @@ def unit_of(name: str, preset: str | None) -> str:
     """The unit of a term's parameter."""
     if name == "correlation_time":
         return "s"
-    return (
-        "unit²/s²" if name == "flicker" and preset and PRESETS[preset].clock else TERMS[name].unit
-    )
+    of_a_rate = name == "flicker" and preset and PRESETS[preset].clock
+    return "unit²/s²" if of_a_rate else TERMS[name].unit
 
 
 class Value(NamedTuple):

@@ -7,14 +7,16 @@ Octaves run from the longest to the shortest here, so that leaving out the short
 the triangular whitener.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from mdm_core._arrays import Bools, Floats
-from mdm_core._jit import compiled, inlined, kernel
+from mdm_core._jit import compiled, kernel
+from mdm_core._sums.matrices import load, row_dot
 from mdm_core._sums.pivoting import sweep_to_nonnegative
+from mdm_core._workspace import Workspace, array
 
 _ROUNDS = 30
 _SETTLED = 0.01  # a gain in deviance that is not worth another round
@@ -46,6 +48,20 @@ def inverse_root(covariance: Floats) -> Floats:
     return np.ascontiguousarray(lapack.dtrtri(root, lower=True)[0])
 
 
+class _Work(Workspace):
+    SIZES = ("p", "j", "side")  # terms, octaves, and one more than the terms
+    columns: Floats = array("p j")
+    amounts: Floats = array("p")
+    before: Floats = array("p")  # the amounts of the last round
+    fitted: Floats = array("j")
+    root: Floats = array("j")  # the cube root of each variance over the fitted one
+    residue: Floats = array("j")  # whitened, as is the Jacobian
+    jacobian: Floats = array("p j")
+    scratch: Floats = array("j")
+    gram: Floats = array("side side")  # its last column is the right-hand side
+    swept: Bools = array("p", np.bool_)
+
+
 def fit_curve(
     target: Target, columns: Floats, kept: int, signed: int, table: Floats, strides: tuple[int, int]
 ) -> Solution:
@@ -58,49 +74,25 @@ def fit_curve(
         table: (T, J), curves to try in place of the last column; none if T is 0.
         strides: rows between those of the table that are tried first, and last.
     """
-    count, octaves = columns.shape
-    amounts, rows = np.empty((2, count)), np.empty((count + 4, octaves))
-    gram, swept = np.empty((count + 1, count + 1)), np.empty(count, np.bool_)
-    problem = *target, columns.copy(), kept, signed, table, *strides
-    found = _search(*problem, amounts, rows, gram, swept)
-    return Solution(*found, amounts[0], rows[_FITTED])
-
-
-# The last rows of the work space. Those before them hold the whitened Jacobian.
-_RESIDUE, _SCRATCH, _ROOT, _FITTED = -4, -3, -2, -1
+    w = _Work.zeros(*columns.shape, len(columns) + 1)
+    w.columns[:] = columns
+    found = _search(target, w.memory, w.sizes, kept, signed, table, strides)
+    return Solution(*found, w.amounts, w.fitted)
 
 
 @kernel
 def _search(
-    excess: Floats,
-    start: Floats,
-    whitener: Floats,
-    centre: Floats,
-    chance: Floats,
-    columns: Floats,
-    kept: int,
-    signed: int,
-    table: Floats,
-    stride: int,
-    finest: int,
-    amounts: Floats,
-    rows: Floats,
-    gram: Floats,
-    swept: Bools,
+    target: Target, memory: Floats, sizes: Any, kept: int, signed: int, table: Floats, strides: Any
 ) -> tuple[float, float, int]:
     """Scan the table, close in on its best row by halving the step, and fit with that row last."""
-    target = Target(excess, start, whitener, centre, chance)
-    least, best, around, step, row = np.inf, 0, -1, stride, 0
+    w, (step, finest) = _Work(memory, sizes), strides
+    least, best, around, row = np.inf, 0, -1, 0
     while True:
         last = step < finest or len(table) == 0
         if inside := 0 <= row < len(table):
-            for j in range(len(start)):
-                columns[-1, j] = table[row, j]
+            load(table, row, w.columns[-1])
         if last or inside:
-            rival = np.inf if last else least
-            deviance, misfit = _descend(
-                target, columns, kept, signed, rival, amounts, rows, gram, swept
-            )
+            deviance, misfit = _descend(target, w, kept, signed, np.inf if last else least)
             if last:
                 return deviance, misfit, best
             if deviance < least:
@@ -115,39 +107,25 @@ def _search(
 
 
 @compiled
-def _descend(
-    target: Target,
-    columns: Floats,
-    kept: int,
-    signed: int,
-    rival: float,
-    amounts: Floats,
-    rows: Floats,
-    gram: Floats,
-    swept: Bools,
-) -> tuple[float, float]:
+def _descend(target: Target, w: _Work, kept: int, signed: int, rival: float) -> tuple[float, float]:
     """Return the deviance and χ². It gives up once it cannot hope to get below `rival`."""
-    now, before = amounts[0], amounts[1]
+    now, before, columns, fitted = w.amounts, w.before, w.columns, w.fitted
     for a in range(len(now)):  # amounts that give a positive curve, to fall back towards
         now[a] = 0.0 if a == signed else np.inf
         for j in range(kept):
             now[a] = min(now[a], target.start[j] / columns[a, j])
-    for j in range(kept):
-        rows[_FITTED, j] = target.start[j]
-    _deviance(target, kept, rows)
+    load(target.start, 0, fitted)
+    _deviance(target, w, kept)
     deviance = misfit = np.inf
     for _ in range(_ROUNDS):
-        _normal_equations(target, columns, kept, rows, gram)
-        for a in range(len(now)):
-            before[a] = now[a]
-        _nonnegative(gram, swept, signed, now)
+        _normal_equations(target, w, kept)
+        load(now, 0, before)
+        _nonnegative(w.gram, w.swept, signed, now)
         previous = deviance
         for _ in range(12):
-            for j in range(len(target.start)):
-                rows[_FITTED, j] = 0.0
-                for a in range(len(now)):
-                    rows[_FITTED, j] += now[a] * columns[a, j]
-            deviance, misfit = _deviance(target, kept, rows)
+            for j in range(len(fitted)):
+                fitted[j] = row_dot(columns.T, j, now)
+            deviance, misfit = _deviance(target, w, kept)
             if deviance < previous + _SETTLED:
                 break
             for a in range(len(now)):
@@ -159,52 +137,37 @@ def _descend(
 
 
 @compiled
-def _deviance(target: Target, kept: int, rows: Floats) -> tuple[float, float]:
+def _deviance(target: Target, w: _Work, kept: int) -> tuple[float, float]:
     """Judge the fitted curve, and keep its cube roots and whitened residues."""
     misfit = size = 0.0
     for j in range(kept):
-        if not rows[_FITTED, j] > 0:
+        if not w.fitted[j] > 0:
             return np.inf, np.inf
-        logarithm = np.log(rows[_FITTED, j] / target.start[j])
-        rows[_ROOT, j] = np.exp((target.excess[j] - logarithm) / 3)  # quicker than cbrt
-        rows[_SCRATCH, j] = 3 * (rows[_ROOT, j] - target.centre[j])
-        misfit += _whiten(target.whitener[j], rows[_SCRATCH], j, rows[_RESIDUE]) ** 2
+        logarithm = np.log(w.fitted[j] / target.start[j])
+        w.root[j] = np.exp((target.excess[j] - logarithm) / 3)  # quicker than cbrt
+        w.scratch[j] = 3 * (w.root[j] - target.centre[j])
+        w.residue[j] = row_dot(target.whitener, j, w.scratch[: j + 1])
+        misfit += w.residue[j] ** 2
         size += 2 / 3 * target.chance[j] * logarithm
     return misfit + size, misfit
 
 
-@inlined
-def _whiten(weights: Floats, values: Floats, j: int, whitened: Floats) -> float:
-    total = 0.0
-    for k in range(j + 1):
-        total += weights[k] * values[k]
-    whitened[j] = total
-    return total
-
-
 @compiled
-def _normal_equations(
-    target: Target, columns: Floats, kept: int, rows: Floats, gram: Floats
-) -> None:
-    """Linearise about the fitted curve. The right-hand side is the Gram matrix's last column."""
-    count = len(columns)
+def _normal_equations(target: Target, w: _Work, kept: int) -> None:
+    """Linearise about the fitted curve."""
     for j in range(kept):  # the curve's own share, since the unknowns are amounts and not steps
-        rows[_SCRATCH, j] = rows[_ROOT, j]
-        residue = rows[_RESIDUE, j]
-        rows[_RESIDUE, j] = residue + _whiten(target.whitener[j], rows[_SCRATCH], j, rows[_RESIDUE])
-    for a in range(count):
+        w.residue[j] += row_dot(target.whitener, j, w.root[: j + 1])
+    for a in range(len(w.columns)):
         pull = 0.0
         for j in range(kept):
-            share = columns[a, j] / rows[_FITTED, j]
-            rows[_SCRATCH, j] = share * rows[_ROOT, j]
-            pull += _whiten(target.whitener[j], rows[_SCRATCH], j, rows[a]) * rows[_RESIDUE, j]
+            share = w.columns[a, j] / w.fitted[j]
+            w.scratch[j] = share * w.root[j]
+            w.jacobian[a, j] = row_dot(target.whitener, j, w.scratch[: j + 1])
+            pull += w.jacobian[a, j] * w.residue[j]
             pull -= share * target.chance[j] / 3
-        gram[a, count] = pull
+        w.gram[a, -1] = pull
         for b in range(a + 1):
-            total = 0.0
-            for j in range(kept):
-                total += rows[a, j] * rows[b, j]
-            gram[a, b] = gram[b, a] = total
+            w.gram[a, b] = w.gram[b, a] = row_dot(w.jacobian, b, w.jacobian[a, :kept])
 
 
 @compiled

@@ -47,10 +47,8 @@ def summarise(
         shortest, longest = _missed_scales(problem, fit)
         misfit = shortest * period, longest * period
     if fit.slack >= GOOD:
-        curve, known = (
-            problem.curve,
-            sum(fit.amounts[k] * problem.column(k) for k in problem.cycles),
-        )
+        curve = problem.curve
+        known = sum(fit.amounts[kind] * problem.column(kind) for kind in problem.cycles)
         cycle = rough_period(curve.m, np.abs(curve.variance - known), curve.residues, curve.order)
     shown -= {name for name, parameter in parameters.items() if not parameter.value}
     return ChannelNoise(

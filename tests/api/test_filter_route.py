@@ -80,7 +80,7 @@ def test_what_cannot_be_filtered_is_refused(http):
     few = {"spec": LEVEL, "batch": {"z": [1, 2, 3]}}
 
     refused(http.post("/v1/filter", json=few), 422, "too few", "Q and R")
-    refused(http.post("/v1/filter", json=few | {"Q": [[1, 0]], "R": 1}), 422, "Q: has shape")
+    refused(http.post("/v1/filter", json=few | {"Q": [[1, 0]], "R": 1}), 422, "Q: it is 1×2")
     refused(http.post("/v1/filter", json=few | {"Q": "much", "R": 1}), 422, "Q")
     refused(http.post("/v1/filter?truth=a&format=csv", content="a,b\n1,2"), 400, "truth")
 

@@ -78,7 +78,7 @@ def test_fields_that_were_renamed_keep_their_values():
     old["status"], old["shadow"] = old["status"].copy(), np.eye(2)
     old["status"]["shadow_rank"], old["status"]["shadow_age"] = 2, 3
 
-    now = state.unpack_stream(stored.plan, pack_fields(fields)).parts[0].run.filter
+    now = state.unpack_stream(stored.plan, pack_fields(fields)).parts[0].tally.filter
 
     assert now.status[["recent_rank", "recent_age"]].tolist() == [(2, 3)]
     assert now.recent_basis.tolist() == [[1, 0], [0, 1]]

@@ -85,9 +85,8 @@ def diagnose(failure: Failure) -> Sign | None:
 def _is_mostly_mean(test: Whiteness) -> bool:
     """A constant mean μ adds mμ² to the variance of a block of m, and no more."""
     expected = test.variances[0] + test.lengths * test.mean**2
-    return bool((test.variances < 2 * expected)[test.failing].all()) and (
-        test.variances[-1] > test.variances[0]
-    )
+    rises = test.variances[-1] > test.variances[0]
+    return bool(rises and (test.variances < 2 * expected)[test.failing].all())
 
 
 def _fit_of(failure: Failure) -> "_Explainer | None":

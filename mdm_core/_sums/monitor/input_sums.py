@@ -1,8 +1,10 @@
 """Products of each channel's scores with the inputs around them, which a right G leaves at zero."""
 
+from typing import Any
+
 import numpy as np
 
-from mdm_core._arrays import Bools, Copyable, Fields, Floats, Ints
+from mdm_core._arrays import Bools, Copyable, Fields, Floats
 from mdm_core._inputs.model import Model
 from mdm_core._jit import kernel
 from mdm_core._steps.parts import Steps
@@ -37,7 +39,7 @@ class InputSums(Copyable):
     def observe(self, steps: Steps, scores: Floats) -> None:
         broken = steps.restart | np.isnan(steps.interval)
         state = self.products, self._factors, self._scores, self._unbroken
-        _observe(*state, self.from_drive, steps.drive, broken, scores, self._decay)
+        _observe(state, self.from_drive, steps.drive, broken, scores, self._decay)
 
     def fields(self) -> Fields:
         latest = {"factors": self._factors, "scores": self._scores, "unbroken": self._unbroken}
@@ -46,18 +48,10 @@ class InputSums(Copyable):
 
 @kernel
 def _observe(
-    products: Floats,
-    factors: Floats,
-    waiting: Floats,
-    unbroken: Ints,
-    from_drive: Floats,
-    drive: Floats,
-    broken: Bools,
-    scores: Floats,
-    decay: float,
+    state: Any, from_drive: Floats, drive: Floats, broken: Bools, scores: Floats, decay: float
 ) -> None:
     """A score waits one sample, for the input that follows it."""
-    inputs = len(from_drive)
+    (products, factors, waiting, unbroken), inputs = state, len(from_drive)
     for k in range(min(len(scores), len(drive))):
         if broken[k]:
             unbroken[0] = 0

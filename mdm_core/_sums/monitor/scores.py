@@ -92,9 +92,8 @@ def fold(folds: Any, scores: Floats, first: int, decay: float) -> None:
             turn, at = np.uint64(k) % np.uint64(FOLDS), np.uint64(k >> shift) % np.uint64(FOLDS)
             score = 0.0 if np.isnan(score) else min(max(score, -_CLIP), _CLIP)
             single[turn] = fade * single[turn] + score
-            blocks[at] = (blocks[at] if k & ((1 << shift) - 1) else np.float32(0)) + np.float32(
-                score
-            )
+            so_far = blocks[at] if k & ((1 << shift) - 1) else np.float32(0)
+            blocks[at] = so_far + np.float32(score)
 
 
 @inlined

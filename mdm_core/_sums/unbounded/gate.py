@@ -89,11 +89,8 @@ def note_exceedance(channel: Any, sample: int, reject: bool, checks: int) -> tup
 def acquit(channel: Any, jump_at: int) -> None:
     """The outliers with which a jump began were good readings."""
     if channel.together and channel.outlier_at >= jump_at - _TOGETHER:
-        channel.outliers, channel.outlier_at = (
-            channel.outliers - channel.together,
-            channel.earlier_at,
-        )
-        channel.together = 0
+        channel.outliers -= channel.together
+        channel.outlier_at, channel.together = channel.earlier_at, 0
 
 
 @compiled

@@ -191,12 +191,8 @@ class JumpRates(NamedTuple):
 
 
 def jump_rates(jumps: Any, samples: int, decay: float) -> JumpRates:
-    at, sizes, rate = (
-        jumps["at"][0],
-        np.array([jumps["step"], jumps["kick"]]),
-        jumps["count"] / samples,
-    )
-    named = np.count_nonzero(sizes, axis=1)
+    at, sizes = jumps["at"][0], np.array([jumps["step"], jumps["kick"]])
+    rate, named = jumps["count"] / samples, np.count_nonzero(sizes, axis=1)
     squares = jumps["squares"] * decay ** (samples - jumps["squares_at"])
     if jumps["unused"] and at:
         squares += sizes[:, 0] ** 2 * decay ** (samples - at)

@@ -97,11 +97,9 @@ class _Weights:
             slope = np.maximum((last[1] - move) / step, 1 / _LONGEST)
             # The others have moved only with those, which says nothing of their own slopes.
             creeps = (np.abs(step) > np.abs(step).max() / 3) & (slope < 1 / _WORTH_STRETCHING)
-            further[free] = np.nan_to_num(creeps * (move / slope - move)).clip(
-                -_FURTHEST, _FURTHEST
-            )
+            further[free] = np.nan_to_num(creeps * (move / slope - move))
         self._stretched = bool(further.any())
-        return np.exp(further)
+        return np.exp(further.clip(-_FURTHEST, _FURTHEST))
 
 
 class Iteration:

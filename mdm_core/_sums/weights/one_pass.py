@@ -43,11 +43,8 @@ class OnePass:
         return int(self._age[0])
 
     def fields(self) -> Fields:
-        fields = {
-            "run": self.tally.fields(),
-            "age": np.array(self.age),
-            "due": np.array(self._due[0]),
-        }
+        schedule = {name: np.array(self._schedule[name][0]) for name in ("age", "due")}
+        fields = {"run": self.tally.fields(), **schedule}
         if self.design is not None:
             fields["design"] = self.design._asdict()
         if self.held is not None:

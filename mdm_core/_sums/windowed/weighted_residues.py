@@ -47,30 +47,25 @@ def pad_stretches(steps: Steps, window: int) -> Steps:
     kept = np.flatnonzero(np.bincount(stretch)[stretch] >= window)
     opens = np.diff(stretch[kept], prepend=-1) != 0
     places = np.arange(len(kept)) + (window - 1) * np.cumsum(opens)
-    count, no_move = len(kept) + (window - 1) * int(opens.sum()), len(steps.F)
+    count = len(kept) + (window - 1) * int(opens.sum())
 
     def spread(values: Floats | Ints, filler: float) -> np.ndarray:
         result = np.full((count, *values.shape[1:]), filler, values.dtype)
         result[places] = values[kept]
         return result
 
-    # The move of an empty sample keeps the state, but draws the states that are noise afresh.
-    still = np.diag(np.arange(steps.F.shape[1]) < steps.diffuse)
-    move = spread(steps.move, no_move)
-    move[places[opens]] = no_move
-    drive = spread(steps.drive, 0) if len(steps.drive) else steps.drive
-    if len(drive):
-        drive[places[opens]] = 0
-    return steps._replace(
+    waits = np.ones(count, dtype=bool)  # the empty samples, and the first one after them
+    waits[places[~opens]] = False
+    padded = steps._replace(
         z=spread(steps.z, np.nan),
-        drive=drive,
+        drive=spread(steps.drive, 0) * ~waits[:, None] if len(steps.drive) else steps.drive,
         restart=np.zeros(count, bool),
-        move=move,
-        F=np.concatenate([steps.F, still[None]]),
-        Q=np.concatenate([steps.Q, steps.prior[None]]),
-        G=np.pad(steps.G, ((0, 1), (0, 0), (0, 0))),
+        move=spread(steps.move, 0),
         variant=spread(steps.variant, 0),
     )
+    # Their move keeps the state, but draws the states that are noise afresh.
+    still = np.diag(np.where(np.arange(steps.F.shape[1]) < steps.diffuse, 1.0, 0.0))
+    return padded.with_move(waits, still, steps.prior)
 
 
 def choose_roots(steps: Steps, chunks: list[Ints], window: int, first: Floats) -> NoiseRoots:
