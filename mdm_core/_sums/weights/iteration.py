@@ -20,8 +20,7 @@ EXACT, ROUGH = 1e-5, 3e-2  # tolerances, in standard errors
 # Past this much work, in samples times states times parameters, a pass is too costly to spend on
 # digits that no error bar shows. So the tolerance grows with the work, as far as ROUGH.
 _CHEAP, _COSTLY = 4000, 150_000
-# A costly pass's step is stretched by a factor between these, until it quadruples a variance.
-_WORTH_STRETCHING, _LONGEST, _FURTHEST = 1.5, 64.0, np.log(4)
+_WORTH_STRETCHING, _LONGEST = 1.5, 4.0  # times its own length, for the step of a costly pass
 _NEAR, _PINNED = 0.3, 0.015  # a step in standard errors, and as a share of the weights
 _MAX_PASSES = 100
 _UNGATED_PASSES = 2  # the gate needs weights of the right size
@@ -36,9 +35,7 @@ class _Weights:
         self._task, self.tolerance = task, tolerance
         self.design, self.passes = design, passes
         self._move: Floats | None = None
-        self._logs: tuple[Floats, Floats] | None = None  # of the last weights, and of their move
         self._damping, self._shortest, self._stalled = 1.0, float("inf"), 0
-        self._stretched = False
 
     def advance(self, sums: Sums, *, may_stop: bool) -> bool:
         """Return True if the pass that gave `sums` is the last; otherwise move the weights."""
@@ -51,7 +48,7 @@ class _Weights:
         target = lifted(task, estimate, np.maximum(share * estimate.error - clear, 0))
         move = target - weights
         length = float(np.sqrt(abs(move @ sums.gram @ move) / 2))
-        on_its_way = length < 0.9 * self._shortest or self._stretched
+        on_its_way = length < 0.9 * self._shortest or self._damping > 1
         self._stalled = 0 if on_its_way else self._stalled + 1
         self._shortest = min(self._shortest, length)
         # Round-off, or a reading on the edge of the gate, can keep the weights from settling.
@@ -68,38 +65,20 @@ class _Weights:
         arrived = (not length > tolerance or (costly and pinned and early)) and not held
         if may_stop and (arrived or stalled or self.passes >= _MAX_PASSES):
             return True
-        self._damp(move, sums.gram)
+        self._damp(move, sums.gram, _LONGEST if task.cone.separate and costly else 1.0)
         blend = (1 - self._damping) * weights + self._damping * target
-        if costly and task.cone.separate:
-            blend *= self._stretch(weights, target)
+        if self._damping > 1:  # going past the target must not take a variance near zero
+            blend = task.cone.sign * np.maximum(task.cone.sign * blend, np.abs(target) / 2)
         self.design = task.design(np.where(task.cone.free, blend, weights), estimate.raw)
         return False
 
-    def _damp(self, move: Floats, gram: Floats) -> None:
-        """Under a wrong model scoring can overshoot. Shorten the step by the secant rule."""
+    def _damp(self, move: Floats, gram: Floats, longest: float) -> None:
+        """Scale the step by the secant rule: under a wrong model scoring overshoots, or creeps."""
         last, self._move = self._move, move
-        if (
-            last is not None
-            and self.passes > 3
-            and not self._stretched
-            and (size := last @ gram @ last) > 0
-        ):
+        if last is not None and self.passes > 3 and (size := last @ gram @ last) > 0:
             ratio = float(move @ gram @ last / size)
-            self._damping = max(min(self._damping / max(1 - ratio, 0.5), 1.0), 0.02)
-
-    def _stretch(self, weights: Floats, target: Floats) -> Floats:
-        """It can also creep. Return the factors that take the variances that do so further."""
-        free = self._task.cone.free
-        here, move = (np.log(np.abs(each[free])) for each in (weights, target / weights))
-        last, self._logs, further = self._logs, (here, move), np.zeros(len(free))
-        if last is not None and self._damping == 1:
-            step = here - last[0]
-            slope = np.maximum((last[1] - move) / step, 1 / _LONGEST)
-            # The others have moved only with those, which says nothing of their own slopes.
-            creeps = (np.abs(step) > np.abs(step).max() / 3) & (slope < 1 / _WORTH_STRETCHING)
-            further[free] = np.nan_to_num(creeps * (move / slope - move))
-        self._stretched = bool(further.any())
-        return np.exp(further.clip(-_FURTHEST, _FURTHEST))
+            scale = self._damping / max(1 - ratio, 0.5)
+            self._damping = max(min(scale, longest if scale > _WORTH_STRETCHING else 1.0), 0.02)
 
 
 class Iteration:
