@@ -36,8 +36,9 @@ def rate_fault(period: float | None) -> str | None:
 
 
 def named_gyro(names: Sequence[str] | None) -> list[int] | None:
-    """Return the gyro's three channels, if the names of either sensor's tell them."""
-    lower = [name.lower() for name in names or ()]
+    """Return the gyro's three channels, if either sensor's names tell them, past a shared path."""
+    paths = [name.lower().split(".") for name in names or ()]
+    lower = [".".join(p for p in path if not all(p in other for other in paths)) for path in paths]
     forces = [c for c, name in enumerate(lower) if _ACCELEROMETER.search(name)]
     rates = [c for c, name in enumerate(lower) if _GYRO.search(name) and c not in forces]
     return other_three(forces) if len(forces) == 3 else rates if len(rates) == 3 else None

@@ -1,6 +1,6 @@
 """What each preset is, and what each term is. No other file keeps a list of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Preset(NamedTuple):
@@ -105,6 +105,15 @@ NO_PRESET = Preset("", "", (), {})
 def highest_order(preset: str) -> int:
     """The order of the preset, or the highest among those that "auto" may choose."""
     return max(PRESETS[name].order for name in (MOTIONS if preset == "auto" else [preset]))
+
+
+def presets_as_json() -> dict[str, Any]:
+    """For the spec's schema, through which forms and file readers know them."""
+    facts = ("order", "is_tracker", "differences", "channels")
+    return {
+        "x-choices": {name: [one.title, one.summary] for name, one in PRESETS.items()},
+        "x-facts": {name: {k: getattr(one, k) for k in facts} for name, one in PRESETS.items()},
+    }
 
 
 class Term(NamedTuple):

@@ -19,7 +19,7 @@ from pydantic import (
 
 from mdm_core._arrays import MAX_MAGNITUDE
 from mdm_core._errors import SpecError
-from mdm_core._inputs.catalogue import NO_PRESET, PRESETS, TERMS, Preset
+from mdm_core._inputs.catalogue import NO_PRESET, PRESETS, TERMS, Preset, presets_as_json
 
 MAX_DIMENSION = 64
 MAX_PARAMETERS = 128
@@ -134,9 +134,7 @@ class ModelSpec(_Strict):
         "before", description="Whether a row's u leads into that row, or into the next."
     )
     dt: Seconds | None = Field(None, description="Nominal period in seconds.")
-    preset: PresetName | None = Field(
-        None, json_schema_extra={"x-choices": {k: [p.title, p.summary] for k, p in PRESETS.items()}}
-    )
+    preset: PresetName | None = Field(None, json_schema_extra=presets_as_json())
     axes: Count | None = None
     clocks: Count | None = None
 

@@ -105,13 +105,19 @@ def spec_with(spec: Spec | dict[str, Any], options: Mapping[str, Any]) -> Spec:
     return Spec.parse(document | given | {"model": model})
 
 
+def preset_fact(spec: Spec, fact: str) -> Any:
+    """What the core's table of presets says of the spec's. None for a model given by matrices."""
+    extra: Any = type(spec.model).model_fields["preset"].json_schema_extra
+    return extra["x-facts"].get(spec.model.preset, {}).get(fact)
+
+
 def channel_count(spec: Spec) -> int | None:
     """None where the spec leaves the number to the file."""
     model = spec.model
     if model.H is not None:
         return len(model.H)
-    if model.preset == "imu":
-        return 6
+    if channels := preset_fact(spec, "channels"):
+        return len(channels)
     if model.clocks is not None:
         return model.clocks - 1
     return model.axes or (len(spec.channels) if spec.channels else None)

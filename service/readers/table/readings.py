@@ -7,13 +7,13 @@ from mdm_core import Spec
 from service.readers.cells.names import mentions_time
 from service.readers.options import TableError
 from service.readers.source import Request, Source
+from service.readers.specs import preset_fact
 from service.readers.table.header import Header
 from service.readers.table.sensors import recorder_of
 from service.readers.table.survey import Survey
 
 _BOOKKEEPING = re.compile(r"(?:^|[._])header\.|covariance|^log_time$|timestamp|(?:^|\.)stamp$")
 _UNNAMED = re.compile(r"(?:.*\[\d+\])?")  # an array's column has only the array's name
-_STILL_PRESETS = ("auto", "static", "level", "imu")
 
 
 def default_channels(
@@ -33,7 +33,7 @@ def default_channels(
             f"{source.doubt}, so the lines are not plainly a table. Save them as CSV or JSON, "
             f"or name the readings' cells with {remedy}, counting from 1."
         )
-    may_move = spec is not None and spec.model.preset not in _STILL_PRESETS
+    may_move = spec is not None and preset_fact(spec, "order") != 1
     possible = _possible(source, survey, free)
     numeric = [k for k in possible if survey.is_numeric(k)]
     empty = [k for k in possible if not survey.samples[k]]

@@ -8,6 +8,7 @@ from typing import Literal
 
 from mdm_core import Spec
 from service.readers.source import Source
+from service.readers.specs import preset_fact
 
 FROM_RADIANS = (math.degrees(1), math.degrees(1), 1.0)
 
@@ -53,7 +54,6 @@ _PX4_FIELDS = {
     *("windspeed_north", "esc[0].esc_rpm", "indicated_frequency_rpm", "delta_q_reset[0]"),
     "current_distance",
 }
-_TRACKERS = ("constant_velocity", "constant_acceleration")
 
 Recorder = Literal["ros", "px4", "rtklib", "other"]
 Status = tuple[int, tuple[int, ...]]  # a column, and its values that mean no fix
@@ -99,7 +99,7 @@ def best_suited(sensors: list[Sensor], spec: Spec | None) -> list[Sensor]:
     """Those that the spec is made for. The result is empty if the spec is for any sensor."""
     if spec and spec.model.preset == "imu":
         return [sensor for sensor in sensors if sensor.kind == "imu"]
-    if spec and (spec.model.preset in _TRACKERS or spec.coordinates == "geodetic"):
+    if spec and (preset_fact(spec, "is_tracker") or spec.coordinates == "geodetic"):
         return [sensor for sensor in sensors if sensor.kind != "imu"]
     return []
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from mdm_core import Batch, Spec
 from service.readers.options import TableOptions
 from service.readers.source import Limits
+from service.readers.specs import preset_fact
 from service.readers.table.batches import joined
 from service.readers.table.table import Table
 
@@ -31,10 +32,10 @@ def read_file(body: bytes, options: TableOptions, spec: Spec, limits: Limits) ->
 def spec_for(spec: Spec, table: Table) -> Spec:
     """Fill in what the spec leaves to the table: the axes, their names and their coordinates."""
     document = spec.model_dump(exclude_none=True)
-    preset, count = spec.model.preset, len(table.channels)
-    if preset == "clock_ensemble":
+    count = len(table.channels)
+    if preset_fact(spec, "differences"):
         document["model"]["clocks"] = count + 1
-    elif preset not in (None, "imu"):
+    elif spec.model.preset and not preset_fact(spec, "channels"):
         document["model"]["axes"] = count
     if table.named:
         document.setdefault("channels", list(table.channels))
