@@ -107,7 +107,7 @@ class Copyable:
 
 
 def copied(value: Any) -> Any:
-    """With arrays of its own, also within a list or a named tuple. All else is shared."""
+    """Copy what has a `copy`, also within a list or a named tuple. All else is shared."""
     if isinstance(value, list | tuple):
         return getattr(value, "_make", list)(map(copied, value))
     if isinstance(value, np.ndarray) and value.dtype.names:

@@ -152,7 +152,7 @@ class Estimate:
         for name in _LISTED:
             document[name] = list(map(_to_entry, document[name]))
         document["filter"] = self.filter and {k: M.tolist() for k, M in document["filter"].items()}
-        return document
+        return document | {"comparison": self.comparison and dict(self.comparison)}
 
     @classmethod
     def from_dict(cls, document: dict[str, Any]) -> Self:
@@ -160,7 +160,7 @@ class Estimate:
         read: dict[str, Any] = {"_evidence": None}
         for name, rows in (("Q", "states"), ("R", "channels"), ("covariance", "parameters")):
             unknown = np.full((len(document[rows]),) * 2, np.nan)
-            read[name] = np.array(document[name] or unknown, np.float64)
+            read[name] = unknown if document[name] is None else np.array(document[name], np.float64)
         for name, kind in _LISTED.items():
             read[name] = [_from_entry(kind, entry) for entry in document.get(name, ())]
         if noise := document.get("filter"):

@@ -1,5 +1,9 @@
 """What every user waits for, beside an earlier release."""
 
+import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -10,15 +14,12 @@ from benchmarks.speed.timing import MDM, ROOT, Finished, least, python
 from mdm_core.examples import simulate, tracker
 
 TARGET = 1.15
-SINGLE_UPDATES = """
-import sys, time, mdm_core
-readings, stamped = [float(line) for line in open(sys.argv[1])], sys.argv[2] == "True"
-for _ in range(2):  # the first turn loads the kernels
-    estimator = mdm_core.Estimator({"model": {"preset": "constant_velocity", "dt": 0.1}})
-    started = time.process_time()
-    for k, reading in enumerate(readings):
-        estimator.update(reading, t=0.1 * k if stamped else None)
-print(1e6 * (time.process_time() - started) / len(readings))
+_TURNS_PER_ROUND = 10
+# The tree in which it starts supplies mdm_core, and this one the jobs.
+_JOBS = f"""
+import runpy, sys
+sys.path.append({str(ROOT)!r})
+runpy.run_module("benchmarks.speed.jobs", run_name="__main__")
 """
 
 
@@ -27,12 +28,15 @@ def against_release(rounds: int, release: Path) -> Table:
         "Beside the earlier release",
         ["", "now", "then", "ratio", "target"],
         "The first two rows start from an empty cache, have one turn, and give elapsed time. The "
-        "others give CPU time.",
+        "others give CPU time. In the library's, the ratio is the median over the pairs of turns.",
     )
-    z = simulate(tracker(0.1, 1, 9, 10_000), 0)["z"]
+
+    def add(label: str, now: float, then: float, ratio: float) -> None:
+        table.add(label, now, then, f"{ratio:.2f}", f"≤ {TARGET}", met=ratio <= TARGET)
+
+    trees = ROOT, release.resolve()
     with TemporaryDirectory() as folder:
-        np.savetxt(long := Path(folder, "long.csv"), z)
-        np.savetxt(short := Path(folder, "short.csv"), z[:1000])
+        np.savetxt(short := Path(folder, "short.csv"), simulate(tracker(0.1, 1, 9, 1000), 0)["z"])
 
         def run(tree: Path, *command: object, cache: str = "all") -> Finished:
             return python(*command, tree=tree, NUMBA_CACHE_DIR=str(Path(folder, cache, tree.name)))
@@ -42,17 +46,34 @@ def against_release(rounds: int, release: Path) -> Table:
         for label, turns, measure in (
             ("first mdm fit, s", 1, lambda tree: run(tree, *small_fit, cache="fit").elapsed),
             ("warm_up() in one process, s", 1, lambda tree: run(tree, warm_up).elapsed),
-            ("warm mdm fit of 1,000 rows, s", rounds + 1, lambda tree: run(tree, *small_fit).cpu),
-            (
-                "single update, µs",
-                rounds,
-                lambda tree: run(tree, SINGLE_UPDATES, long, False).output,
-            ),
-            ("with a stamp, µs", rounds, lambda tree: run(tree, SINGLE_UPDATES, long, True).output),
+            ("warm mdm fit of 1,000 rows, s", 2 * rounds, lambda tree: run(tree, *small_fit).cpu),
         ):
-            trees = ROOT, release.resolve()
             now, then = least(turns, label, *(lambda t=t, m=measure: float(m(t)) for t in trees))
-            table.add(
-                label, now, then, f"{now / then:.2f}", f"≤ {TARGET}", met=now <= TARGET * then
-            )
+            add(label, now, then, now / then)
+        caches = [Path(folder, "all", tree.name) for tree in trees]
+        with _worker(trees[0], caches[0]) as new, _worker(trees[1], caches[1]) as old:
+            labels, _ = (json.loads(_ask(worker)) for worker in (new, old))
+            for label in labels:
+                turns = range(_TURNS_PER_ROUND * rounds)
+                seconds = np.array([[float(_ask(w, label)) for w in (new, old)] for _ in turns])
+                add(f"{label}, ms", *1e3 * seconds.min(axis=0), np.median(np.divide(*seconds.T)))
     return table
+
+
+def _worker(tree: Path, cache: Path) -> subprocess.Popen[str]:
+    """The machine's speed changes from second to second, so both stay ready to take turns."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "OPENBLAS_NUM_THREADS": "1"}
+    command, pipe = [sys.executable, "-c", _JOBS], subprocess.PIPE
+    worker = subprocess.Popen(
+        command, cwd=tree, env=environment, stdin=pipe, stdout=pipe, text=True
+    )
+    if hasattr(os, "sched_setaffinity"):  # and it differs from core to core
+        os.sched_setaffinity(worker.pid, {max(os.sched_getaffinity(0))})
+    return worker
+
+
+def _ask(worker: subprocess.Popen[str], job: str | None = None) -> str:
+    assert worker.stdin and worker.stdout
+    if job:
+        print(job, file=worker.stdin, flush=True)
+    return worker.stdout.readline()

@@ -67,7 +67,7 @@ def fit_batches(
         dt: the interval for a continuous model's Q.
         on_pass: called after each pass.
     """
-    return _fit(Fitter(batches, dt, on_pass or int, keep_samples=False), spec)
+    return _fit(Fitter(batches, dt, on_pass, keep_samples=False), spec)
 
 
 @overflow_allowed
@@ -109,7 +109,7 @@ def _passes_when_full(fitter: Fitter, plan: Plan, mismatch: Mismatch) -> Spec | 
 def _sharpened(fitter: Fitter, gathered: Gathered, mismatch: Mismatch) -> Mismatch:
     """Add what only a whole record can say of the cause: exact periods, and the likeliest time."""
     spec = gathered.plan.spec
-    samples = fitter.record(gathered.plan).stretch(MOST_SAMPLES)
+    samples = fitter.record(gathered.plan).stretch(MOST_SAMPLES, brief=True)
     periods = exact_periods(samples, gathered.plan.model, mismatch.worst)
     new = (p for p in periods if all(abs(p / own - 1) > _SAME_PERIOD for own in spec.periods or ()))
     mismatch = replace(mismatch, periods=tuple(new))

@@ -34,7 +34,7 @@ class Trial(NamedTuple):
 class Fitter:
     batches: Callable[[], Iterable[Batch]]
     dt: float | None = None
-    on_pass: Callable[[], object] = int
+    on_pass: Callable[[], object] | None = None
     keep_samples: bool = True
 
     def record(self, plan: Plan) -> Record:

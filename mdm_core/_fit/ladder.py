@@ -78,7 +78,8 @@ class ThinningLadder:
             return None
         samples = fitter.record(plan).stretch(int(rows), latest=True)
         samples.interval = np.append(np.nan, samples.interval[1:])
-        fitter.on_pass()
+        if fitter.on_pass:
+            fitter.on_pass()
         read = np.count_nonzero(~np.isnan(samples.z).all(axis=1))
         varies = (samples.u[1:] != samples.u[-1]).any()  # the first may be a stand-in
         return cls(gathered, samples) if varies and read >= 2 * _FEWEST_ROWS else None

@@ -55,8 +55,12 @@ class Record:
                 self._kept = list(self._read())
         return self._read() if self._kept is None else self._kept
 
-    def stretch(self, rows: int, *, latest: bool = False) -> Samples:
-        """Return so many of the first samples, or of the latest."""
+    def stretch(self, rows: int, *, latest: bool = False, brief: bool = False) -> Samples:
+        """Return so many of the first samples, or of the latest. They may share arrays.
+
+        Args:
+            brief: stop early at samples with matrices of their own, which take much memory.
+        """
         pieces, count = deque[Samples](), 0
         try:
             for samples in self.read():
@@ -64,10 +68,10 @@ class Record:
                 count += len(samples)
                 while latest and count - len(pieces[0]) >= rows:
                     count -= len(pieces.popleft())
-                if count >= rows and not latest:
+                if (count >= rows and not latest) or (brief and samples.matrices):
                     break
         except OutOfOrder:
-            return self.stretch(rows, latest=latest)
+            return self.stretch(rows, latest=latest, brief=brief)
         return join_samples(pieces, self.plan.model)[slice(-rows, None) if latest else slice(rows)]
 
     def _read(self) -> Iterator[Samples]:

@@ -115,6 +115,8 @@ def _current(gathered: Gathered) -> Floats | None:
     if not current or (model.continuous and not dt):
         return None
     units = noise_over(model, dt) if model.continuous else model.on_states
+    if not np.isfinite(units).all():
+        return None
     return nearest_alpha(model, units, model.on_readings, current.Q, current.R)
 
 

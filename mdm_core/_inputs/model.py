@@ -115,12 +115,12 @@ class Model:
 
     @cached_property
     def on_readings(self) -> Floats:
-        """(p, m, m), and of the readings' noise."""
+        """(p, m, m), each parameter's part of the readings' noise."""
         return symmetric(congruence(self.D, self.BR))
 
     @property
     def variances(self) -> Floats:
-        """(p, m), the diagonals of those."""
+        """(p, m), what a unit of each parameter adds to the variance of each reading."""
         return self.on_readings.diagonal(axis1=1, axis2=2)
 
     @cached_property
@@ -131,7 +131,7 @@ class Model:
 
     @cached_property
     def free_variances(self) -> Bools:
-        """Which of those are to be estimated."""
+        """Which parameters are semidefinite, and are to be estimated."""
         return self.semidefinite & np.isnan(self.known)
 
     @cached_property

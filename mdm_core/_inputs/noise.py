@@ -9,7 +9,7 @@ from mdm_core._arrays import Floats, symmetric
 from mdm_core._errors import MdmError, SpecError
 from mdm_core._inputs.spec import MAX_PARAMETERS, Pattern, Shorthand, Structure
 
-_TYPED = 1e-2  # of a correlation
+_TYPED = 1e-2  # in correlation, by which a matrix with few digits may be lopsided or indefinite
 
 
 class NoiseParameter(NamedTuple):

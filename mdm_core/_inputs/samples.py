@@ -282,7 +282,10 @@ def _read_inputs(batch: Batch, model: Model, count: int, widths: Ints | None) ->
 
 
 def join_samples(pieces: Sequence[Samples], model: Model) -> Samples:
-    """Put them end to end. Where a piece lacks a matrix that another has, it gets the model's."""
+    """Put them end to end. Where a piece lacks a matrix that another has, it gets the model's.
+
+    A piece that is alone is returned as it is.
+    """
     if len(pieces) == 1 or (len(pieces) == 2 and not len(pieces[0])):
         return pieces[-1]
     z, u, interval, extras = zip(*[(s.z, s.u, s.interval, s.extras) for s in pieces], strict=True)

@@ -91,7 +91,7 @@ def follow_signal(ladder: Ladder, measured: Measured, jumps: Floats, read: float
 
 
 def innovations(ladder: Ladder, measured: Measured, jumps: Floats) -> Floats:
-    """Each filter's real variance of them. Infinite if it remembers more than the sums show."""
+    """Each filter's innovation variance; infinite if it remembers more than the sums show."""
     real = ladder.filters.prediction_error(_with_jumps(measured.whole, ladder, jumps))[:, 0]
     return np.where(ladder.memory <= measured.longest, real, np.inf)
 

@@ -89,7 +89,6 @@ def process_noise(model: Model, values: Floats, dt: float | None) -> Floats:
     if dt is None:
         return np.full((len(model.states),) * 2, np.nan)
     Q = assemble(values, noise_over(model, dt))
-
     return np.where(np.isfinite(Q), Q, np.nan)
 
 
@@ -123,5 +122,5 @@ def nearest_alpha(model: Model, of_Q: Floats, of_R: Floats, Q: Any, R: Any) -> F
 def combination(units: Floats, target: Floats) -> Floats:
     """Solve Σ α_i units_i ≈ target by least squares, whatever the sizes of the units."""
     columns = units.reshape(len(units), -1).T
-    sizes = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    sizes = np.abs(columns).max(axis=0) + ~columns.any(axis=0)
     return np.asarray(np.linalg.lstsq(columns / sizes, target.ravel())[0] / sizes)

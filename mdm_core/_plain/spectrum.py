@@ -109,7 +109,7 @@ class Measured:
         self._rows, self._pieces = np.vstack(rows) * relative[:, None], _pieces(*[orders[0]] * 2)
         self.longest = float(curves[0].m[-1])  # block, in samples
         self.broken = self.longest < octaves.span / 16
-        self.whole, self._least_misfit = self._split(1.0)  # whoever's it is
+        self.whole, self._least_misfit = self._split(1.0)  # with a signal of any speed
 
     def power(self, fastest: float, of_a_cycle: float) -> Power:
         """The signal has little above the frequency `fastest`, so the floor is the sensor's.

@@ -66,7 +66,8 @@ class Tuning:
         if gathered.follows_jumps and gathered.jumps.squares.any():
             self.jump_Q = jump_noise(model, gathered.jumps.squares, self.step)
         self._factor = 1.0  # on the model's Q and the jumps'
-        self._axes: dict[int, tuple[Floats, Power]] = {}  # intensities in their place, and why
+        # By channel, the intensities that replace both, and the power that they were chosen for.
+        self._axes: dict[int, tuple[Floats, Power]] = {}
         if thinning > 1 or not self.steady:
             return
         if found.preset and not why_no_octaves(self._spec):

@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from benchmarks.accuracy import plain
 from benchmarks.accuracy.plain import both, markov, sine, walk, white
 from benchmarks.accuracy.trials import one_pass
-from mdm_core import Estimator, SpecError, fit
+from mdm_core import Batch, Estimator, SpecError, fit, fit_batches
 
 
 def preset(name, **fields):
@@ -216,3 +216,29 @@ def test_auto_names_the_preset_whose_plain_filter_would_not_lag(slope):
     if slope:
         ratio = plain.least_error(z, None, 1) / plain.least_error(z, None, 2)
         assert float(told[0].split("about ")[1].split()[0]) == pytest.approx(ratio, rel=0.1)
+
+
+def test_changing_an_estimates_json_leaves_its_comparison_alone():
+    estimate = fit(preset("level") | current(1, 1), record(white, 300))
+    before = dict(estimate.comparison)
+
+    estimate.to_dict()["comparison"].clear()
+
+    assert estimate.comparison == before
+
+
+def test_a_current_is_passed_over_where_the_model_overflows():
+    spec = {"model": {"A": [[1]], "G": [[1]], "H": [[1]], "dt": 0.001}} | current(1, 1)
+    z, u = np.random.default_rng(0).normal(size=(2, 300))
+
+    estimate, _ = fit_batches(spec, lambda: [Batch(z, u=u)], dt=1e3)
+
+    assert (estimate.status, estimate.filter, estimate.comparison) == ("ready", None, None)
+
+
+def test_the_weighted_method_gives_no_filter_where_its_sums_overflow():
+    z = 1e-80 * record(white, 300)
+
+    estimate = fit(preset("level", method="weighted", window=3), z)
+
+    assert (estimate.status, estimate.filter) == ("unidentifiable", None)

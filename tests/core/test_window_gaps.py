@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from mdm_core._inputs.samples import Samples
 from mdm_core._plan import plan_for
-from mdm_core._sums.windowed.sliding import WindowSums
+from mdm_core._sums.windowed.sliding import _EachWindow
 
 COUNT = 90
 MODELS = {
@@ -32,7 +32,9 @@ def test_both_ways_give_the_same_terms(name, gaps, efficient):
         z[30:65, 0] = np.nan
     u = rng.normal(size=(COUNT, part.model.known_inputs))
     steps, starts = part.steps(Samples(z, u, interval, {})), np.arange(COUNT - 29)
-    terms = WindowSums(part, steps, 30, rng.uniform(0.1, 2, len(part.known)) if efficient else None)
+    terms = _EachWindow(
+        part, steps, 30, rng.uniform(0.1, 2, len(part.known)) if efficient else None
+    )
 
     for length in (30, 29):
         for quick, plain in zip(

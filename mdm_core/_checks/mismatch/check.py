@@ -83,7 +83,7 @@ def _tests(gathered: Gathered) -> list[tuple[Watched, Whiteness]]:
 
 
 def _gain(channel: Watched, alpha: Floats) -> float:
-    """The share of a reading that the filter takes in, or 1 if that is not known."""
+    """The share of a reading that the filter takes in at the whole model's α; 1 if unknown."""
     part, c = channel.part, channel.own
     own, h = alpha[part.parameters], part.model.H[c]
     gain = own @ (channel.tally.filter.P @ h @ h) / (own @ part.R[:, c, c])

@@ -19,7 +19,7 @@ _LATEST_ONSET = 24  # scores back; the rest must show that all was calm before
 _STRIDE = 8  # scores from one look to the next, a power of two
 _BLOCK, _BLOCKS = HELD // 2, 128  # scores in a sum, and sums in the mean that gives their colour
 _WORTH_A_LOOK = 3.0  # standard deviations of such a sum
-_MOST_COLOUR = 3.0  # scores that streak together more than this make steps of their own
+_MOST_COLOUR = 3.0  # scores that run together more than this make steps of their own
 # Deviances by which a step must beat chance, beyond 2 ln(samples), and a rise in the noise. Chance
 # passes the first in about one record of a thousand.
 _OVER_CHANCE, _OVER_A_RISE = 10.5, 16.0

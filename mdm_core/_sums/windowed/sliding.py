@@ -45,7 +45,7 @@ def add_windows(
     starts = window_starts(steps, length)
     if not len(starts):
         return
-    terms = WindowSums(part, steps, length, design.weights if efficient else None)
+    terms = _EachWindow(part, steps, length, design.weights if efficient else None)
     p, rows = len(design.weights), length * steps.z.shape[1]
     for chunk in _chunks(starts, p * (rows + p)):
         J, b = terms.of(chunk, length)
@@ -68,7 +68,7 @@ def _chunks(windows: Ints, entries_each: int) -> Iterator[Ints]:
         yield windows[first : first + size]
 
 
-class WindowSums:
+class _EachWindow:
     """Each window's J and b, by the quickest of three ways that suits it."""
 
     def __init__(self, part: Part, steps: Steps, length: int, weights: Floats | None) -> None:

@@ -151,7 +151,8 @@ def _forward(factor: Floats, columns: Floats) -> Floats:
 
 def _total(sums: Floats) -> WeightedSums:
     """Add up the groups' [gram moment], (groups, p, p + 1), and measure how they scatter."""
-    sums = sums[sums.any(axis=(1, 2))]
+    usable = sums.any(axis=(1, 2)) & np.isfinite(np.abs(sums).sum())  # J goes as 1 / α²
+    sums = sums[usable]
     total = sums.sum(axis=0)
     gram, moment = total[:, :-1], total[:, -1]
     scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
