@@ -1,9 +1,12 @@
 """What every user waits for, beside an earlier release."""
 
+import compileall
 import json
 import os
 import subprocess
 import sys
+from collections import defaultdict
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,7 +17,7 @@ from benchmarks.speed.timing import MDM, ROOT, Finished, least, python
 from mdm_core.examples import simulate, tracker
 
 TARGET = 1.15
-_TURNS_PER_ROUND = 10
+_TURNS_PER_ROUND = 6
 # The tree in which it starts supplies mdm_core, and this one the jobs.
 _JOBS = f"""
 import runpy, sys
@@ -35,6 +38,8 @@ def against_release(rounds: int, release: Path) -> Table:
         table.add(label, now, then, f"{ratio:.2f}", f"≤ {TARGET}", met=ratio <= TARGET)
 
     trees = ROOT, release.resolve()
+    for package in product(trees, ("mdm_core", "service")):
+        compileall.compile_dir(Path(*package), quiet=1)  # as pip does, which a checkout may lack
     with TemporaryDirectory() as folder:
         np.savetxt(short := Path(folder, "short.csv"), simulate(tracker(0.1, 1, 9, 1000), 0)["z"])
 
@@ -51,12 +56,15 @@ def against_release(rounds: int, release: Path) -> Table:
             now, then = least(turns, label, *(lambda t=t, m=measure: float(m(t)) for t in trees))
             add(label, now, then, now / then)
         caches = [Path(folder, "all", tree.name) for tree in trees]
-        with _worker(trees[0], caches[0]) as new, _worker(trees[1], caches[1]) as old:
-            labels, _ = (json.loads(_ask(worker)) for worker in (new, old))
-            for label in labels:
-                turns = range(_TURNS_PER_ROUND * rounds)
-                seconds = np.array([[float(_ask(w, label)) for w in (new, old)] for _ in turns])
-                add(f"{label}, ms", *1e3 * seconds.min(axis=0), np.median(np.divide(*seconds.T)))
+        pairs = defaultdict(list)
+        for _ in range(rounds):  # in new processes, since one may be slow at a job for all its life
+            with _worker(trees[0], caches[0]) as new, _worker(trees[1], caches[1]) as old:
+                labels, _ = (json.loads(_ask(worker)) for worker in (new, old))
+                for label, _ in product(labels, range(_TURNS_PER_ROUND)):
+                    pairs[label].append([float(_ask(worker, label)) for worker in (new, old)])
+    for label, turns in pairs.items():
+        seconds = np.array(turns)
+        add(f"{label}, ms", *1e3 * seconds.min(axis=0), np.median(np.divide(*seconds.T)))
     return table
 
 
