@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdm_core._arrays import Floats, chi_square, weighted_total
+from mdm_core._arrays import Floats, chi_square, kron, weighted_total
 from mdm_core._checks.mismatch.whiteness import check_whiteness
 from mdm_core._checks.notices import Advice, listed
 from mdm_core._gathered import Gathered
@@ -76,7 +76,7 @@ def _regressions(gathered: Gathered, tally: Tally, alpha: Floats) -> Iterator[_R
     moves = part.moves_over(interval)[0]
     G, Q = moves.G[0], weighted_total(alpha, moves.Q[0])
     k, to_inputs = G.shape[1], np.linalg.pinv(sums.from_drive @ G)
-    to_inputs = np.kron(np.eye(LAGS + 1), to_inputs)
+    to_inputs = kron(np.eye(LAGS + 1), to_inputs)
     responses = _responses(Task(part), alpha, G, interval)
     held_by_Q = np.where(G != 0, Q.diagonal()[:, None] / G**2, np.inf).min(axis=0)
     for c, lower in enumerate(sums.products):

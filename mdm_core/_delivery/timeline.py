@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdm_core._arrays import Fields, records, restored
+from mdm_core._arrays import Fields, copied, records, restored
 from mdm_core._delivery import sift
 from mdm_core._delivery.arrivals import (
     DUPLICATE,
@@ -211,7 +211,7 @@ class Timeline:
         """Mark what the numbers of a batch with tracks rule out. Return whether any were missed."""
         if batch.seq < 0:
             return False
-        before = restored(self.state, sift.STATE)
+        before = copied(self.state)
         follows = batch.labels["sender"][0] == self["sender"]
         skipped = follows and batch.seq > self["number"] + 1
         sift.place(self.state, batch.labels, batch.samples.z, batch.samples.interval, _EVEN, False)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Bools, Fields, Ints, records, restored
+from mdm_core._arrays import Bools, Fields, Ints, copied, records, restored
 from mdm_core._delivery import roster
 from mdm_core._delivery.arrivals import DUPLICATE, NEW, Arrivals
 from mdm_core._delivery.cost import track_capacity
@@ -104,7 +104,7 @@ class Tracks:
         t, marks = np.concatenate([self.t, t]), _marks(batch)
         # The kernel changes copies, with room for every track.
         spare = bytes((KNOWN_TRACKS - len(self.known)) * TRACK.itemsize)
-        known, totals = records(TRACK, self.known.tobytes() + spare), restored(self.roster, ROSTER)
+        known, totals = records(TRACK, self.known.tobytes() + spare), copied(self.roster)
         assert samples.track is not None
         piece, before, newest = (np.full(size, -1) for size in (len(t), len(t), KNOWN_TRACKS))
         rows = TrackRows(
@@ -131,7 +131,7 @@ class Tracks:
         """Return all that is held. Tracks that go on will do so in new pieces."""
         if self.held is None or self.held.track is None:
             return self, []
-        totals, known = restored(self.roster, ROSTER), restored(self.known, TRACK)
+        totals, known = copied(self.roster), copied(self.known)
         totals["held"] = known["rows"] = 0
         after = replace(self, held=None, t=_none(), roster=totals, known=known)
         _, first, which = np.unique(self.held.track, return_index=True, return_inverse=True)
@@ -140,7 +140,7 @@ class Tracks:
     def whole(self, record: Arrivals) -> tuple[Self, list[Samples]]:
         """Return a whole record's tracks, each as one piece."""
         samples, rows = whole_tracks(record, self.plan.model)
-        place, totals = np.arange(len(samples)), restored(self.roster, ROSTER)
+        place, totals = np.arange(len(samples)), copied(self.roster)
         age = place - np.maximum.accumulate(place * np.isnan(samples.interval))
         totals["ages"] += np.bincount(age.clip(max=LONGEST_PIECE), minlength=LONGEST_PIECE + 1)
         after = replace(self, roster=totals, recent=self._recent_with(samples, record.t[rows]))

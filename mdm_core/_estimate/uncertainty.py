@@ -1,6 +1,5 @@
 """One part's values and error bars, valid for noise that is not Gaussian."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,9 +64,14 @@ def _fit_sums(tally: Tally) -> Fitted:
     task = tally.task
     if tally.window_sums is None or not task.window:
         return _from_sums(task, tally.sums, 0.0, efficient=True)
-    seen = tally.sums.gram.diagonal() > 0  # the recursion is the better judge of round-off
-    sums = tally.window_sums._replace(gram=tally.window_sums.gram * np.outer(seen, seen))
+    sums = tally.window_sums._replace(gram=_without_round_off(tally.window_sums.gram, tally))
     return _from_sums(task, sums, overlap(task.window, task.efficient), efficient=task.efficient)
+
+
+def _without_round_off(gram: Floats, tally: Tally) -> Floats:
+    """Clear a window's J where the recursion, which is the better judge, has seen nothing."""
+    seen = tally.sums.gram.diagonal() > 0
+    return gram * np.outer(seen, seen)
 
 
 def _from_sums(task: Task, sums: Sums, overlap: float, *, efficient: bool) -> Fitted:
@@ -87,7 +91,7 @@ def _from_sums(task: Task, sums: Sums, overlap: float, *, efficient: bool) -> Fi
     return Fitted(solution, covariance, sums.gram, freedom + 2 * _GAUSSIAN_STEPS)
 
 
-def _fit_weighted(tally: Tally) -> Fitted | None:
+def _fit_weighted(tally: Tally, unbounded: Fitted) -> Fitted | None:
     """The paper's weighted method: a second step on a whole record, after the ordinary one.
 
     The paper's covariance holds for white Gaussian noise whose size the first step has about right.
@@ -99,8 +103,7 @@ def _fit_weighted(tally: Tally) -> Fitted | None:
     ordinary = _fit_sums(tally)
     first = task.cone.nearest(ordinary.solution.raw, ordinary.metric)
     sums = weighted_sums(part.steps(join_samples(tally.record, part.model)), task.window, first)
-    seen = tally.sums.gram.diagonal() > 0  # the recursion is the better judge of round-off
-    gram = sums.gram * seen * seen[:, None]
+    gram = _without_round_off(sums.gram, tally)
     solution = solve(gram, sums.moment, part.known)
     papers, sandwich = solution.inverse, solution.sandwich(sums.scatter)
     low, high = np.sort([papers.diagonal(), sandwich.diagonal()], axis=0)
@@ -113,7 +116,6 @@ def _fit_weighted(tally: Tally) -> Fitted | None:
     if white and gaussian and (high <= _AGREEMENT * low).all():
         return Fitted(solution, papers, gram, ordinary.freedom)
     # Few groups can understate their scatter, and no window does better than the unbounded one.
-    unbounded = _fit_sums(replace(tally, window_sums=None))
     floor = np.where(solution.identifiable, unbounded.covariance.diagonal(), 0.0)
     return Fitted(solution, at_least(sandwich, floor), gram, max(sums.groups - 1, 1))
 
@@ -135,8 +137,9 @@ def at_least(covariance: Floats, variances: Floats) -> Floats:
 
 def conclude(tally: Tally) -> Numbers:
     """Constrain the answer of the task's method, and put intervals round it."""
-    task, fitted = tally.task, _fit_weighted(tally)
+    task = tally.task
     best = _from_sums(task, tally.sums, 0.0, efficient=True)
+    fitted = _fit_weighted(tally, best)
     if fitted is None and task.window:
         fitted = _fit_sums(tally)
         # Few windows can understate their scatter, and none does better than the unbounded one.

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mdm_core._arrays import Floats, weighted_total
+from mdm_core._arrays import Floats, symmetric, weighted_total
 from mdm_core._errors import ExportError
 from mdm_core._exports.plain import further_states, is_like, plain_noise
 from mdm_core._exports.source import Source
@@ -118,7 +118,7 @@ def _with_tied_noise(kalman: Kalman, source: Source) -> Kalman:
     names = [f"noise_{name}" for name in model.channels]
     kalman = kalman.extended([(name, (0.0, R[c, c])) for c, name in enumerate(names)])
     kalman.F[:n, n:], kalman.H[:, n:], kalman.Q[n:, n:] = share, np.eye(len(R)), R
-    kalman.Q[:n, :n] -= (share @ cross.T + cross @ share.T) / 2
+    kalman.Q[:n, :n] -= symmetric(share @ cross.T)
     return replace(kalman, R=np.zeros_like(R))
 
 

@@ -11,9 +11,8 @@ from mdm_core._inputs.catalogue import PRESETS
 from mdm_core._plain.steady import GRID, Grid, Power
 from mdm_core._sums.octaves.octaves import Octaves
 from mdm_core._terms import shapes
-from mdm_core._terms.results import ChannelNoise, kinds_of
+from mdm_core._terms.results import WALKS, ChannelNoise, kinds_of
 
-_SMOOTH = ("walk", "integrated walk", "twice integrated walk")  # by the order that removes each
 _OCTAVES = 27  # as far as the grid reaches
 _TIMES = np.exp2(np.arange(1, _OCTAVES - 4), dtype=np.float64)  # of correlated noise, in samples
 _SLOW = 1 / 32  # cycles per sample
@@ -76,7 +75,7 @@ class _Pieces(NamedTuple):
 
 @cache
 def _pieces(least_order: int, order: int) -> _Pieces:
-    smooth = [shapes.KINDS[kind] for kind in ("white", "quantization", *_SMOOTH[:least_order])]
+    smooth = [shapes.KINDS[kind] for kind in ("white", "quantization", *WALKS[:least_order])]
     frequency = [1.0, 1.0, *[0.0] * least_order, *(1 / (4 * _TIMES)), 0.0, *GRID.f[1:]]
     smooth += map(shapes.gauss_markov, _TIMES)
     m = shapes.LENGTHS[:_OCTAVES]

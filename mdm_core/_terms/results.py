@@ -11,14 +11,14 @@ from mdm_core._inputs.catalogue import AUTOMATIC, PRESETS, TERMS, VARIANCES
 Terms = Literal["auto"] | Sequence[str]
 Quality = Literal["good", "rough", "fails"]
 
-_WALKS = ("walk", "integrated walk", "twice integrated walk")  # by the state that is driven
+WALKS = ("walk", "integrated walk", "twice integrated walk")  # by the state that is driven
 
 
 @cache
 def base_kinds(preset: str) -> dict[str, str]:
     """The kind of noise behind each variance of the preset itself, by its parameter's name."""
     noises = {} if PRESETS[preset].still else PRESETS[preset].noises
-    return {name: _WALKS[state] for name, state in noises.items()} | {"r": "white"}
+    return {name: WALKS[state] for name, state in noises.items()} | {"r": "white"}
 
 
 @cache
